@@ -1,0 +1,39 @@
+"""Array type names, and flattening of dataclasses of arrays for hashing and storage."""
+
+import dataclasses
+import typing
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Complexes = NDArray[np.complex128]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+T = TypeVar("T")
+
+
+def flatten(record: Any, prefix: str = "") -> dict[str, Any]:
+    """Map dotted field paths to the arrays and plain values of nested dataclasses."""
+    leaves: dict[str, Any] = {}
+    for field in dataclasses.fields(record):
+        value = getattr(record, field.name)
+        if dataclasses.is_dataclass(value):
+            leaves |= flatten(value, f"{prefix}{field.name}.")
+        else:
+            leaves[prefix + field.name] = value
+    return leaves
+
+
+def unflatten(kind: type[T], leaves: dict[str, Any], prefix: str = "") -> T:
+    """Invert `flatten`. JSON lists become tuples again."""
+    values: dict[str, Any] = {}
+    for name, hint in typing.get_type_hints(kind).items():
+        if isinstance(hint, type) and dataclasses.is_dataclass(hint):
+            values[name] = unflatten(hint, leaves, f"{prefix}{name}.")
+        else:
+            value = leaves[prefix + name]
+            values[name] = tuple(value) if isinstance(value, list) else value
+    return kind(**values)

@@ -1,0 +1,213 @@
+"""The typed configuration. Flags, TOML files and `run.json` all derive from it."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from opf_ray.errors import InputError
+from opf_ray.text import existing_file, read_text
+
+MAX_FILE_BYTES = 2**20
+
+
+def _rising(pair: tuple[float, float]) -> tuple[float, float]:
+    if not 0 <= pair[0] < pair[1] <= 10:
+        raise ValueError("give two multiples of nominal, 0 <= LO < HI <= 10, such as 0.8 1.2")
+    return pair
+
+
+Range = Annotated[tuple[float, float], AfterValidator(_rising)]
+Positive = Annotated[float, Field(gt=0)]
+
+
+def _option(default: Any, description: str, **limits: Any) -> Any:
+    return Field(default, description=description, **limits)
+
+
+class Config(BaseModel):
+    """What every command that solves exactly needs."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, populate_by_name=True, allow_inf_nan=False, defer_build=True
+    )
+
+    labeler: Literal["pandapower", "ipopt"] = _option("pandapower", "the exact solver")
+    flow_limit: Literal["current", "power"] | None = _option(
+        None, "what branch ratings limit (default: what the grid's source means)"
+    )
+    seed: int = _option(0, "seed of everything random", ge=0, lt=2**32)
+    address: str | None = _option(None, "a Ray cluster, HOST:PORT or auto (default: embedded Ray)")
+    labelers: int | None = _option(None, "labeler actors (default: one for each CPU)", ge=1)
+    label_timeout: float = _option(300, "seconds for one load before its labeler is replaced", gt=0)
+    resource_timeout: float = _option(600, "seconds to wait for a cluster's resources", gt=0)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_truth_values_as_numbers(cls, given: dict[str, Any]) -> dict[str, Any]:
+        for name, value in given.items():
+            field = cls.model_fields.get(name)
+            if isinstance(value, bool) and field is not None and field.annotation is not bool:
+                raise ValueError(f"{name} cannot be {str(value).lower()}")
+        return given
+
+    def changed(self, **changes: Any) -> Self:
+        return validate(type(self), self.model_dump() | changes)
+
+
+class LabelConfig(Config):
+    load_range: Range = _option((0.8, 1.2), "range of each load, in multiples of nominal")
+    sgen_range: Range = _option((0.0, 1.2), "range of each fixed renewable, likewise")
+    sampler: Literal["mixed", "independent"] = _option(
+        "mixed", "mixed also varies total load; independent is the paper's"
+    )
+
+
+class TrainConfig(LabelConfig):
+    """None, as a default, stands for a value that `_fill_in` derives from the other options."""
+
+    preset: Literal["paper"] | None = _option(None, "the paper's settings; other options beat it")
+    head: Literal["voltage", "completion"] = _option("completion", "what the network predicts")
+    rounds: int = _option(3, "most rounds of mining", ge=0)
+    lambda_: float = _option(None, "weight of Vio_ifs in the ascent", gt=0, alias="lambda")
+    xi: float = _option(None, "least Vio_phm worth learning, MW", ge=0)
+    zeta: float = _option(0.1, "most Vio_ifs of a mined load, MW", gt=0)
+    miners: int = _option(1, "miner actors", ge=1)
+    trainers: int = _option(1, "data-parallel trainer actors", ge=1)
+    gpus: bool | None = _option(None, "insist on GPUs, or do without (default: use any there are)")
+
+    initial_samples: int = _option(None, "loads sampled before the first fit", ge=0)
+    validation_samples: int = _option(None, "held-out loads", ge=8)
+    mined_per_round: int = _option(None, "most mined loads labeled in a round", ge=0)
+    sampled_per_round: int = _option(None, "sampled loads added in a round", ge=0)
+    max_labels: int | None = _option(None, "stop when this many training loads are labeled", ge=1)
+
+    widths: tuple[Annotated[int, Field(ge=1)], ...] = _option(
+        (128, 128), "widths of the hidden layers", min_length=1
+    )
+    steps: int = _option(None, "optimiser steps in a round", ge=1)
+    final_steps: int = _option(None, "optimiser steps of the last fit", ge=1)
+    batch_size: int = _option(128, "scenarios in a step", ge=1)
+    optimiser: Literal["soap", "adam"] = _option("soap", "the optimiser")
+    learning_rate: float = _option(3e-3, "its largest step size", gt=0)
+    decay: bool = _option(True, "lower the step size to zero over each fit")
+    fit_tolerance: float = _option(0.0, "end a fit when the mean voltage error is under this", ge=0)
+    loss: Literal["physics", "plain"] = _option("physics", "plain leaves out the physics terms")
+    violation_weight: float = _option(None, "weight of the loss's violation term", ge=0)
+    margin: float = _option(None, "safety margin, in multiples of the network's error", ge=0)
+    keep_best: bool = _option(True, "keep the round that validates best, not the last")
+
+    ascent: Literal["load", "voltage"] = _option("load", "the miner's variables")
+    ascent_steps: int = _option(None, "most steps of an ascent", ge=1)
+    ascent_rate: float = _option(None, "the ascent's first step size", gt=0)
+    epsilon: float = _option(1e-2, "end an ascent that changes less over 100 steps, MW", ge=0)
+    min_radius: float = _option(0.1, "least share of the range that a start may move", gt=0, le=1)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in(cls, given: dict[str, Any]) -> dict[str, Any]:
+        values = (PAPER if given.get("preset") == "paper" else {}) | given
+        for option, defaults in DEPENDENT_DEFAULTS.items():
+            choice = values.get(option, cls.model_fields[option].default)
+            values = defaults.get(str(choice), {}) | values
+        if "steps" in given and "final_steps" not in given:
+            values["final_steps"] = given["steps"]
+        return values
+
+
+class TuneConfig(TrainConfig):
+    trials: int = _option(8, "settings to try", ge=1)
+    lambda_range: tuple[Positive, Positive] = _option((0.03, 30.0), "log range of lambda")
+    xi_range: tuple[Positive, Positive] = _option((0.01, 10.0), "log range of xi, MW")
+    lambda_grid: tuple[Positive, ...] = _option((), "values of lambda to try instead of the range")
+    xi_grid: tuple[Positive, ...] = _option((), "values of xi to try instead of the range")
+
+
+DEPENDENT_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
+    "labeler": {
+        "pandapower": {
+            "initial_samples": 500,
+            "validation_samples": 120,
+            "mined_per_round": 80,
+            "sampled_per_round": 120,
+            "steps": 1000,
+            "final_steps": 3000,
+        },
+        "ipopt": {
+            "initial_samples": 2000,
+            "validation_samples": 400,
+            "mined_per_round": 250,
+            "sampled_per_round": 900,
+            "steps": 2000,
+            "final_steps": 6000,
+        },
+    },
+    "head": {
+        "completion": {"lambda_": 1.0, "xi": 0.01, "violation_weight": 10.0, "margin": 3.0},
+        "voltage": {"lambda_": 3.0, "xi": 1.0, "violation_weight": 1.0, "margin": 0.0},
+    },
+    "ascent": {
+        "load": {"ascent_steps": 60, "ascent_rate": 0.15},
+        "voltage": {"ascent_steps": 4000, "ascent_rate": 1e-3},
+    },
+}
+PAPER: dict[str, Any] = {
+    "head": "voltage",
+    "widths": (1000, 2560, 2560, 5120, 2000),
+    "optimiser": "adam",
+    "learning_rate": 1e-3,
+    "decay": False,
+    "fit_tolerance": 2e-4,
+    "steps": 20_000,
+    "final_steps": 20_000,
+    "sampler": "independent",
+    "sampled_per_round": 0,
+    "mined_per_round": 800,
+    "rounds": 20,
+    "keep_best": False,
+    "ascent": "voltage",
+    "lambda_": 10.0,
+    "zeta": 1.0,
+}
+# These say where and how fast a run is made, not what it is, so a resumed run may change them.
+PLACEMENT = {"address", "labelers", "miners", "trainers", "gpus", "label_timeout", "resource_timeout"}
+
+C = TypeVar("C", bound=Config)
+
+
+def _by_field_name(options: dict[str, Any]) -> dict[str, Any]:
+    renamed = {name.replace("-", "_"): value for name, value in options.items() if value is not None}
+    return {"lambda_" if name == "lambda" else name: value for name, value in renamed.items()}
+
+
+def validate(kind: type[C], options: dict[str, Any]) -> C:
+    try:
+        return kind.model_validate(_by_field_name(options))
+    except ValidationError as error:
+        first = error.errors()[0]
+        message = first["msg"].removeprefix("Value error, ")
+        if not first["loc"]:
+            raise InputError(message) from None
+        name = str(first["loc"][0]).rstrip("_")
+        if first["type"] == "extra_forbidden":
+            raise InputError(f"unknown option {name!r}") from None
+        raise InputError(f"option {name} = {first['input']!r}: {message}") from None
+
+
+def gather(file: str | Path | None, options: dict[str, Any]) -> dict[str, Any]:
+    """The options of a TOML file, overridden by those given directly."""
+    stored: dict[str, Any] = {}
+    if file is not None:
+        try:
+            stored = tomllib.loads(read_text(existing_file(Path(file), MAX_FILE_BYTES)))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{file}: {error}") from None
+    return _by_field_name(stored) | _by_field_name(options)
+
+
+def configure(kind: type[C], file: str | Path | None, options: dict[str, Any]) -> C:
+    """One file can serve every command: each skips the options that only others take."""
+    others = TuneConfig.model_fields.keys() - kind.model_fields.keys()
+    stored = {name: value for name, value in gather(file, {}).items() if name not in others}
+    return validate(kind, stored | gather(None, options))

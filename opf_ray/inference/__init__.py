@@ -1,0 +1,1 @@
+"""The compiled inference path: network, power flow, check and repair, without torch."""

@@ -1,0 +1,147 @@
+"""Runs the kernels over a table of scenarios."""
+
+import math
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from opf_ray.arrays import Floats
+from opf_ray.grid import Grid
+from opf_ray.inference import kernels
+from opf_ray.inference.kernels import COST, VIOLATION, WORST, kernel
+from opf_ray.inference.lanes import WIDTH, get_lane, put_lane, width
+from opf_ray.inference.plan import make_plan, make_work
+from opf_ray.inference.repair import project
+from opf_ray.model import Model
+from opf_ray.power_flow import RESIDUAL
+
+# Further columns of the summary, after the kernels' own.
+OUTSIDE, REPAIRED = 3, 4
+REPAIR_PASSES = 8
+MAX_REPAIRABLE = 20.0  # p.u.
+MIN_ROWS_FOR_LANES, ROWS_PER_TASK = 4, 2048
+
+
+def usable_cpus() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Engine:
+    def __init__(self, grid: Grid, model: Model, threads: int | None = None) -> None:
+        self._grid, self._model, self._plan = grid, model, make_plan(grid, model)
+        self._threads = threads or usable_cpus()
+        self._local = threading.local()
+        self._n_state = grid.n_state
+
+    def run(
+        self, loads_mw: Floats, tolerance: float, *, repair: bool = True, state: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """The states and a summary row for each. A given `state` stands in for the network."""
+        count, predicts = len(loads_mw), state is None
+        states = np.empty((count, self._n_state)) if state is None else state
+        summary = np.empty((count, 5))
+        passes = REPAIR_PASSES if repair else 0
+
+        def run_rows(rows: slice) -> None:
+            work = self._work(WIDTH if count >= MIN_ROWS_FOR_LANES else 1)
+            arrays = loads_mw[rows], states[rows], summary[rows]
+            _solve(self._plan, work, *arrays, tolerance, passes, predicts)
+
+        if count <= ROWS_PER_TASK or self._threads == 1:
+            run_rows(slice(None))
+        else:
+            tasks = [slice(at, at + ROWS_PER_TASK) for at in range(0, count, ROWS_PER_TASK)]
+            with ThreadPoolExecutor(self._threads) as pool:
+                list(pool.map(run_rows, tasks))
+        return states, summary
+
+    def _work(self, lanes: int) -> Any:
+        buffers = self._local.__dict__
+        if lanes not in buffers:
+            buffers[lanes] = make_work(self._grid, self._model, lanes)
+        return buffers[lanes]
+
+
+@kernel
+def _gather(table: Floats, rows: np.ndarray, block: Any) -> None:
+    """Lanes past the last row repeat it."""
+    for lane in range(width(block)):
+        row = table[rows[min(lane, len(rows) - 1)]]
+        for i in range(len(row)):
+            put_lane(block, i, lane, row[i])
+
+
+@kernel
+def _worst(work: Any, lane: int) -> float:
+    diverged = not math.isfinite(get_lane(work.summary, VIOLATION, lane))
+    return math.inf if diverged else get_lane(work.summary, WORST, lane)
+
+
+@kernel
+def _store(work: Any, lane: int, state: Floats, summary: Floats) -> None:
+    block = work.state
+    for i in range(len(state)):
+        state[i] = get_lane(block, i, lane)
+    worst = summary[WORST] = _worst(work, lane)
+    summary[COST] = get_lane(work.summary, COST, lane)
+    summary[VIOLATION] = get_lane(work.summary, VIOLATION, lane) if worst < math.inf else worst
+
+
+@kernel
+def _solve(
+    plan: Any,
+    work: Any,
+    loads: Floats,
+    states: Floats,
+    summary: Floats,
+    tolerance: float,
+    passes: int,
+    predicts: bool,
+) -> None:
+    lanes, residual = width(work.state), max(min(RESIDUAL, tolerance / 10), 1e-11)
+    every = np.arange(len(loads))
+    for first in range(0, len(loads), lanes):
+        rows = every[first : first + lanes]
+        _gather(loads, rows, work.loads)
+        kernels.read_loads(plan, work)
+        if predicts:
+            kernels.predict(plan, work)
+        else:
+            _gather(states, rows, work.state)
+        kernels.complete(plan, work, residual)
+        kernels.check(plan, work)
+        for lane, row in enumerate(rows):
+            _store(work, lane, states[row], summary[row])
+            summary[row, OUTSIDE], summary[row, REPAIRED] = get_lane(work.outside, 0, lane), 0
+    if not plan.repairs or not passes:
+        return
+
+    failed = 0
+    for row in range(len(loads)):
+        if tolerance < summary[row, WORST] < MAX_REPAIRABLE:
+            every[failed] = row
+            failed += 1
+    for first in range(0, failed, lanes):
+        rows = every[first : min(first + lanes, failed)]
+        _gather(loads, rows, work.loads)
+        _gather(states, rows, work.state)
+        kernels.read_loads(plan, work)
+        kernels.check(plan, work)
+        for _ in range(passes):
+            moved = False
+            for lane, row in enumerate(rows):
+                worst = _worst(work, lane)
+                if tolerance < worst < min(MAX_REPAIRABLE, 30 * summary[row, WORST]):
+                    project(plan, work, lane, worst)
+                    moved = True
+            if not moved:
+                break
+            kernels.complete(plan, work, residual)
+            kernels.check(plan, work)
+            for lane, row in enumerate(rows):
+                if summary[row, WORST] > max(tolerance, _worst(work, lane)):
+                    _store(work, lane, states[row], summary[row])
+                    summary[row, REPAIRED] = 1

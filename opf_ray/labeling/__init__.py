@@ -1,0 +1,1 @@
+"""Exact solvers, and the checked labels that they give."""

@@ -1,0 +1,108 @@
+"""The input feasible set module: loads, with a state that shows that they can be served.
+
+Each class holds the variables that the miner moves, and maps them to (loads, excess). Vio_ifs is
+the violation of that witness state, so loads with Vio_ifs = 0 have a solution.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from opf_ray.grid import Grid
+from opf_ray.grid.equations import scatter
+from opf_ray.labeling.labels import Labels
+from opf_ray.learning.heads import CompletionHead
+from opf_ray.model import Box, Layout
+from opf_ray.physics import Constants, Physics, columns
+
+# How far set-points move for each width of the load range that the loads move.
+VOLTAGE_STRIDE, POWER_STRIDE = 0.004, 0.05
+
+
+class VoltageSpace(Constants):
+    """The paper's module: voltages and generation are the variables; the loads follow."""
+
+    def __init__(self, grid: Grid, box: Box, starts: Labels) -> None:
+        super().__init__()
+        self.physics = Physics(grid)
+        self.state = nn.Parameter(columns(starts.state))
+        # Inputs on one bus share a change of its demand in proportion to their ranges.
+        reach = box.width * np.abs(grid.demand_weight)
+        total = (scatter(grid.demand_row, 2 * grid.n_bus) @ reach)[grid.demand_row]
+        self.keep(
+            lower=grid.lower,
+            upper=grid.upper,
+            low=box.low,
+            high=box.high,
+            start=starts.loads.T,
+            response=np.sign(grid.demand_weight) * box.width / np.where(total > 0, total, 1),
+        )
+
+    def forward(self) -> tuple[Tensor, Tensor]:
+        physics = self.physics
+        lack = physics.shortfall(self.start, self.state, physics.flows(self.state))
+        loads = self.start - self.response * lack[physics.demand_row]
+        loads = loads.clamp(self.low, self.high)  # what is cut off shows as imbalance
+        return loads, physics.excess(loads, self.state)
+
+    @torch.no_grad()
+    def project(self) -> None:
+        """dRe, applied to the variables themselves so that they can leave a bound again."""
+        self.state.clamp_(self.lower, self.upper)
+
+
+class LoadSpace(Constants):
+    """Loads and set-points are the variables; a power flow gives the voltages.
+
+    Power balance then holds by construction, and tens of steps do the work of thousands.
+    `radius` keeps each row within that share of the load range from its start.
+    """
+
+    def __init__(
+        self, grid: Grid, box: Box, starts: Labels, layout: Layout, radius: np.ndarray
+    ) -> None:
+        super().__init__()
+        self.head = CompletionHead(grid, layout)
+        n, predicted = grid.n_bus, layout.predicted
+        setpoints = starts.state[:, predicted]
+        span = np.minimum(grid.upper - grid.lower, np.abs(starts.state[:, 2 * n :]).max())[predicted]
+        is_pg = (predicted >= 2 * n) & (predicted < 2 * n + grid.n_gen)
+        self.move = nn.Parameter(torch.zeros(grid.n_input, len(starts), dtype=torch.float64))
+        self.adjust = nn.Parameter(torch.zeros(len(predicted), len(starts), dtype=torch.float64))
+        width = np.where(box.width > 0, box.width, 1)
+        self.keep(
+            start=starts.loads.T,
+            width=box.width,
+            least=np.maximum((box.low - starts.loads) / width, -radius[:, None]).clip(max=0).T,
+            most=np.minimum((box.high - starts.loads) / width, radius[:, None]).clip(min=0).T,
+            setpoints=setpoints.T,
+            stride=np.where(predicted < n, VOLTAGE_STRIDE, POWER_STRIDE * span),
+            active_weight=grid.demand_weight * (grid.demand_row < n),
+            witness=starts.state.T,
+        )
+        # Generators follow total load by their headroom, or the slack would take all of it.
+        slack = 2 * n + np.flatnonzero(layout.share[: grid.n_gen])
+        for name, room in (("up", grid.upper - starts.state), ("down", starts.state - grid.lower)):
+            room = room.clip(0, 1e3)
+            total = room[:, predicted] @ is_pg + room[:, slack].sum(1) + 1e-9
+            self.keep(**{name: (room[:, predicted] * is_pg).T / total})
+
+    def forward(self) -> tuple[Tensor, Tensor]:
+        head, change = self.head, self.width * self.move
+        loads = self.start + change
+        setpoints = self._followed(change) + self.stride * self.adjust
+        state = head.solve(loads, head.place(setpoints), start=self.witness, steps=2)
+        state, excess = head.settle(loads, state)
+        self.witness = torch.where(excess.amax(0) < 1e2, state.detach(), self.witness)
+        return loads, excess
+
+    @torch.no_grad()
+    def project(self) -> None:
+        self.move.clamp_(self.least, self.most)
+        followed = self._followed(self.width * self.move)
+        lower, upper = ((bound - followed) / self.stride for bound in (self.head.lower, self.head.upper))
+        self.adjust.clamp_(lower, upper)
+
+    def _followed(self, change: Tensor) -> Tensor:
+        total = (self.active_weight * change).sum(0)
+        return self.setpoints + torch.where(total > 0, self.up, self.down) * total

@@ -1,0 +1,163 @@
+"""From the predicted entries of the state to all of it, by the physics."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import SuperLU
+from torch import Tensor
+
+from opf_ray import power_flow
+from opf_ray.grid import Grid
+from opf_ray.model import Layout
+from opf_ray.physics import Constants, Physics
+
+MAX_DENSE_UNKNOWNS = 600
+
+
+class _Clamp(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        clamped = value.clamp(lower, upper)
+        ctx.save_for_backward(value - clamped)
+        return clamped
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        (overshoot,) = ctx.saved_tensors
+        return gradient * (gradient * overshoot >= 0), None, None
+
+
+def dre(value: Tensor, lower: Tensor, upper: Tensor, *, recover: bool = False) -> Tensor:
+    """The paper's dRe(x) = ReLU(x - lower) - ReLU(x - upper) + lower, which is a clamp.
+
+    Its gradient is zero outside the bounds, so an output that strays there never returns. With
+    `recover`, a gradient whose descent leads back inside is let through.
+    """
+    return _Clamp.apply(value, lower, upper) if recover else value.clamp(lower, upper)
+
+
+class _SparseSolve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, right: Tensor, factors: SuperLU) -> Tensor:
+        ctx.factors = factors
+        return torch.from_numpy(np.ascontiguousarray(factors.solve(right.detach().numpy())))
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        solved = ctx.factors.solve(gradient.numpy(), trans="T")
+        return torch.from_numpy(np.ascontiguousarray(solved)), None
+
+
+class VoltageHead(Constants):
+    """The paper's head: every voltage is predicted, and generation follows from the voltages."""
+
+    def __init__(self, grid: Grid, layout: Layout) -> None:
+        super().__init__()
+        self.physics = Physics(grid)
+        self.keep(
+            predicted=layout.predicted,
+            lower=grid.lower[layout.predicted],
+            upper=grid.upper[layout.predicted],
+            equations=layout.equations,
+            share=layout.share,
+            base=layout.base,
+        )
+
+    def forward(
+        self, loads: Tensor, outputs: Tensor, near: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The state, and each constraint's excess. `near` is a solved state of these loads."""
+        return self.settle(loads, self.place(outputs))
+
+    def place(self, outputs: Tensor) -> Tensor:
+        physics = self.physics
+        state = self.base.expand(-1, outputs.shape[1]).index_copy(0, self.predicted, outputs)
+        if len(physics.tied_q):
+            state = state.index_copy(0, physics.tied_q, physics.q_per_p * state[physics.tied_p])
+        return state
+
+    def settle(self, loads: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Let generators supply what their buses lack. What none supplies is a violation."""
+        physics = self.physics
+        flows = physics.flows(state)
+        lack = physics.shortfall(loads, state, flows)
+        voltages, generation = state.split([2 * physics.n_bus, 2 * physics.n_gen])
+        supplied = generation.addcmul(self.share, lack.index_select(0, physics.generation_row))
+        state = torch.cat([voltages, supplied])
+        imbalance = lack.index_select(0, self.equations).abs()
+        return state, torch.cat([physics.limit_excess(state, flows), imbalance])
+
+
+class CompletionHead(VoltageHead):
+    """Set-points are predicted; Newton steps with one fixed Jacobian give the other voltages."""
+
+    def __init__(self, grid: Grid, layout: Layout, *, dense: bool = False) -> None:
+        super().__init__(grid, layout)
+        jacobian, self.factors = power_flow.fixed_jacobian(grid, layout)
+        self.fixed_steps: int | None = None  # set where a graph cannot branch on its data
+        self.dense = dense or len(layout.unknown) <= MAX_DENSE_UNKNOWNS
+        if self.dense:
+            self.keep(inverse=self.factors.solve(np.eye(len(layout.unknown))))
+        given = np.setdiff1d(np.arange(grid.n_state), layout.unknown)
+        coupling = jacobian[:, given].tocoo()
+        self.keep(
+            unknown=layout.unknown,
+            coupling=coupling.data,
+            coupling_row=coupling.row.astype(np.intp),
+            coupling_entry=given[coupling.col],
+        )
+
+    def forward(
+        self, loads: Tensor, outputs: Tensor, near: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        state = self.place(outputs)
+        return self.settle(loads, self.solve(loads, state) if near is None else self.follow(state, near))
+
+    def solve(
+        self, loads: Tensor, state: Tensor, start: Tensor | None = None, steps: int | None = None
+    ) -> Tensor:
+        """Balance the power, in `steps` steps or as many as it takes.
+
+        The gradient is that of one more step from the solution.
+        """
+        steps = steps or self.fixed_steps
+        solved = state.detach()
+        if start is not None:
+            solved = solved.index_copy(0, self.unknown, start.detach()[self.unknown])
+        with torch.no_grad():
+            for _ in range(steps or power_flow.MAX_STEPS):
+                mismatch = self._mismatch(loads, solved)
+                if not steps and self._is_done(mismatch):
+                    break
+                solved = self._step(solved, mismatch)
+        if not (state.requires_grad or loads.requires_grad):
+            return solved
+        state = state.index_copy(0, self.unknown, solved[self.unknown])
+        return self._step(state, self._mismatch(loads, state))
+
+    def follow(self, state: Tensor, near: Tensor) -> Tensor:
+        """One linear step from a solved state: exact to first order in the set-points' change."""
+        change = (state - near).index_select(0, self.coupling_entry) * self.coupling
+        mismatch = state.new_zeros(len(self.unknown), state.shape[1])
+        mismatch = mismatch.index_add(0, self.coupling_row, change)
+        unknown = near.index_select(0, self.unknown) - self._divide(mismatch)
+        return state.index_copy(0, self.unknown, unknown)
+
+    def _mismatch(self, loads: Tensor, state: Tensor) -> Tensor:
+        lack = self.physics.shortfall(loads, state, self.physics.flows(state))
+        return lack.index_select(0, self.equations)
+
+    def _step(self, state: Tensor, mismatch: Tensor) -> Tensor:
+        return state.index_add(0, self.unknown, -self._divide(mismatch))
+
+    def _divide(self, mismatch: Tensor) -> Tensor:
+        if self.dense:
+            return self.inverse @ mismatch
+        return _SparseSolve.apply(mismatch.cpu(), self.factors).to(mismatch.device)
+
+    @staticmethod
+    def _is_done(mismatch: Tensor) -> bool:
+        worst = mismatch.abs().amax(0)
+        hopeful = (worst > power_flow.RESIDUAL) & (worst < power_flow.DIVERGED)
+        return not mismatch.is_meta and not hopeful.any()

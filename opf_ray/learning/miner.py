@@ -1,0 +1,149 @@
+"""Lines 6 to 14 of Algorithm 1: ascend Vio_phm - lambda * Vio_ifs to find loads worth learning."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from opf_ray.arrays import Floats, Indices
+from opf_ray.config import TrainConfig
+from opf_ray.grid import Grid
+from opf_ray.labeling.labels import Labels
+from opf_ray.learning.feasible_set import LoadSpace, VoltageSpace
+from opf_ray.learning.heads import CompletionHead
+from opf_ray.learning.layout import choose_layout
+from opf_ray.learning.network import Network
+from opf_ray.model import Box, Model
+from opf_ray.physics import columns, rows, violation
+
+WINDOW = 100  # steps over which the change of the objective is measured
+SOFTNESS = 1e-3  # p.u.
+SETTLING = 0.25  # the last share of the steps only lowers Vio_ifs
+DUPLICATE = 0.02  # root-mean-square distance, as a share of the load range
+
+
+@dataclass(frozen=True, eq=False)
+class Mined:
+    """The best load found from each start. Violations are in p.u."""
+
+    loads: Floats
+    violation: Floats  # Vio_phm
+    infeasibility: Floats  # Vio_ifs
+    start_violation: Floats
+    curve: Floats  # mean Vio_phm at each step
+
+    @classmethod
+    def join(cls, parts: Sequence["Mined"]) -> "Mined":
+        steps = max(len(part.curve) for part in parts)
+        curves = [np.pad(part.curve, (0, steps - len(part.curve)), "edge") for part in parts]
+        names = ("loads", "violation", "infeasibility", "start_violation")
+        joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        return cls(**joined, curve=np.mean(curves, 0))
+
+    def __getitem__(self, keep: Indices) -> "Mined":
+        return Mined(
+            self.loads[keep],
+            self.violation[keep],
+            self.infeasibility[keep],
+            self.start_violation[keep],
+            self.curve,
+        )
+
+
+class Miner:
+    def __init__(self, grid: Grid, config: TrainConfig, device: str = "cpu") -> None:
+        self._grid, self._config, self._device = grid, config, device
+
+    def ascend(self, model: Model, starts: Labels, seed: int) -> Mined:
+        loads, *measures = self.climb(model, starts, seed)
+        return Mined(rows(loads), *(measure.cpu().numpy() for measure in measures))
+
+    def climb(self, model: Model, starts: Labels, seed: int) -> tuple[Tensor, ...]:
+        """The fields of `Mined`, still on the device."""
+        config, device = self._config, self._device
+        network = Network(self._grid, model).to(device).eval().requires_grad_(False)
+        feasible_set = self._feasible_set(model, starts, seed).to(device)
+        adam = torch.optim.Adam(feasible_set.parameters(), betas=(0.7, 0.9), maximize=True)
+        zeta, steps = config.zeta / self._grid.base_mva, config.ascent_steps
+
+        best_loads, state = columns(starts.loads, device), columns(starts.state, device)
+        best = at_start = violation(network(best_loads)[1]).nan_to_num(0, 0)
+        best_infeasibility = torch.zeros_like(best)
+        curve, objectives = [], []
+        for step in range(steps):
+            loads, witness_excess = feasible_set()
+            state, excess = self._answer(network, loads, state)
+            vio_phm, vio_ifs = violation(excess.detach()), violation(witness_excess.detach())
+
+            better = (vio_ifs <= zeta) & (vio_phm > best) & vio_phm.isfinite()
+            best_loads = torch.where(better, loads.detach(), best_loads)
+            best = torch.where(better, vio_phm, best)
+            best_infeasibility = torch.where(better, vio_ifs, best_infeasibility)
+            curve.append(vio_phm.nan_to_num(0, 0).mean())
+            objectives.append((vio_phm - config.lambda_ * vio_ifs).nanmean())
+            if self._has_converged(objectives):
+                break
+
+            pull = float(step < (1 - SETTLING) * steps)
+            objective = pull * self._soft(excess) - config.lambda_ * self._soft(witness_excess)
+            adam.zero_grad()
+            objective.sum().backward()
+            for parameter in feasible_set.parameters():
+                parameter.grad.nan_to_num_(0, 0, 0)
+            adam.param_groups[0]["lr"] = config.ascent_rate * (1 - step / steps) ** 2
+            adam.step()
+            feasible_set.project()
+        with torch.no_grad():  # the ascent only tracked the power flow
+            best = violation(network(best_loads)[1]).nan_to_num(torch.inf)
+        return best_loads, best, best_infeasibility, at_start, torch.stack(curve)
+
+    def _feasible_set(self, model: Model, starts: Labels, seed: int) -> LoadSpace | VoltageSpace:
+        grid, config = self._grid, self._config
+        if config.ascent == "voltage":
+            return VoltageSpace(grid, model.box, starts)
+        layout = model.layout
+        if layout.head != "completion":
+            layout = choose_layout(grid, "completion", starts.state)
+        # Unbounded, most starts would end in the same few corners of the box.
+        radius = np.random.default_rng(seed).uniform(config.min_radius, 1, len(starts))
+        return LoadSpace(grid, model.box, starts, layout, radius)
+
+    @staticmethod
+    def _answer(network: Network, loads: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+        head = network.head
+        if not isinstance(head, CompletionHead):
+            return network(loads)
+        placed = head.place(network.predict(loads))
+        state, excess = head.settle(loads, head.solve(loads, placed, start=last, steps=2))
+        state = torch.where(excess.amax(0) < 1e2, state.detach(), last)
+        return state, excess[: head.physics.n_limit]
+
+    def _soft(self, excess: Tensor) -> Tensor:
+        """Vio with rounded corners, which has a slope where nothing is violated yet."""
+        if self._config.ascent == "voltage":
+            return violation(excess)
+        return softplus(excess, beta=1 / SOFTNESS).sum(0)
+
+    def _has_converged(self, objectives: list[Tensor]) -> bool:
+        if len(objectives) <= WINDOW or objectives[-1].is_meta:
+            return False
+        change = (objectives[-1] - objectives[-1 - WINDOW]).abs() * self._grid.base_mva
+        return bool(change < self._config.epsilon)
+
+
+def worth_learning(mined: Mined, xi: float, box: Box, known: Floats, most: int) -> Mined:
+    """The worst loads with Vio_phm >= xi, none nearly equal to a known or a worse one."""
+    scale = box.gain / 2 / np.sqrt(max(1, np.count_nonzero(box.width)))
+    points = torch.tensor(mined.loads * scale)
+    taken = np.zeros(len(points), bool)
+    for block in np.array_split(known * scale, 1 + len(known) // 4096):
+        taken |= (torch.cdist(points, torch.tensor(block)) < DUPLICATE).any(1).numpy()
+    keep: list[int] = []
+    for row in np.argsort(-mined.violation, kind="stable"):
+        if mined.violation[row] >= xi and not taken[row] and len(keep) < most:
+            keep.append(row)
+            taken |= ((points - points[row]).norm(dim=1) < DUPLICATE).numpy()
+    return mined[np.array(keep, np.intp)]

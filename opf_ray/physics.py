@@ -1,0 +1,126 @@
+"""Injections, flows and violations in torch: batched, differentiable and in float64.
+
+Tensors hold one scenario per *column*, so that gathering a bus or a branch copies a whole row.
+The cost grows with the number of branches.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from opf_ray.grid import Grid
+
+
+class Constants(nn.Module):
+    """A module whose arrays follow it from device to device."""
+
+    def keep(self, **arrays: np.ndarray) -> None:
+        """Indices stay vectors. Values become columns, which broadcast over scenarios."""
+        for name, array in arrays.items():
+            shaped = array[:, None] if array.ndim == 1 and array.dtype.kind == "f" else array
+            self.register_buffer(name, torch.tensor(np.array(shaped)), persistent=False)
+
+    def __getattr__(self, name: str) -> Any:
+        return super().__getattr__(name)
+
+
+def columns(rows: np.ndarray, device: torch.device | str = "cpu") -> Tensor:
+    """From NumPy's one scenario per row."""
+    return torch.tensor(np.array(rows.T, order="C"), device=device)
+
+
+def rows(tensor: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(tensor.detach().cpu().numpy().T)
+
+
+class Physics(Constants):
+    def __init__(self, grid: Grid) -> None:
+        super().__init__()
+        self.n_bus, self.n_gen, self.n_limit = grid.n_bus, grid.n_gen, grid.n_limit
+        self.limits_current = grid.flow_limit == "current"
+        n, ends, branches = grid.n_bus, grid.ends, grid.branches
+        self.keep(
+            source=branches.source,
+            target=branches.target,
+            near=ends.near,
+            g_self=ends.y_self.real,
+            b_self=ends.y_self.imag,
+            g_mutual=ends.y_mutual.real,
+            b_mutual=ends.y_mutual.imag,
+            g_shunt=grid.buses.shunt.real,
+            b_shunt=grid.buses.shunt.imag,
+            fixed_demand=grid.fixed_demand,
+            demand_row=grid.demand_row,
+            demand_weight=grid.demand_weight,
+            generation_row=grid.generation_row,
+            bounded=grid.bounded,
+            lower=grid.lower[grid.bounded],
+            upper=grid.upper[grid.bounded],
+            rated=grid.rated,
+            rated_bus=ends.near[grid.rated],
+            rate=ends.rate[grid.rated],
+            angled_source=n + branches.source[grid.angled],
+            angled_target=n + branches.target[grid.angled],
+            angle_min=branches.angle_min[grid.angled],
+            angle_max=branches.angle_max[grid.angled],
+            tied_p=2 * n + grid.tied,
+            tied_q=2 * n + grid.n_gen + grid.tied,
+            q_per_p=grid.generators.q_per_p[grid.tied],
+        )
+
+    def flows(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """P and Q into each branch end: S = V[near] conj(y_self V[near] + y_mutual V[far])."""
+        vm, va = state[: self.n_bus], state[self.n_bus : 2 * self.n_bus]
+        angle = va.index_select(0, self.source) - va.index_select(0, self.target)
+        product = vm.index_select(0, self.source) * vm.index_select(0, self.target)
+        cos, sin = product * angle.cos(), product * angle.sin()
+        cos, sin = torch.cat([cos, cos]), torch.cat([sin, -sin])
+        square = (vm * vm).index_select(0, self.near)
+        p = (self.g_self * square).addcmul(self.g_mutual, cos).addcmul(self.b_mutual, sin)
+        q = (self.g_mutual * sin).addcmul(-self.b_self, square).addcmul(-self.b_mutual, cos)
+        return p, q
+
+    def shortfall(self, loads: Tensor, state: Tensor, flows: tuple[Tensor, Tensor]) -> Tensor:
+        """[P, Q] that each bus lacks: [V] conj(Y V) + demand - generation."""
+        square = state[: self.n_bus] * state[: self.n_bus]
+        p = (self.g_shunt * square).index_add(0, self.near, flows[0])
+        q = (-self.b_shunt * square).index_add(0, self.near, flows[1])
+        lack = torch.cat([p, q]) + self.fixed_demand
+        lack = lack.index_add(0, self.demand_row, self.demand_weight * loads)
+        return lack.index_add(0, self.generation_row, -state[2 * self.n_bus :])
+
+    def limit_excess(self, state: Tensor, flows: tuple[Tensor, Tensor]) -> Tensor:
+        """Signed distance beyond each bound, flow limit and angle limit."""
+        bounded = state.index_select(0, self.bounded)
+        parts = [_beyond(bounded, self.lower, self.upper)]
+        if len(self.rated):
+            p, q = (flow.index_select(0, self.rated) for flow in flows)
+            flow = (p * p + q * q + 1e-30).sqrt()  # an idle branch must not give a NaN gradient
+            if self.limits_current:
+                flow = flow / state.index_select(0, self.rated_bus).abs()
+            parts.append(flow - self.rate)
+        if len(self.angle_min):
+            source = state.index_select(0, self.angled_source)
+            angle = source - state.index_select(0, self.angled_target)
+            parts.append(_beyond(angle, self.angle_min, self.angle_max))
+        return torch.cat(parts)
+
+    def excess(self, loads: Tensor, state: Tensor) -> Tensor:
+        """The limits' excess, then |power balance| and |power factor error|."""
+        flows = self.flows(state)
+        parts = [self.limit_excess(state, flows), self.shortfall(loads, state, flows).abs()]
+        if len(self.tied_p):
+            parts.append((state[self.tied_q] - self.q_per_p * state[self.tied_p]).abs())
+        return torch.cat(parts)
+
+
+def _beyond(value: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    over, under = value - upper, lower - value
+    return torch.where(over > under, over, under)
+
+
+def violation(excess: Tensor) -> Tensor:
+    """The paper's Vio of each scenario, in p.u."""
+    return excess.relu().sum(0)
