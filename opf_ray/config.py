@@ -10,6 +10,7 @@ from opf_ray.errors import InputError
 from opf_ray.text import existing_file, read_text
 
 MAX_FILE_BYTES = 2**20
+FULL_BUDGET_BUSES = 120
 
 
 def _rising(pair: tuple[float, float]) -> tuple[float, float]:
@@ -41,7 +42,7 @@ class Config(BaseModel):
     address: str | None = _option(None, "a Ray cluster, HOST:PORT or auto (default: embedded Ray)")
     labelers: int | None = _option(None, "labeler actors (default: one for each CPU)", ge=1)
     label_timeout: float = _option(300, "seconds for one load before its labeler is replaced", gt=0)
-    resource_timeout: float = _option(600, "seconds to wait for a cluster's resources", gt=0)
+    resource_timeout: float = _option(300, "seconds to wait for a cluster's resources", gt=0)
 
     @model_validator(mode="before")
     @classmethod
@@ -127,24 +128,24 @@ class TuneConfig(TrainConfig):
 DEPENDENT_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
     "labeler": {
         "pandapower": {
-            "initial_samples": 500,
-            "validation_samples": 120,
-            "mined_per_round": 80,
-            "sampled_per_round": 120,
-            "steps": 1000,
+            "initial_samples": 400,
+            "validation_samples": 100,
+            "mined_per_round": 60,
+            "sampled_per_round": 100,
+            "steps": 800,
             "final_steps": 3000,
         },
         "ipopt": {
-            "initial_samples": 2000,
-            "validation_samples": 400,
-            "mined_per_round": 250,
-            "sampled_per_round": 900,
-            "steps": 2000,
-            "final_steps": 6000,
+            "initial_samples": 1500,
+            "validation_samples": 300,
+            "mined_per_round": 128,
+            "sampled_per_round": 650,
+            "steps": 1000,
+            "final_steps": 4000,
         },
     },
     "head": {
-        "completion": {"lambda_": 1.0, "xi": 0.01, "violation_weight": 10.0, "margin": 3.0},
+        "completion": {"lambda_": 0.3, "xi": 0.01, "violation_weight": 10.0, "margin": 3.0},
         "voltage": {"lambda_": 3.0, "xi": 1.0, "violation_weight": 1.0, "margin": 0.0},
     },
     "ascent": {
@@ -206,8 +207,19 @@ def gather(file: str | Path | None, options: dict[str, Any]) -> dict[str, Any]:
     return _by_field_name(stored) | _by_field_name(options)
 
 
-def configure(kind: type[C], file: str | Path | None, options: dict[str, Any]) -> C:
+def options_for(kind: type[C], file: str | Path | None, options: dict[str, Any]) -> dict[str, Any]:
     """One file can serve every command: each skips the options that only others take."""
     others = TuneConfig.model_fields.keys() - kind.model_fields.keys()
     stored = {name: value for name, value in gather(file, {}).items() if name not in others}
-    return validate(kind, stored | gather(None, options))
+    return stored | gather(None, options)
+
+
+def sized_for(kind: type[C], options: dict[str, Any], n_bus: int) -> C:
+    """Shrink the default budgets on a large grid, whose labels and steps are dear."""
+    config = validate(kind, options)
+    factor = min(1.0, (FULL_BUDGET_BUSES / n_bus) ** 0.5)
+    chosen = {*options, *(PAPER if options.get("preset") else ())}
+    if "steps" in chosen:
+        chosen.add("final_steps")
+    budgets = DEPENDENT_DEFAULTS["labeler"][config.labeler].keys() - chosen
+    return config.changed(**{name: max(8, round(factor * getattr(config, name))) for name in budgets})

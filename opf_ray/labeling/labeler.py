@@ -1,6 +1,7 @@
 """Labels scenarios with an exact solver, and keeps only what the physics confirms."""
 
 from collections.abc import Iterator
+from concurrent.futures import Future
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -49,12 +50,16 @@ class ExactLabeler:
                     break
         return labels
 
+    def submit(self, loads: Floats) -> Future[Labels]:
+        """The labeler's role in Algorithm 1, played in this process."""
+        done: Future[Labels] = Future()
+        done.set_result(self.label(loads))
+        return done
+
     def _tries(self, loads: Floats, start: Floats | None) -> Iterator[Optimum | None]:
         if self._pips is not None:
             yield self._pips.solve(loads)
         yield self._ipopt.solve(loads, start)
-        if start is not None:
-            yield self._ipopt.solve(loads)
 
 
 def nominal_optimum(grid: Grid) -> Labels:

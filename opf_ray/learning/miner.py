@@ -1,6 +1,6 @@
 """Lines 6 to 14 of Algorithm 1: ascend Vio_phm - lambda * Vio_ifs to find loads worth learning."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,6 +56,9 @@ class Mined:
 class Miner:
     def __init__(self, grid: Grid, config: TrainConfig, device: str = "cpu") -> None:
         self._grid, self._config, self._device = grid, config, device
+
+    def ascend_all(self, model: Model, batches: Sequence[Labels], seed: int) -> Iterator[Mined]:
+        return (self.ascend(model, starts, seed + k) for k, starts in enumerate(batches))
 
     def ascend(self, model: Model, starts: Labels, seed: int) -> Mined:
         loads, *measures = self.climb(model, starts, seed)

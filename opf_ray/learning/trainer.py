@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from opf_ray.config import TrainConfig
 from opf_ray.grid import Grid
+from opf_ray.grid.costs import total_cost
 from opf_ray.grid.equations import excess
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.loss import Loss, size_margins
@@ -21,6 +22,7 @@ from opf_ray.physics import columns, rows
 
 WARM_UP_STEPS = 50
 CHECK_EVERY = 100
+MARGIN_BUDGET = 5e-5  # relative cost gap
 
 
 class Trainer:
@@ -118,6 +120,9 @@ class Trainer:
         error = np.abs(state - validation.state)[:, model.layout.predicted].mean(0)
         exact = excess(grid, validation.loads, validation.state)
         limits = slice(grid.n_limit)
-        factor = self._config.margin
+        # Margins cost money and only save repairs, so they shrink where the gap is already large.
+        gap = np.abs(total_cost(grid.costs, state[:, 2 * grid.n_bus :]) - validation.cost).sum()
+        affordable = MARGIN_BUDGET * np.abs(validation.cost).sum()
+        factor = self._config.margin * (affordable / gap if gap > affordable else 1)
         margin = size_margins(grid, model.layout, exact[:, limits], found[:, limits], factor)
         return replace(model, output_error=error, margin=margin)

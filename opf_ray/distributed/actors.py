@@ -1,0 +1,87 @@
+"""Thin actors around the trainer and the miner."""
+
+import datetime
+import os
+import socket
+
+import psutil
+import ray
+import torch
+import torch.distributed as dist
+from threadpoolctl import threadpool_limits
+
+from opf_ray.config import TrainConfig
+from opf_ray.grid import Grid
+from opf_ray.inference.engine import usable_cpus
+from opf_ray.labeling.labels import Labels
+from opf_ray.learning.miner import Mined, Miner
+from opf_ray.learning.trainer import Trainer
+from opf_ray.model import Model
+
+PARAMETERS_PER_THREAD, MAX_THREADS = 300_000, 8
+GROUP_TIMEOUT = datetime.timedelta(minutes=5)
+
+
+def device() -> str:
+    """Ray shows an actor only its own GPU. A cluster's GPUs may also be merely logical."""
+    return "cuda" if ray.get_gpu_ids() and torch.cuda.is_available() else "cpu"
+
+
+def use_threads(model: Model, sharers: int) -> None:
+    """Small matrices gain nothing from threads, and the labelers need the CPUs."""
+    wanted = 1 + len(model.parameters) // PARAMETERS_PER_THREAD
+    threadpool_limits(1)
+    torch.set_num_threads(max(1, min(wanted, usable_cpus() // sharers, MAX_THREADS)))
+    torch.set_flush_denormal(True)
+
+
+class _Placed:
+    def place(self) -> tuple[str, int]:
+        return ray.get_runtime_context().get_node_id(), os.getpid()
+
+
+class TrainerActor(_Placed):
+    def __init__(self, grid: Grid, config: TrainConfig) -> None:
+        self._trainer, self._members = Trainer(grid, config, device()), config.trainers
+        self._store: dist.Store | None = None
+        self._steps = 0
+
+    def host_group(self) -> tuple[str, int]:
+        """Listen on the node's address alone; torch by itself would listen on every one."""
+        host = ray.util.get_node_ip_address()
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        listener = socket.create_server((host, 0), family=family)
+        port = listener.getsockname()[1]
+        self._store = dist.TCPStore(
+            host, port, self._members, True, GROUP_TIMEOUT, False, master_listen_fd=listener.detach()
+        )
+        return host, port
+
+    def join_group(self, host: str, port: int, rank: int) -> None:
+        own = ray.util.get_node_ip_address()
+        for interface, addresses in psutil.net_if_addrs().items():
+            if any(address.address == own for address in addresses):
+                os.environ.setdefault("GLOO_SOCKET_IFNAME", interface)
+        store = self._store or dist.TCPStore(host, port, self._members, False, GROUP_TIMEOUT)
+        backend = "nccl" if device() == "cuda" else "gloo"
+        dist.init_process_group(backend, store=store, rank=rank, world_size=self._members, timeout=GROUP_TIMEOUT)
+
+    def fit(self, model: Model, data: Labels, validation: Labels, steps: int, seed: int) -> Model:
+        use_threads(model, self._members)
+        return self._trainer.fit(model, data, validation, steps, seed, self._count)
+
+    def new_steps(self) -> int:
+        steps, self._steps = self._steps, 0
+        return steps
+
+    def _count(self, steps: int) -> None:
+        self._steps += steps
+
+
+class MinerActor(_Placed):
+    def __init__(self, grid: Grid, config: TrainConfig) -> None:
+        self._miner, self._members = Miner(grid, config, device()), config.miners
+
+    def ascend(self, model: Model, starts: Labels, seed: int) -> Mined:
+        use_threads(model, self._members)
+        return self._miner.ascend(model, starts, seed)

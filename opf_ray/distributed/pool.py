@@ -1,0 +1,289 @@
+"""An elastic pool of labeler actors that loses no row and doubles none.
+
+One thread owns all the state and reacts to a queue of events, so nothing needs a lock.
+"""
+
+import math
+import os
+import queue
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import ray
+from threadpoolctl import threadpool_limits
+
+from opf_ray.arrays import Floats
+from opf_ray.config import Config
+from opf_ray.distributed.metrics import PoolMetrics
+from opf_ray.distributed.session import Cluster
+from opf_ray.errors import InputError, log
+from opf_ray.grid import Grid
+from opf_ray.labeling.labeler import ExactLabeler
+from opf_ray.labeling.labels import Labels
+from opf_ray.progress import SILENT, Advance, Display
+
+CHUNK_SECONDS = 1.0
+CHUNKS_PER_SECOND = 200  # a large pool gets longer chunks, to spare the driver
+IDLE_SECONDS = 120.0
+TICK = 0.25
+STRIKES = 3
+MAX_FAILURES_WITHOUT_SUCCESS = 12
+
+
+class LabelerActor:
+    def __init__(self, make: Callable[[Grid], Any], grid: Grid) -> None:
+        self._labeler = make(grid)
+        self._labeler.label(grid.loads.nominal[None])  # build now, so that no chunk is timed with it
+        threadpool_limits(1)
+        if hasattr(os, "nice"):
+            os.nice(5)  # a trainer that shares the CPUs is on the critical path
+
+    def node(self) -> str:
+        return ray.get_runtime_context().get_node_id()
+
+    def label(self, loads: Floats) -> tuple[Labels, float]:
+        began = time.perf_counter()
+        return self._labeler.label(loads), time.perf_counter() - began
+
+
+@dataclass(eq=False)
+class _Request:
+    loads: Floats
+    first_row: int
+    advance: Advance
+    future: Future[Labels] = field(default_factory=Future)
+    parts: dict[int, Labels] = field(default_factory=dict)
+    done: int = 0
+
+
+@dataclass
+class _Chunk:
+    request: _Request
+    start: int
+    stop: int
+    strikes: int = 0
+
+    @property
+    def loads(self) -> Floats:
+        return self.request.loads[self.start : self.stop]
+
+
+@dataclass(eq=False)
+class _Worker:
+    actor: Any
+    node: str | None = None  # known once it runs
+    chunk: _Chunk | None = None
+    since: float = 0.0
+
+
+class LabelerPool:
+    def __init__(
+        self,
+        cluster: Cluster,
+        grid: Grid,
+        config: Config,
+        display: Display = SILENT,
+        *,
+        make: Callable[[Grid], Any] | None = None,
+        cpus: float = 1,
+    ) -> None:
+        self._cluster, self._grid, self._config, self._display = cluster, grid, config, display
+        self._make, self._cpus = make or partial(ExactLabeler, solver=config.labeler), cpus
+        self._grid_ref, self._actor_class = ray.put(grid), ray.remote(LabelerActor)
+        self._metrics = PoolMetrics()
+        self._events: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._requests: set[_Request] = set()
+        self._waiting: deque[_Chunk] = deque()
+        self._workers: set[_Worker] = set()
+        self._idle: list[_Worker] = []
+        self._rows_waiting = self._failures_in_a_row = self._rows_at_tick = 0
+        self._ticked = self._served = time.monotonic()
+        self._error: BaseException | None = None
+        self.size = config.labelers or 1
+        self.seconds_per_row = CHUNK_SECONDS
+        self.rows_by_node: Counter[str] = Counter()
+        self.failures = 0
+        self.set_aside: list[int] = []
+        self._thread = threading.Thread(target=self._run, name="labeler pool", daemon=True)
+        self._thread.start()
+
+    def __enter__(self) -> "LabelerPool":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._events.put(None)
+        self._thread.join()
+        for worker in self._workers:
+            ray.kill(worker.actor)
+
+    @property
+    def running(self) -> int:
+        return sum(worker.node is not None for worker in list(self._workers))
+
+    @property
+    def rows_to_keep_busy(self) -> int:
+        return math.ceil(3 * self.size * max(1, self._chunk_seconds / self.seconds_per_row))
+
+    @property
+    def _chunk_seconds(self) -> float:
+        return max(CHUNK_SECONDS, self.size / CHUNKS_PER_SECOND)
+
+    def submit(self, loads: Floats, first_row: int = 0, advance: Advance | None = None) -> Future[Labels]:
+        """The labels come back in the order of the loads. `first_row` numbers them in messages."""
+        finish = None
+        if advance is None:
+            advance, finish = self._display.start("labeling", len(loads))
+        request = _Request(loads, first_row, advance)
+        if finish:
+            request.future.add_done_callback(lambda _: finish())
+        self._events.put(partial(self._accept, request))
+        return request.future
+
+    def _run(self) -> None:
+        while True:
+            try:
+                event = self._events.get(timeout=TICK)
+            except queue.Empty:
+                event = self._dispatch
+            if event is None:
+                return
+            try:
+                event()
+                if self._error is None:
+                    self._dispatch()
+                    self._tick()
+            except Exception as error:
+                self._error = self._error or error
+            if self._error is not None:
+                while self._requests:
+                    self._requests.pop().future.set_exception(self._error)
+                self._waiting.clear()
+
+    def _accept(self, request: _Request) -> None:
+        if not len(request.loads):
+            request.future.set_result(Labels.unsolved(self._grid, request.loads))
+            return
+        self._requests.add(request)
+        self._waiting.append(_Chunk(request, 0, len(request.loads)))
+        self._rows_waiting += len(request.loads)
+
+    def _dispatch(self) -> None:
+        while self._idle and self._waiting:
+            worker, chunk = self._idle.pop(), self._waiting.popleft()
+            # Chunks shrink towards the end, so that all labelers finish together.
+            fair = self._rows_waiting / (2 * len(self._workers))
+            size = math.ceil(min(self._chunk_seconds / self.seconds_per_row, fair))
+            size = 1 if chunk.strikes else size  # alone, a deadly load shows itself
+            if chunk.start + size < chunk.stop:
+                self._waiting.appendleft(_Chunk(chunk.request, chunk.start + size, chunk.stop, chunk.strikes))
+                chunk.stop = chunk.start + size
+            self._rows_waiting -= chunk.stop - chunk.start
+            worker.chunk, worker.since = chunk, time.monotonic()
+            self._when_done(worker.actor.label.remote(chunk.loads), worker, self._labeled)
+
+    def _when_done(self, ref: ray.ObjectRef, worker: _Worker, then: Callable[[_Worker, Any], None]) -> None:
+        def react(done: Future[Any]) -> None:
+            if worker not in self._workers:  # we killed it, and its chunk is already queued again
+                return
+            if error := done.exception():
+                self._lost(worker, str(error).strip().splitlines()[-1])
+            else:
+                then(worker, done.result())
+                worker.chunk, worker.since = None, time.monotonic()
+                self._idle.append(worker)
+
+        ref.future().add_done_callback(lambda done: self._events.put(partial(react, done)))
+
+    def _started(self, worker: _Worker, node: str) -> None:
+        worker.node = node
+
+    def _labeled(self, worker: _Worker, answer: tuple[Labels, float]) -> None:
+        labels, seconds = answer
+        assert worker.chunk is not None and worker.node is not None
+        weight = 0.3 if self.rows_by_node else 1.0
+        self.seconds_per_row += weight * (max(seconds / len(labels), 1e-6) - self.seconds_per_row)
+        self.rows_by_node[worker.node] += len(labels)
+        self._failures_in_a_row = 0
+        self._metrics.labels.inc(len(labels))
+        self._deliver(worker.chunk, labels)
+
+    def _deliver(self, chunk: _Chunk, labels: Labels) -> None:
+        request = chunk.request
+        request.parts[chunk.start] = labels
+        request.done += len(labels)
+        request.advance(len(labels))
+        if request.done == len(request.loads) and request in self._requests:
+            self._requests.remove(request)
+            request.future.set_result(Labels.join([request.parts[k] for k in sorted(request.parts)]))
+
+    def _release(self, worker: _Worker) -> None:
+        self._workers.remove(worker)
+        if worker in self._idle:
+            self._idle.remove(worker)
+        ray.kill(worker.actor)
+
+    def _lost(self, worker: _Worker, cause: str) -> None:
+        self._release(worker)
+        self.failures += 1
+        self._metrics.failures.inc()
+        self._failures_in_a_row += 1
+        if self._failures_in_a_row > MAX_FAILURES_WITHOUT_SUCCESS + 2 * self.size:
+            raise RuntimeError(f"the labelers keep failing: {cause}")
+        if (chunk := worker.chunk) is None:
+            return
+        chunk.strikes += 1
+        if chunk.strikes < STRIKES or chunk.stop - chunk.start > 1:
+            log.warning("a labeler was lost (%s); its work is redone", cause[:120])
+            self._waiting.appendleft(chunk)
+            self._rows_waiting += chunk.stop - chunk.start
+        else:
+            self.set_aside.append(row := chunk.request.first_row + chunk.start + 1)
+            log.warning("load %d ended %d labelers; it is set aside as unsolved", row, STRIKES)
+            self._deliver(chunk, Labels.unsolved(self._grid, chunk.loads))
+
+    def _tick(self) -> None:
+        now = time.monotonic()
+        if now - self._ticked < TICK:
+            return
+        rows = self.rows_by_node.total()
+        self._metrics.rate.set((rows - self._rows_at_tick) / (now - self._ticked))
+        self._metrics.labelers.set(self.running)
+        self._ticked, self._rows_at_tick = now, rows
+        patience = self._config.label_timeout + 3 * self._chunk_seconds
+        for worker in list(self._workers):
+            if worker.chunk is not None and now - worker.since > patience:
+                self._lost(worker, f"no answer in {patience:.0f} s")
+            elif worker.chunk is None and not self._waiting and now - worker.since > IDLE_SECONDS:
+                self._release(worker)
+        if self.running or not self._waiting:
+            self._served = now
+        elif now - self._served > self._config.resource_timeout:
+            raise InputError(
+                f"no node offered {self._cpus:g} free CPU for a labeler in "
+                f"{self._config.resource_timeout:g} s; add CPU nodes or raise --resource-timeout"
+            )
+        if self._waiting:
+            self._grow(now)
+
+    def _grow(self, now: float) -> None:
+        """An actor that does not fit yet is what asks the autoscaler for a node."""
+        cpus, gpus = self._cluster.supply("CPU"), self._cluster.supply("GPU")
+        plain = {node: count for node, count in cpus.items() if node not in gpus}
+        capacity = max(1, int(sum((plain or cpus).values())))
+        self.size = self._config.labelers or capacity
+        if not self._cluster.can_grow and self._cpus:
+            self.size = min(self.size, capacity)
+        options: dict[str, Any] = {"num_cpus": self._cpus, "scheduling_strategy": "SPREAD"}
+        if plain and gpus:
+            options["label_selector"] = {"ray.io/node-id": f"!in({','.join(gpus)})"}
+        busy = sum(worker.chunk is not None for worker in self._workers)
+        for _ in range(min(self.size, busy + self._rows_waiting) - len(self._workers)):
+            actor = self._actor_class.options(**options).remote(self._make, self._grid_ref)
+            self._workers.add(worker := _Worker(actor, since=now))
+            self._when_done(actor.node.remote(), worker, self._started)

@@ -1,0 +1,63 @@
+"""What one round of training leaves behind."""
+
+from dataclasses import dataclass
+
+from opf_ray.labeling.labels import Labels
+from opf_ray.model import Model
+
+COVERED = "nothing worth learning was found"
+ROUNDS_SPENT = "the round budget was spent"
+LABELS_SPENT = "the label budget was spent"
+
+
+@dataclass(frozen=True)
+class Record:
+    """A row of `history.parquet`. Errors are on the validation loads, before any repair."""
+
+    round: int
+    labels: int  # solved so far
+    unsolved: int
+    mined: int  # in this round, as are the next two
+    mined_solved: int
+    sampled: int
+    mined_violation_mw: float  # medians over the kept loads, under the round before's network
+    start_violation_mw: float
+    mined_infeasibility_mw: float  # the largest
+    violation_mw_mean: float
+    violation_mw_max: float
+    gap_percent_mean: float
+    within_tolerance: float
+    score: float
+    mining_seconds: float
+    labeling_seconds: float  # spent waiting; labeling also goes on during mining and training
+    training_seconds: float
+    stop: str | None
+
+    def __str__(self) -> str:
+        mined = f", {self.mined} mined at {self.mined_violation_mw:.3g} MW" if self.mined else ""
+        seconds = self.mining_seconds + self.labeling_seconds + self.training_seconds
+        return (
+            f"round {self.round}: {self.labels:,} labels ({self.unsolved:,} unsolved){mined}; "
+            f"before repair {self.violation_mw_mean:.3g} MW, gap {self.gap_percent_mean:.3g}%; "
+            f"{seconds:.0f} s"
+        )
+
+
+@dataclass(frozen=True)
+class Round:
+    record: Record
+    model: Model
+    added: Labels  # mined loads first; unsolved ones included
+    ascent_curve: tuple[float, ...] = ()  # mean Vio_phm in MW at each step
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """All that the next round needs."""
+
+    record: Record
+    model: Model
+    data: Labels
+
+    def after(self, finished: Round) -> "Checkpoint":
+        return Checkpoint(finished.record, finished.model, Labels.join([self.data, finished.added]))

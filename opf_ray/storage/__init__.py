@@ -1,0 +1,1 @@
+"""Everything on disk, and every table in the user's units."""

@@ -1,0 +1,93 @@
+"""Turns the cells of input columns into numbers, or names the cell that is none."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from opf_ray.arrays import Floats
+from opf_ray.errors import InputError
+from opf_ray.storage.table_reader import Block
+
+NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
+OTHER_MARK = {".": ",", ",": "."}
+
+
+def _grouped(mark: str, decimals: str = "") -> str:
+    """Digits in thousands, such as 12,345."""
+    return rf"^[+-]?[1-9][0-9]{{0,2}}({re.escape(mark)}[0-9]{{3}})+{decimals}$"
+
+
+def _is_text(column: pa.ChunkedArray) -> bool:
+    kinds = pa.types
+    return kinds.is_string(column.type) or kinds.is_large_string(column.type) or kinds.is_string_view(column.type)
+
+
+class NumberReader:
+    """One for each table, because a table has one decimal mark."""
+
+    def __init__(self, decimal: str | None = None) -> None:
+        if decimal not in (None, *OTHER_MARK):
+            raise InputError(f"the decimal mark is '.' or ',', not {decimal!r}")
+        self._decimal, self._stated = decimal, decimal is not None
+
+    def read(self, block: Block, positions: list[int]) -> Floats:
+        """Of shape [positions, rows]."""
+        columns = [block.table.column(k) for k in positions]
+        columns = [c.cast(c.type.value_type) if pa.types.is_dictionary(c.type) else c for c in columns]
+        values = np.full((len(columns), len(block.table)), np.nan)
+        kinds = pa.types
+        for row, column in zip(values, columns, strict=True):
+            if kinds.is_floating(column.type) or kinds.is_integer(column.type) or kinds.is_decimal(column.type):
+                row[:] = column.cast(pa.float64(), safe=False).to_numpy()
+        if textual := [k for k, column in enumerate(columns) if _is_text(column)]:
+            chunks = [chunk for k in textual for chunk in columns[k].cast(pa.string()).chunks]
+            cells = pc.utf8_trim_whitespace(pa.chunked_array(chunks, pa.string()))
+            values[textual] = self._parse(cells, block.delimiter).reshape(len(textual), -1)
+        if not np.isfinite(values).all():
+            row, k = np.argwhere(~np.isfinite(values.T))[0]
+            raise InputError(
+                f"row {block.row_numbers[row]}, column {block.table.column_names[positions[k]]}: "
+                + self._fault(columns[k][row].as_py())
+            )
+        return values
+
+    def _parse(self, cells: pa.ChunkedArray, delimiter: str) -> Floats:
+        cells = pc.replace_substring(cells, "\N{MINUS SIGN}", "-")
+        if self._decimal is None:
+            self._decimal = _detect_decimal(cells, delimiter)
+        decimal = self._decimal or "."
+        other = OTHER_MARK[decimal]
+        if self._stated:
+            thousands = pc.match_substring_regex(cells, _grouped(other, rf"(\{decimal}[0-9]*)?"))
+            cells = pc.if_else(thousands, pc.replace_substring(cells, other, ""), cells)
+        if decimal == ",":
+            cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
+        cells = pc.if_else(pc.match_substring_regex(cells, NUMBER), cells, None)
+        return cells.cast(pa.float64()).to_numpy()
+
+    def _fault(self, cell: object) -> str:
+        text = "" if cell is None else str(cell).strip()
+        if not text:
+            return "the cell is empty"
+        if self._decimal and OTHER_MARK[self._decimal] in text and re.fullmatch(r"[-+\d.,]+", text):
+            return (
+                f"{text!r} does not fit the table's decimal mark {self._decimal!r}"
+                + ("" if self._stated else "; if it has thousands separators, state --decimal")
+            )
+        return f"{text[:40]!r} is not a finite number"
+
+
+def _detect_decimal(cells: pa.ChunkedArray, delimiter: str) -> str | None:
+    marked = {mark: cells.filter(pc.match_substring(cells, mark)) for mark in OTHER_MARK}
+    mark = max(marked, key=lambda mark: len(marked[mark]))
+    if not len(marked[mark]):
+        return None
+    if pc.all(pc.match_substring_regex(marked[mark], _grouped(mark))).as_py():
+        # Every mark could separate thousands. The delimiter tells which convention is likely.
+        expected = "," if delimiter == ";" else "."
+        if mark != expected and (mark == "," or len(marked[mark]) < len(cells)):
+            example = marked[mark][0].as_py()
+            raise InputError(f"{example!r} can be read two ways; state the mark with --decimal")
+    return mark

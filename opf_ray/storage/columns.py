@@ -1,0 +1,104 @@
+"""The columns of scenario tables: the user's names and units for the loads and the state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from opf_ray.arrays import Floats, Indices
+from opf_ray.grid import Grid
+from opf_ray.grid.checks import bus_names
+
+STATUSES = ("feasible", "optimal", "violated", "unsolved")
+FEASIBLE, OPTIMAL, VIOLATED, UNSOLVED = range(4)
+Columns = dict[str, pa.Array | pa.ChunkedArray]
+
+
+@dataclass(frozen=True)
+class Mapping:
+    """Column k holds entry `index[k]` of a vector, times `factor[k]`."""
+
+    names: tuple[str, ...]
+    index: Indices
+    factor: Floats
+
+    def to_columns(self, rows: Floats) -> Columns:
+        values = np.empty((len(self.names), len(rows)))
+        for at in range(0, len(rows), 256):  # a transpose in blocks stays in the cache
+            values[:, at : at + 256] = (rows[at : at + 256, self.index] * self.factor).T
+        return dict(zip(self.names, map(numbers, values), strict=True))
+
+    def from_table(self, table: pa.Table, size: int) -> Floats:
+        rows = np.empty((len(table), size))
+        for name, index, factor in zip(self.names, self.index, self.factor, strict=True):
+            rows[:, index] = table[name].to_numpy() / factor
+        return rows
+
+
+def numbers(values: Floats) -> pa.Array:
+    """NaN becomes null."""
+    missing = np.isnan(values)
+    return pa.array(values, mask=missing if missing.any() else None)
+
+
+def _powers(elements: Sequence[str]) -> tuple[str, ...]:
+    return tuple(f"{name}_{part}" for name in elements for part in ("p_mw", "q_mvar"))
+
+
+def inputs(grid: Grid) -> Mapping:
+    count = grid.n_input
+    return Mapping(_powers(grid.names.loads), np.arange(count), np.full(count, grid.base_mva))
+
+
+def outputs(grid: Grid, *, auxiliary: bool = False) -> Mapping:
+    """`auxiliary` adds the nodes that the user never numbered, which a dataset needs."""
+    names, n = grid.names, grid.n_bus
+    shown = [k for k, name in enumerate(names.buses) if auxiliary or not name.startswith("aux")]
+    voltages = (f"{names.buses[k]}_{part}" for k in shown for part in ("vm_pu", "va_degree"))
+    gen, bus = 2 * n + np.arange(grid.n_gen), names.bus_index[shown]
+    return Mapping(
+        (*_powers(names.generators), *voltages),
+        np.r_[np.c_[gen, gen + grid.n_gen].ravel(), np.c_[bus, bus + n].ravel()],
+        np.r_[np.repeat(names.generator_sign * grid.base_mva, 2), [1, 180 / np.pi] * len(bus)],
+    )
+
+
+def prices(grid: Grid) -> Mapping:
+    names = tuple(f"{name}_lam_p" for name in grid.names.buses)
+    return Mapping(names, grid.names.bus_index, np.full(len(names), 1 / grid.base_mva))
+
+
+def verdict(grid: Grid, status: np.ndarray, cost: Floats, total: Floats, worst: Floats) -> Columns:
+    return {
+        "status": pa.array(STATUSES).take(pa.array(status, pa.int8())),
+        "cost": numbers(cost),
+        "violation_mw": numbers(total * grid.base_mva),
+        "max_violation_pu": numbers(worst),
+    }
+
+
+def after(passed: pa.Table | None, columns: Columns) -> pa.Table:
+    """The user's own columns, then ours. Theirs gets the prefix `input_` where names collide."""
+    first: Columns = {}
+    for name in passed.column_names if passed is not None else ():
+        free = name
+        while free in columns or free in first:
+            free = f"input_{free}"
+        first[free] = passed[name]  # type: ignore[index]
+    return pa.table(first | columns)
+
+
+def constraint_names(grid: Grid) -> list[str]:
+    """One for each row of `excess`."""
+    names, buses = grid.names, bus_names(grid)
+    state = [f"{what} of {bus}" for what in ("voltage", "angle") for bus in buses]
+    state += [f"{power} limit of {gen}" for power in "PQ" for gen in names.generators]
+    ends = [f"flow on {name}, {end} end" for end in ("from", "to") for name in names.branches]
+    return [
+        *(state[k] for k in grid.bounded),
+        *(ends[k] for k in grid.rated),
+        *(f"angle across {names.branches[k]}" for k in grid.angled),
+        *(f"{power} balance at {bus}" for power in "PQ" for bus in buses),
+        *(f"power factor of {names.generators[k]}" for k in grid.tied),
+    ]

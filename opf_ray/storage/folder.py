@@ -1,0 +1,179 @@
+"""A local or remote folder whose files appear whole or not at all."""
+
+import json
+import os
+import secrets
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import pyarrow as pa
+from pyarrow import fs
+
+from opf_ray.errors import InputError, log
+
+Location = str | os.PathLike[str]
+LEASE = "_lease.json"
+LEASE_RENEWAL, LEASE_EXPIRY = 5.0, 30.0  # seconds
+PARTIAL = ".partial"
+
+
+class Folder:
+    def __init__(self, location: Location) -> None:
+        text = os.fspath(location)
+        if "://" in text:
+            try:
+                self.filesystem, self.path = fs.FileSystem.from_uri(text)
+            except (pa.ArrowException, OSError) as error:
+                raise InputError(f"{text.partition('?')[0]}: {error}") from None
+            self.path = self.path.rstrip("/")
+            self.is_local = isinstance(self.filesystem, fs.LocalFileSystem)
+        else:
+            self.filesystem, self.path = fs.LocalFileSystem(), os.path.abspath(Path(text).expanduser())
+            self.is_local = True
+        # A URI may hold credentials, so it is never shown as given.
+        self._scheme = "" if self.is_local else text.partition("://")[0] + "://"
+
+    @classmethod
+    def of_file(cls, location: Location) -> tuple["Folder", str]:
+        folder = cls(location)
+        folder.path, name = os.path.split(folder.path)
+        return folder, name
+
+    def __str__(self) -> str:
+        return self._scheme + self.path
+
+    def __truediv__(self, name: str) -> "Folder":
+        child = object.__new__(Folder)
+        vars(child).update(vars(self), path=self._at(name))
+        return child
+
+    def _at(self, name: str) -> str:
+        return f"{self.path.rstrip('/')}/{name}"
+
+    def has(self, name: str) -> bool:
+        return self.filesystem.get_file_info(self._at(name)).type != fs.FileType.NotFound
+
+    def is_folder(self, name: str) -> bool:
+        return self.filesystem.get_file_info(self._at(name)).type == fs.FileType.Directory
+
+    def names(self) -> list[str]:
+        """Without unfinished files and the lease."""
+        if self.filesystem.get_file_info(self.path).type == fs.FileType.File:
+            raise InputError(f"{self} is a file, not a folder")
+        found = self.filesystem.get_file_info(fs.FileSelector(self.path, allow_not_found=True))
+        names = (info.base_name for info in found)
+        return sorted(name for name in names if name != LEASE and not name.endswith(PARTIAL))
+
+    def open(self, name: str) -> pa.NativeFile:
+        if self.filesystem.get_file_info(self._at(name)).type != fs.FileType.File:
+            raise InputError(f"{self / name}: no such file")
+        return self.filesystem.open_input_file(self._at(name))
+
+    def read(self, name: str) -> bytes:
+        with self.open(name) as file:
+            return file.read()
+
+    def write(self, name: str, content: bytes) -> None:
+        with self.writing(name) as file:
+            file.write(content)
+
+    @contextmanager
+    def writing(self, name: str) -> Iterator[pa.NativeFile]:
+        self.create()
+        if self.is_folder(name):
+            raise InputError(f"{self / name} is a folder, not a file")
+        partial = self._at(f".{name}.{secrets.token_hex(4)}{PARTIAL}")
+        try:
+            with self.filesystem.open_output_stream(partial, compression=None) as file:
+                yield file
+            if self.is_local:
+                with open(partial, "r+b") as written:
+                    os.fsync(written.fileno())
+            self.filesystem.move(partial, self._at(name))
+        except BaseException:
+            with suppress(OSError):
+                self.filesystem.delete_file(partial)
+            raise
+
+    def create(self) -> None:
+        if self.is_local:
+            try:
+                os.makedirs(self.path, exist_ok=True)
+            except (PermissionError, FileExistsError, NotADirectoryError, FileNotFoundError) as error:
+                raise InputError(f"cannot create {self}: {error.strerror}") from None
+
+    def delete(self) -> None:
+        self.filesystem.delete_dir(self.path)
+
+    @contextmanager
+    def lock(self) -> Iterator[None]:
+        """Refuse if another driver is writing here. A killed driver's lock ends by itself."""
+        self.create()
+        with self._flock() if self.is_local and sys.platform != "win32" else self._lease():
+            everything = fs.FileSelector(self.path, allow_not_found=True, recursive=True)
+            for info in self.filesystem.get_file_info(everything):
+                if info.base_name.startswith(".") and info.base_name.endswith(PARTIAL):
+                    self.filesystem.delete_file(info.path)
+            yield
+
+    def _busy(self) -> InputError:
+        return InputError(f"{self} is being written by another opf-ray process")
+
+    @contextmanager
+    def _flock(self) -> Iterator[None]:
+        import fcntl
+
+        handle = os.open(self.path, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise self._busy() from None
+            yield
+        finally:
+            os.close(handle)
+
+    @contextmanager
+    def _lease(self) -> Iterator[None]:
+        """Object stores have no locks: the holder keeps rewriting a file, and others watch it."""
+        if (seen := self._read_lease()) is not None:
+            log.warning("%s is leased; waiting up to %d s to see if it is in use", self, LEASE_EXPIRY)
+            deadline = time.monotonic() + LEASE_EXPIRY
+            while time.monotonic() < deadline and (now := self._read_lease()) is not None:
+                if now != seen:
+                    raise self._busy()
+                time.sleep(LEASE_RENEWAL / 5)
+        owner, released = secrets.token_hex(8), threading.Event()
+
+        def renew() -> None:
+            with self.filesystem.open_output_stream(self._at(LEASE)) as file:
+                file.write(json.dumps({"owner": owner, "time": time.time()}).encode())
+
+        def keep() -> None:
+            while not released.wait(LEASE_RENEWAL):
+                with suppress(OSError):
+                    renew()
+
+        renew()
+        time.sleep(LEASE_RENEWAL / 5)  # of two drivers that start together, the later write wins
+        if owner.encode() not in (self._read_lease() or b""):
+            raise self._busy()
+        keeper = threading.Thread(target=keep, daemon=True)
+        keeper.start()
+        try:
+            yield
+        finally:
+            released.set()
+            keeper.join()
+            with suppress(OSError):
+                self.filesystem.delete_file(self._at(LEASE))
+
+    def _read_lease(self) -> bytes | None:
+        try:
+            return self.read(LEASE)
+        except (InputError, FileNotFoundError):
+            return None

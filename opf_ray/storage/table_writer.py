@@ -1,0 +1,65 @@
+"""Streams tables to one CSV or Parquet file."""
+
+from collections.abc import Iterable
+from itertools import chain
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as csv
+import pyarrow.parquet as pq
+
+from opf_ray.errors import InputError
+from opf_ray.storage.folder import Folder, Location
+
+# Measured floats neither repeat nor compress, and trying costs most of the writing time.
+PARQUET_OPTIONS: dict[str, Any] = {
+    "compression": "none",
+    "use_dictionary": ["status"],
+    "write_statistics": False,
+}
+FORMULA = r"^(\s*[=+\-@]|[\t\r])"
+PLAIN_NUMBER = r"^\s*[+-][0-9.,]*([0-9][eE][+-]?[0-9]+)?\s*$"
+
+
+def is_table_path(location: Location) -> bool:
+    return Folder.of_file(location)[1].lower().endswith((".csv", ".parquet"))
+
+
+def check_table_path(location: Location) -> None:
+    if not is_table_path(location):
+        raise InputError(f"{Folder(location)}: the name of a table must end in .csv or .parquet")
+
+
+def write_tables(location: Location, tables: Iterable[pa.Table]) -> None:
+    """The file appears only when the last table is in it."""
+    check_table_path(location)
+    folder, name = Folder.of_file(location)
+    as_csv = name.lower().endswith(".csv")
+    remaining = map(_for_spreadsheets, tables) if as_csv else iter(tables)
+    first = next(remaining)
+    with folder.writing(name) as file:
+        schema = first.schema
+        writer = csv.CSVWriter(file, schema) if as_csv else pq.ParquetWriter(file, schema, **PARQUET_OPTIONS)
+        with writer:
+            for table in chain([first], remaining):
+                writer.write_table(table)
+
+
+def _inert(text: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    """CSV cannot mark a cell as text; a leading apostrophe keeps a spreadsheet from running it."""
+    runs = pc.and_not(
+        pc.match_substring_regex(text, FORMULA), pc.match_substring_regex(text, PLAIN_NUMBER)
+    )
+    return pc.if_else(runs, pc.binary_join_element_wise("'", text, ""), text)
+
+
+def _for_spreadsheets(table: pa.Table) -> pa.Table:
+    kinds = pa.types
+    safe = []
+    for column in table.columns:
+        if kinds.is_nested(column.type) or kinds.is_binary(column.type):
+            column = pa.array([v if v is None else str(v) for v in column.to_pylist()], pa.string())
+        is_text = not (kinds.is_primitive(column.type) or kinds.is_decimal(column.type))
+        safe.append(_inert(column.cast(pa.string())) if is_text else column)
+    return pa.table(safe, _inert(pa.array(table.column_names)).to_pylist())
