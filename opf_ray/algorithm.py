@@ -18,18 +18,19 @@ from opf_ray.inference.engine import Engine
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.miner import Mined, worth_learning
 from opf_ray.learning.network import initial_model
-from opf_ray.learning.sampling import sample
+from opf_ray.learning.sampling import BATCHES, SAMPLES, STARTS, sample, stream
 from opf_ray.model import Box, Model
 from opf_ray.rounds import COVERED, LABELS_SPENT, ROUNDS_SPENT, Checkpoint, Record, Round
 
 MINING_BATCH = 128
 STARTS_PER_MINED = 2
 MIN_LABELS = 2
-SAMPLES, STARTS, VALIDATION, BATCHES = range(4)  # independent random streams
 
 
 class Trainer(Protocol):
-    def fit(self, model: Model, data: Labels, validation: Labels, steps: int, seed: int) -> Model: ...
+    def fit(
+        self, model: Model, data: Labels, validation: Labels, steps: int, seed: int
+    ) -> Model: ...
 
 
 class Miner(Protocol):
@@ -38,10 +39,6 @@ class Miner(Protocol):
 
 class Labeler(Protocol):
     def submit(self, loads: Floats) -> Future[Labels]: ...
-
-
-def stream(seed: int, purpose: int, index: int = 0) -> np.random.Generator:
-    return np.random.default_rng([seed, purpose, index])
 
 
 @dataclass
@@ -87,7 +84,9 @@ class Algorithm:
             yield finished
             at = Checkpoint(finished.record, finished.model, data)
 
-    def _mine_and_label(self, index: int, at: Checkpoint) -> tuple[Mined | None, list[Future[Labels]]]:
+    def _mine_and_label(
+        self, index: int, at: Checkpoint
+    ) -> tuple[Mined | None, list[Future[Labels]]]:
         """Lines 6 to 16. Each batch goes to the labelers while the next is mined."""
         config, random = self.config, stream(self.config.seed, STARTS, index)
         wanted = self._quotas(len(at.data))[0]
@@ -95,16 +94,22 @@ class Algorithm:
             return None, []
         solved = at.data.solved()
         starts = random.permutation(len(solved))[: STARTS_PER_MINED * wanted]
-        batches = [solved[rows] for rows in np.array_split(starts, math.ceil(len(starts) / MINING_BATCH))]
+        batches = [
+            solved[rows] for rows in np.array_split(starts, math.ceil(len(starts) / MINING_BATCH))
+        ]
         known, xi = at.data.loads, config.xi / self.grid.base_mva
         kept, labeling, missing = [], [], wanted
-        for done, found in enumerate(self.miner.ascend_all(at.model, batches, int(random.integers(2**31)))):
+        for done, found in enumerate(
+            self.miner.ascend_all(at.model, batches, int(random.integers(2**31)))
+        ):
             quota = math.ceil(missing / (len(batches) - done))
             kept.append(worth_learning(found, xi, self.box, known, quota))
             labeling.append(self.labeler.submit(kept[-1].loads))
             known, missing = np.vstack([known, kept[-1].loads]), missing - len(kept[-1].loads)
         if self.top_up:
-            labeling.append(self.labeler.submit(sample(self.grid, self.box, missing, config.sampler, random)))
+            labeling.append(
+                self.labeler.submit(sample(self.grid, self.box, missing, config.sampler, random))
+            )
         return Mined.join(kept), labeling
 
     def _sample(self, index: int, spent: int) -> Future[Labels]:
@@ -150,7 +155,11 @@ class Algorithm:
         count = len(mined.loads) if mined else 0
         found = np.full(3, np.nan)
         if mined and count:
-            found[:] = np.median(mined.violation), np.median(mined.start_violation), mined.infeasibility.max()
+            found[:] = (
+                np.median(mined.violation),
+                np.median(mined.start_violation),
+                mined.infeasibility.max(),
+            )
         record = Record(
             round=index,
             labels=int(data.is_solved.sum()),

@@ -1,6 +1,7 @@
 """The typed configuration. Flags, TOML files and `run.json` all derive from it."""
 
 import tomllib
+from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -125,6 +126,13 @@ class TuneConfig(TrainConfig):
     xi_grid: tuple[Positive, ...] = _option((), "values of xi to try instead of the range")
 
 
+class ReproduceConfig(Config):
+    labeler: Literal["pandapower", "ipopt"] = _option("ipopt", "the exact solver")
+    cases: str | None = _option(None, "grids, separated by commas (default: the paper's five)")
+    seeds: int | None = _option(None, "repetitions (default: 3, or 1 with --quick)", ge=1)
+    quick: bool = _option(False, "small budgets, for a first look")
+
+
 DEPENDENT_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
     "labeler": {
         "pandapower": {
@@ -145,7 +153,7 @@ DEPENDENT_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
         },
     },
     "head": {
-        "completion": {"lambda_": 0.3, "xi": 0.01, "violation_weight": 10.0, "margin": 3.0},
+        "completion": {"lambda_": 0.3, "xi": 0.01, "violation_weight": 5.0, "margin": 3.0},
         "voltage": {"lambda_": 3.0, "xi": 1.0, "violation_weight": 1.0, "margin": 0.0},
     },
     "ascent": {
@@ -172,13 +180,23 @@ PAPER: dict[str, Any] = {
     "zeta": 1.0,
 }
 # These say where and how fast a run is made, not what it is, so a resumed run may change them.
-PLACEMENT = {"address", "labelers", "miners", "trainers", "gpus", "label_timeout", "resource_timeout"}
+PLACEMENT = {
+    "address",
+    "labelers",
+    "miners",
+    "trainers",
+    "gpus",
+    "label_timeout",
+    "resource_timeout",
+}
 
 C = TypeVar("C", bound=Config)
 
 
 def _by_field_name(options: dict[str, Any]) -> dict[str, Any]:
-    renamed = {name.replace("-", "_"): value for name, value in options.items() if value is not None}
+    renamed = {
+        name.replace("-", "_"): value for name, value in options.items() if value is not None
+    }
     return {"lambda_" if name == "lambda" else name: value for name, value in renamed.items()}
 
 
@@ -196,7 +214,7 @@ def validate(kind: type[C], options: dict[str, Any]) -> C:
         raise InputError(f"option {name} = {first['input']!r}: {message}") from None
 
 
-def gather(file: str | Path | None, options: dict[str, Any]) -> dict[str, Any]:
+def gather(file: str | PathLike[str] | None, options: dict[str, Any]) -> dict[str, Any]:
     """The options of a TOML file, overridden by those given directly."""
     stored: dict[str, Any] = {}
     if file is not None:
@@ -207,19 +225,24 @@ def gather(file: str | Path | None, options: dict[str, Any]) -> dict[str, Any]:
     return _by_field_name(stored) | _by_field_name(options)
 
 
-def options_for(kind: type[C], file: str | Path | None, options: dict[str, Any]) -> dict[str, Any]:
+def options_for(
+    kind: type[C], file: str | PathLike[str] | None, options: dict[str, Any]
+) -> dict[str, Any]:
     """One file can serve every command: each skips the options that only others take."""
-    others = TuneConfig.model_fields.keys() - kind.model_fields.keys()
+    others = {*TuneConfig.model_fields, *ReproduceConfig.model_fields} - kind.model_fields.keys()
     stored = {name: value for name, value in gather(file, {}).items() if name not in others}
     return stored | gather(None, options)
 
 
-def sized_for(kind: type[C], options: dict[str, Any], n_bus: int) -> C:
-    """Shrink the default budgets on a large grid, whose labels and steps are dear."""
+def sized_for(kind: type[C], options: dict[str, Any], n_bus: int, base_mva: float) -> C:
+    """Shrink default budgets on a large grid, and default thresholds on a small power base."""
     config = validate(kind, options)
-    factor = min(1.0, (FULL_BUDGET_BUSES / n_bus) ** 0.5)
     chosen = {*options, *(PAPER if options.get("preset") else ())}
     if "steps" in chosen:
         chosen.add("final_steps")
+    factor = min(1.0, (FULL_BUDGET_BUSES / n_bus) ** 0.5)
     budgets = DEPENDENT_DEFAULTS["labeler"][config.labeler].keys() - chosen
-    return config.changed(**{name: max(8, round(factor * getattr(config, name))) for name in budgets})
+    changes = {name: max(8, round(factor * getattr(config, name))) for name in budgets}
+    for name in {"xi", "zeta"} - options.keys():
+        changes[name] = getattr(config, name) * min(1.0, base_mva / 100)
+    return config.changed(**changes)

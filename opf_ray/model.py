@@ -63,7 +63,9 @@ class Model:
     def layers(self) -> list[tuple[Floats, Floats]]:
         layers, at = [], 0
         for rows, columns in layer_shapes(len(self.box.low), self.widths, len(self.output_mean)):
-            weight, bias = np.split(self.parameters[at : at + rows * (columns + 1)], [rows * columns])
+            weight, bias = np.split(
+                self.parameters[at : at + rows * (columns + 1)], [rows * columns]
+            )
             layers.append((weight.reshape(rows, columns), bias))
             at += rows * (columns + 1)
         return layers

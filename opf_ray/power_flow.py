@@ -25,6 +25,6 @@ def fixed_jacobian(grid: Grid, layout: Layout) -> tuple[sparse.csr_array, SuperL
     if factors is None or not np.isfinite(factors.U.data).all():
         raise InputError(
             "the completion head needs a generator with free P and one with free Q in every "
-            "island, and a power flow that is not singular; train with --head voltage"
+            "island, and a power flow that is not singular; use --head voltage --ascent voltage"
         )
     return jacobian, factors

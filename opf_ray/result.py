@@ -83,5 +83,7 @@ class Result:
             raise InputError(f"row {row} is {self.status[row]} and has no dispatch to write")
         grid, outputs = self._grid, columns.outputs(self._grid)
         names = (*columns.inputs(grid).names, *outputs.names)
-        values = np.r_[self._scenarios.loads_mw[row], self._state[row, outputs.index] * outputs.factor]
+        values = np.r_[
+            self._scenarios.loads_mw[row], self._state[row, outputs.index] * outputs.factor
+        ]
         write_scenario(net, grid, dict(zip(names, values, strict=True)))

@@ -47,4 +47,6 @@ def score(grid: Grid, errors: Errors, attack_mw: float = 0.0) -> float:
     """Lower is better: mean gap, plus mean and a tenth of the worst violation, in % of the load."""
     share = np.minimum(100 * errors.violation_mw / total_load_mw(grid), 100)
     worst = max(share.max(), min(100 * attack_mw / total_load_mw(grid), 100))
-    return float(np.minimum(errors.gap_percent, 100).mean() + share.mean() + WORST_CASE_WEIGHT * worst)
+    return float(
+        np.minimum(errors.gap_percent, 100).mean() + share.mean() + WORST_CASE_WEIGHT * worst
+    )

@@ -40,7 +40,9 @@ class Solver:
         self._exact_lock = threading.Lock()
 
     @classmethod
-    def load(cls, run: Location, *, threads: int | None = None, device: str | None = None) -> "Solver":
+    def load(
+        cls, run: Location, *, threads: int | None = None, device: str | None = None
+    ) -> "Solver":
         """Open a run folder or its `model.safetensors`.
 
         Large batches use `threads` threads (default: every CPU), and run the network on the torch
@@ -64,7 +66,12 @@ class Solver:
         return columns.inputs(self._grid).names
 
     def solve(
-        self, loads: Any, *, fallback: bool = True, tolerance: float = TOLERANCE, repair: bool = True
+        self,
+        loads: Any,
+        *,
+        fallback: bool = True,
+        tolerance: float = TOLERANCE,
+        repair: bool = True,
     ) -> Result:
         """Answer each row of a DataFrame, an Arrow table, a 2-D array or a file.
 
@@ -86,7 +93,11 @@ class Solver:
             solved = exact.worst <= tolerance
             status[rows] = np.where(solved, columns.OPTIMAL, columns.UNSOLVED)
             state[rows] = np.where(solved[:, None], exact.state, np.nan)
-            for column, values in {COST: exact.cost, VIOLATION: exact.violation, WORST: exact.worst}.items():
+            for column, values in {
+                COST: exact.cost,
+                VIOLATION: exact.violation,
+                WORST: exact.worst,
+            }.items():
                 summary[rows, column] = np.where(solved, values, np.nan)
             summary[rows, REPAIRED] = 0
         return Result(self._grid, scenarios, state, summary, status)

@@ -27,11 +27,15 @@ def device() -> str:
     return "cuda" if ray.get_gpu_ids() and torch.cuda.is_available() else "cpu"
 
 
-def use_threads(model: Model, sharers: int) -> None:
+def threads_for(model: Model, sharers: int) -> int:
     """Small matrices gain nothing from threads, and the labelers need the CPUs."""
     wanted = 1 + len(model.parameters) // PARAMETERS_PER_THREAD
+    return max(1, min(wanted, usable_cpus() // sharers, MAX_THREADS))
+
+
+def use_threads(count: int) -> None:
     threadpool_limits(1)
-    torch.set_num_threads(max(1, min(wanted, usable_cpus() // sharers, MAX_THREADS)))
+    torch.set_num_threads(count)
     torch.set_flush_denormal(True)
 
 
@@ -53,7 +57,13 @@ class TrainerActor(_Placed):
         listener = socket.create_server((host, 0), family=family)
         port = listener.getsockname()[1]
         self._store = dist.TCPStore(
-            host, port, self._members, True, GROUP_TIMEOUT, False, master_listen_fd=listener.detach()
+            host,
+            port,
+            self._members,
+            True,
+            GROUP_TIMEOUT,
+            False,
+            master_listen_fd=listener.detach(),
         )
         return host, port
 
@@ -64,10 +74,12 @@ class TrainerActor(_Placed):
                 os.environ.setdefault("GLOO_SOCKET_IFNAME", interface)
         store = self._store or dist.TCPStore(host, port, self._members, False, GROUP_TIMEOUT)
         backend = "nccl" if device() == "cuda" else "gloo"
-        dist.init_process_group(backend, store=store, rank=rank, world_size=self._members, timeout=GROUP_TIMEOUT)
+        dist.init_process_group(
+            backend, store=store, rank=rank, world_size=self._members, timeout=GROUP_TIMEOUT
+        )
 
     def fit(self, model: Model, data: Labels, validation: Labels, steps: int, seed: int) -> Model:
-        use_threads(model, self._members)
+        use_threads(threads_for(model, self._members))
         return self._trainer.fit(model, data, validation, steps, seed, self._count)
 
     def new_steps(self) -> int:
@@ -83,5 +95,5 @@ class MinerActor(_Placed):
         self._miner, self._members = Miner(grid, config, device()), config.miners
 
     def ascend(self, model: Model, starts: Labels, seed: int) -> Mined:
-        use_threads(model, self._members)
+        use_threads(threads_for(model, self._members))
         return self._miner.ascend(model, starts, seed)

@@ -39,7 +39,9 @@ MAX_FAILURES_WITHOUT_SUCCESS = 12
 class LabelerActor:
     def __init__(self, make: Callable[[Grid], Any], grid: Grid) -> None:
         self._labeler = make(grid)
-        self._labeler.label(grid.loads.nominal[None])  # build now, so that no chunk is timed with it
+        self._labeler.label(
+            grid.loads.nominal[None]
+        )  # build now, so that no chunk is timed with it
         threadpool_limits(1)
         if hasattr(os, "nice"):
             os.nice(5)  # a trainer that shares the CPUs is on the critical path
@@ -134,7 +136,9 @@ class LabelerPool:
     def _chunk_seconds(self) -> float:
         return max(CHUNK_SECONDS, self.size / CHUNKS_PER_SECOND)
 
-    def submit(self, loads: Floats, first_row: int = 0, advance: Advance | None = None) -> Future[Labels]:
+    def submit(
+        self, loads: Floats, first_row: int = 0, advance: Advance | None = None
+    ) -> Future[Labels]:
         """The labels come back in the order of the loads. `first_row` numbers them in messages."""
         finish = None
         if advance is None:
@@ -181,13 +185,17 @@ class LabelerPool:
             size = math.ceil(min(self._chunk_seconds / self.seconds_per_row, fair))
             size = 1 if chunk.strikes else size  # alone, a deadly load shows itself
             if chunk.start + size < chunk.stop:
-                self._waiting.appendleft(_Chunk(chunk.request, chunk.start + size, chunk.stop, chunk.strikes))
+                self._waiting.appendleft(
+                    _Chunk(chunk.request, chunk.start + size, chunk.stop, chunk.strikes)
+                )
                 chunk.stop = chunk.start + size
             self._rows_waiting -= chunk.stop - chunk.start
             worker.chunk, worker.since = chunk, time.monotonic()
             self._when_done(worker.actor.label.remote(chunk.loads), worker, self._labeled)
 
-    def _when_done(self, ref: ray.ObjectRef, worker: _Worker, then: Callable[[_Worker, Any], None]) -> None:
+    def _when_done(
+        self, ref: ray.ObjectRef, worker: _Worker, then: Callable[[_Worker, Any], None]
+    ) -> None:
         def react(done: Future[Any]) -> None:
             if worker not in self._workers:  # we killed it, and its chunk is already queued again
                 return
@@ -220,7 +228,9 @@ class LabelerPool:
         request.advance(len(labels))
         if request.done == len(request.loads) and request in self._requests:
             self._requests.remove(request)
-            request.future.set_result(Labels.join([request.parts[k] for k in sorted(request.parts)]))
+            request.future.set_result(
+                Labels.join([request.parts[k] for k in sorted(request.parts)])
+            )
 
     def _release(self, worker: _Worker) -> None:
         self._workers.remove(worker)

@@ -57,7 +57,9 @@ def connect(address: str | None) -> Iterator[Cluster]:
 
 def _start(stack: ExitStack) -> None:
     stack.enter_context(guard.on_loopback())
-    stack.enter_context(guard.environment({"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": EMBEDDED_TOKEN}))
+    stack.enter_context(
+        guard.environment({"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": EMBEDDED_TOKEN})
+    )
     tokens = AuthenticationTokenLoader.instance()
     tokens.reset_cache()
     stack.callback(tokens.reset_cache)
@@ -90,7 +92,11 @@ def _join(stack: ExitStack, address: str) -> None:
             raise InputError(f"no Ray cluster answers at {address}: {error}") from None
         if match[1] in ("localhost", "127.0.0.1", "::1"):
             stack.enter_context(guard.on_loopback())
-    shipped = {} if INSIDE_JOB in os.environ else {"py_modules": [str(PACKAGE)], "excludes": ["__pycache__"]}
+    shipped = (
+        {}
+        if INSIDE_JOB in os.environ
+        else {"py_modules": [str(PACKAGE)], "excludes": ["__pycache__"]}
+    )
     stack.callback(ray.shutdown)
     try:
         ray.init(address, runtime_env=shipped, **INIT)
@@ -98,9 +104,3 @@ def _join(stack: ExitStack, address: str) -> None:
         raise InputError(NO_TOKEN) from None
     except ConnectionError as error:
         raise InputError(f"could not join a Ray cluster at {address}: {error}") from None
-
-
-def where(folder: Any) -> str:
-    """A place for a message: inside a job, a local path is on some node of the cluster."""
-    on_node = folder.is_local and INSIDE_JOB in os.environ
-    return f"{folder} on the cluster node {socket.gethostname()}" if on_node else str(folder)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import ray
 from ray.exceptions import RayError
@@ -43,10 +43,14 @@ class _Team:
 
     role: str
 
-    def __init__(self, kind: type, size: int, gpus: float, grid: Grid, config: TrainConfig, display: Display) -> None:
+    def __init__(
+        self, kind: type, size: int, gpus: float, grid: Grid, config: TrainConfig, display: Display
+    ) -> None:
         self._size, self._gpus, self._config, self._display = size, gpus, config, display
         spread = {"scheduling_strategy": "SPREAD"} if size > 1 else {}
-        self._kind = ray.remote(kind).options(num_cpus=0, num_gpus=gpus, max_concurrency=2, **spread)
+        self._kind = ray.remote(kind).options(
+            num_cpus=0, num_gpus=gpus, max_concurrency=2, **spread
+        )
         self._grid = ray.put(grid)
         self._hire()
 
@@ -81,7 +85,9 @@ class _Team:
                     raise cause from None
                 if not remaining:
                     raise
-                log.warning("a %s was lost (%s); its work is redone", self.role, type(error).__name__)
+                log.warning(
+                    "a %s was lost (%s); its work is redone", self.role, type(error).__name__
+                )
                 self.__exit__()
                 self._hire()
         raise AssertionError("unreachable")
@@ -90,8 +96,12 @@ class _Team:
 class Trainers(_Team):
     role = "trainer"
 
-    def __init__(self, cluster: Cluster, grid: Grid, config: TrainConfig, display: Display = SILENT) -> None:
-        super().__init__(TrainerActor, config.trainers, gpu_shares(cluster, config)[0], grid, config, display)
+    def __init__(
+        self, cluster: Cluster, grid: Grid, config: TrainConfig, display: Display = SILENT
+    ) -> None:
+        super().__init__(
+            TrainerActor, config.trainers, gpu_shares(cluster, config)[0], grid, config, display
+        )
 
     def _hire(self) -> None:
         super()._hire()
@@ -116,15 +126,21 @@ class Trainers(_Team):
         self.places()
         if not self._grouped:
             host = ray.get(self._actors[0].host_group.remote())
-            ray.get([actor.join_group.remote(*host, rank) for rank, actor in enumerate(self._actors)])
+            ray.get(
+                [actor.join_group.remote(*host, rank) for rank, actor in enumerate(self._actors)]
+            )
             self._grouped = True
 
 
 class Miners(_Team):
     role = "miner"
 
-    def __init__(self, cluster: Cluster, grid: Grid, config: TrainConfig, display: Display = SILENT) -> None:
-        super().__init__(MinerActor, config.miners, gpu_shares(cluster, config)[1], grid, config, display)
+    def __init__(
+        self, cluster: Cluster, grid: Grid, config: TrainConfig, display: Display = SILENT
+    ) -> None:
+        super().__init__(
+            MinerActor, config.miners, gpu_shares(cluster, config)[1], grid, config, display
+        )
 
     def ascend_all(self, model: Model, batches: Sequence[Labels], seed: int) -> Iterator[Mined]:
         """A batch's result does not depend on which miner climbs it."""
@@ -135,7 +151,9 @@ class Miners(_Team):
                 def work(first: int = first) -> list[Mined]:
                     self.places()
                     shares = zip(self._actors, range(first, len(batches)), strict=False)
-                    return ray.get([actor.ascend.remote(shared, batches[k], seed + k) for actor, k in shares])
+                    return ray.get(
+                        [actor.ascend.remote(shared, batches[k], seed + k) for actor, k in shares]
+                    )
 
                 for mined in self._persist(work):
                     advance(1)

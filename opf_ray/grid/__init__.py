@@ -35,7 +35,9 @@ def load_grid(source: Any, *, flow_limit: FlowLimit | None = None) -> Grid:
 
         grid = compile_net(source, source.name or "pandapower net", flow_limit or "current")
     else:
-        raise InputError(f"a grid is a name, a path or a pandapowerNet, not {type(source).__name__}")
+        raise InputError(
+            f"a grid is a name, a path or a pandapowerNet, not {type(source).__name__}"
+        )
     for note in grid.names.notes:
         log.warning("%s: %s", grid.names.grid, note)
     return grid

@@ -156,7 +156,9 @@ class _Reader:
 
     def _name_columns(self, function: str, names: str) -> None:
         count = len(INDEX_FUNCTIONS.get(function, "").split())
-        values = [1, 2, 3, 4, *range(1, count - 3)] if function == "idx_bus" else range(1, count + 1)
+        values = (
+            [1, 2, 3, 4, *range(1, count - 3)] if function == "idx_bus" else range(1, count + 1)
+        )
         self.scalars.update(zip(names.replace(",", " ").split(), values, strict=False))
 
     def _convert(self, table: str, into: str, source: str, out_of: str, scaling: str) -> None:
@@ -230,6 +232,10 @@ class _Reader:
 
 
 def _parse(expression: str) -> ast.expr:
-    if len(expression) > 1000 or "**" in expression or "_" in re.sub(r"[A-Za-z]\w*", "", expression):
+    if (
+        len(expression) > 1000
+        or "**" in expression
+        or "_" in re.sub(r"[A-Za-z]\w*", "", expression)
+    ):
         raise ValueError(expression)
     return ast.parse(expression.strip().replace("^", "**"), mode="eval").body

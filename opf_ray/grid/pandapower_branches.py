@@ -37,7 +37,9 @@ def passive_network(original: Any, dispatched_storage: Any) -> PassiveNetwork:
         net[table] = net[table].iloc[:0]
     net.storage = net.storage.drop(dispatched_storage)
     for table in ("ext_grid", "gen", "storage"):
-        net[table] = net[table].drop(columns=["controllable", "min_vm_pu", "max_vm_pu"], errors="ignore")
+        net[table] = net[table].drop(
+            columns=["controllable", "min_vm_pu", "max_vm_pu"], errors="ignore"
+        )
     converted = _convert(net)
 
     bus, branch, base = converted["bus"].real, converted["branch"].real, float(net.sn_mva)

@@ -59,7 +59,9 @@ def _check_tables(net: Any) -> None:
         _refuse(name, table.index.to_series().duplicated(), "the index is used twice")
         _refuse(name, ~table.index.to_series().between(0, MAX_INDEX), "the index is out of range")
         for column in table.columns.intersection(BUS_COLUMNS):
-            _refuse(name, ~table[column].isin(net.bus.index), f"its {column} is not in the bus table")
+            _refuse(
+                name, ~table[column].isin(net.bus.index), f"its {column} is not in the bus table"
+            )
     for column in net.load.filter(regex="^const_[zi]"):
         dependent = (_column(net.load, column, 0.0) != 0) & _column(net.load, "in_service", True)
         _refuse("load", dependent, f"voltage-dependent loads ({column}) are not modelled")
@@ -174,7 +176,9 @@ def _with_voltage_limits(
         notes.append(f"{some(slacks)}: the voltage is pinned to vm_pu; controllable=True frees it")
     unlimited = (vm_min[nodes] == NO_VOLTAGE_LIMITS[0]) | (vm_max[nodes] == NO_VOLTAGE_LIMITS[1])
     if unlimited.any():
-        notes.append(f"bus {some(table.index[unlimited])}: voltage limits are missing; 0 to 2 p.u. is used")
+        notes.append(
+            f"bus {some(table.index[unlimited])}: voltage limits are missing; 0 to 2 p.u. is used"
+        )
     return replace(network.buses, vm_min=vm_min, vm_max=vm_max)
 
 
@@ -198,7 +202,9 @@ def _costs(net: Any, units: pd.DataFrame, notes: list[str]) -> model.Costs:
                     raise InputError(f"{name} has more than one cost for {power}")
                 priced.add(at)
     if ignored:
-        notes.append(f"the costs of {some(ignored)} are ignored: not in service or not controllable")
+        notes.append(
+            f"the costs of {some(ignored)} are ignored: not in service or not controllable"
+        )
     return builder.build()
 
 

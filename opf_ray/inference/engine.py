@@ -37,7 +37,12 @@ class Engine:
         self._n_state = grid.n_state
 
     def run(
-        self, loads_mw: Floats, tolerance: float, *, repair: bool = True, state: Floats | None = None
+        self,
+        loads_mw: Floats,
+        tolerance: float,
+        *,
+        repair: bool = True,
+        state: Floats | None = None,
     ) -> tuple[Floats, Floats]:
         """The states and a summary row for each. A given `state` stands in for the network."""
         count, predicts = len(loads_mw), state is None

@@ -184,7 +184,12 @@ def check(plan: Any, work: Any) -> None:
         square = i_real * i_real + i_imag * i_imag if limits_current else p * p + q * q
         put(excess, len(bounded) + k, root(square) - rate[k])
 
-    source, target, least, most = plan.angled_source, plan.angled_target, plan.angle_min, plan.angle_max
+    source, target, least, most = (
+        plan.angled_source,
+        plan.angled_target,
+        plan.angle_min,
+        plan.angle_max,
+    )
     for k in range(len(source)):
         angle = get(state, source[k]) - get(state, target[k])
         put(excess, len(bounded) + len(rate) + k, larger(angle - most[k], least[k] - angle))

@@ -149,7 +149,9 @@ def _unary(name: str) -> Any:
             lanes = f"v{value.width}" if isinstance(value, Vector) else ""
             kind = ir.FunctionType(args[0].type, [args[0].type])
             full_name = f"llvm.{name}.{lanes}f{_number(value).bitwidth}"
-            return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), args)
+            return builder.call(
+                cgutils.get_or_insert_function(builder.module, kind, full_name), args
+            )
 
         return value(value), build
 

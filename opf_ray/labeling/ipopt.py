@@ -83,7 +83,7 @@ class IpoptSolver:
 
     def _build(self, ipopt: dict[str, Any], like: ca.Function | None = None) -> ca.Function:
         options = {"ipopt": ipopt, "print_time": False, "show_eval_warnings": False}
-        options |= {"calc_lam_p": False, "no_nlp_grad": True}
+        options |= {"calc_lam_p": False, "no_nlp_grad": True, "inputs_check": False}
         if like is not None:  # the derivatives are most of the time that a build takes
             options["jac_g"] = like.get_function("nlp_jac_g")
             options["hess_lag"] = like.get_function("nlp_hess_l")

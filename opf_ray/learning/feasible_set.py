@@ -65,7 +65,9 @@ class LoadSpace(Constants):
         self.head = CompletionHead(grid, layout)
         n, predicted = grid.n_bus, layout.predicted
         setpoints = starts.state[:, predicted]
-        span = np.minimum(grid.upper - grid.lower, np.abs(starts.state[:, 2 * n :]).max())[predicted]
+        span = np.minimum(grid.upper - grid.lower, np.abs(starts.state[:, 2 * n :]).max())[
+            predicted
+        ]
         is_pg = (predicted >= 2 * n) & (predicted < 2 * n + grid.n_gen)
         self.move = nn.Parameter(torch.zeros(grid.n_input, len(starts), dtype=torch.float64))
         self.adjust = nn.Parameter(torch.zeros(len(predicted), len(starts), dtype=torch.float64))
@@ -100,7 +102,9 @@ class LoadSpace(Constants):
     def project(self) -> None:
         self.move.clamp_(self.least, self.most)
         followed = self._followed(self.width * self.move)
-        lower, upper = ((bound - followed) / self.stride for bound in (self.head.lower, self.head.upper))
+        lower, upper = (
+            (bound - followed) / self.stride for bound in (self.head.lower, self.head.upper)
+        )
         self.adjust.clamp_(lower, upper)
 
     def _followed(self, change: Tensor) -> Tensor:

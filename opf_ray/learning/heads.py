@@ -112,7 +112,9 @@ class CompletionHead(VoltageHead):
         self, loads: Tensor, outputs: Tensor, near: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         state = self.place(outputs)
-        return self.settle(loads, self.solve(loads, state) if near is None else self.follow(state, near))
+        return self.settle(
+            loads, self.solve(loads, state) if near is None else self.follow(state, near)
+        )
 
     def solve(
         self, loads: Tensor, state: Tensor, start: Tensor | None = None, steps: int | None = None

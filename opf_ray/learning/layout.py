@@ -48,7 +48,9 @@ def _unknowns(grid: Grid, equations: Indices) -> Indices:
     angles = balanced.copy()
     if len(free) == len(balanced):  # a reference bus's row takes the angle of a slack bus
         angles[~np.isin(balanced, free)] = np.setdiff1d(free, balanced)
-    return np.r_[n + (angles if len(free) == len(balanced) else free), equations[equations >= n] - n]
+    return np.r_[
+        n + (angles if len(free) == len(balanced) else free), equations[equations >= n] - n
+    ]
 
 
 def _takers(grid: Grid, freedom: Floats) -> dict[int, Indices]:

@@ -9,6 +9,12 @@ from opf_ray.grid import Grid
 from opf_ray.model import Box
 
 Sampler = Literal["mixed", "independent"]
+SAMPLES, STARTS, VALIDATION, BATCHES, TESTS, ATTACK, SHARDS = range(7)
+
+
+def stream(seed: int, purpose: int, index: int = 0) -> np.random.Generator:
+    """Each purpose has its own random numbers, so test loads never repeat training loads."""
+    return np.random.default_rng([seed, purpose, index])
 
 
 def load_box(grid: Grid, load_range: tuple[float, float], sgen_range: tuple[float, float]) -> Box:
@@ -17,7 +23,9 @@ def load_box(grid: Grid, load_range: tuple[float, float], sgen_range: tuple[floa
     return Box(ends.min(1), ends.max(1))
 
 
-def sample(grid: Grid, box: Box, count: int, sampler: Sampler, random: np.random.Generator) -> Floats:
+def sample(
+    grid: Grid, box: Box, count: int, sampler: Sampler, random: np.random.Generator
+) -> Floats:
     """`independent` is the paper's: uniform in the box, so total load hardly varies.
 
     `mixed` adds noise of a random strength to a level that all loads share. Renewables share a

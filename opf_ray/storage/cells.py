@@ -21,7 +21,11 @@ def _grouped(mark: str, decimals: str = "") -> str:
 
 def _is_text(column: pa.ChunkedArray) -> bool:
     kinds = pa.types
-    return kinds.is_string(column.type) or kinds.is_large_string(column.type) or kinds.is_string_view(column.type)
+    return (
+        kinds.is_string(column.type)
+        or kinds.is_large_string(column.type)
+        or kinds.is_string_view(column.type)
+    )
 
 
 class NumberReader:
@@ -35,11 +39,17 @@ class NumberReader:
     def read(self, block: Block, positions: list[int]) -> Floats:
         """Of shape [positions, rows]."""
         columns = [block.table.column(k) for k in positions]
-        columns = [c.cast(c.type.value_type) if pa.types.is_dictionary(c.type) else c for c in columns]
+        columns = [
+            c.cast(c.type.value_type) if pa.types.is_dictionary(c.type) else c for c in columns
+        ]
         values = np.full((len(columns), len(block.table)), np.nan)
         kinds = pa.types
         for row, column in zip(values, columns, strict=True):
-            if kinds.is_floating(column.type) or kinds.is_integer(column.type) or kinds.is_decimal(column.type):
+            if (
+                kinds.is_floating(column.type)
+                or kinds.is_integer(column.type)
+                or kinds.is_decimal(column.type)
+            ):
                 row[:] = column.cast(pa.float64(), safe=False).to_numpy()
         if textual := [k for k, column in enumerate(columns) if _is_text(column)]:
             chunks = [chunk for k in textual for chunk in columns[k].cast(pa.string()).chunks]
@@ -72,9 +82,8 @@ class NumberReader:
         if not text:
             return "the cell is empty"
         if self._decimal and OTHER_MARK[self._decimal] in text and re.fullmatch(r"[-+\d.,]+", text):
-            return (
-                f"{text!r} does not fit the table's decimal mark {self._decimal!r}"
-                + ("" if self._stated else "; if it has thousands separators, state --decimal")
+            return f"{text!r} does not fit the table's decimal mark {self._decimal!r}" + (
+                "" if self._stated else "; if it has thousands separators, state --decimal"
             )
         return f"{text[:40]!r} is not a finite number"
 

@@ -53,7 +53,11 @@ def describe(table: pa.Table, grid: Grid, where: object) -> dict[str, Any]:
     """The metadata of labels, which must belong to this grid."""
     about = unstamp((table.schema.metadata or {}).get(KEY), "dataset", where)
     if about["grid"] != grid.fingerprint:
-        hint = f" (flow limit: {about['flow_limit']})" if about["flow_limit"] != grid.flow_limit else ""
+        hint = (
+            f" (flow limit: {about['flow_limit']})"
+            if about["flow_limit"] != grid.flow_limit
+            else ""
+        )
         raise InputError(f"{where} holds labels of a different grid{hint}")
     return about
 

@@ -3,19 +3,21 @@
 import json
 import os
 import secrets
+import socket
 import sys
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Union
 
 import pyarrow as pa
 from pyarrow import fs
 
 from opf_ray.errors import InputError, log
 
-Location = str | os.PathLike[str]
+Location = Union[str, os.PathLike[str], "Folder"]
 LEASE = "_lease.json"
 LEASE_RENEWAL, LEASE_EXPIRY = 5.0, 30.0  # seconds
 PARTIAL = ".partial"
@@ -23,6 +25,11 @@ PARTIAL = ".partial"
 
 class Folder:
     def __init__(self, location: Location) -> None:
+        self.path: str
+        self.is_local: bool
+        if isinstance(location, Folder):
+            vars(self).update(vars(location))
+            return
         text = os.fspath(location)
         if "://" in text:
             try:
@@ -32,7 +39,10 @@ class Folder:
             self.path = self.path.rstrip("/")
             self.is_local = isinstance(self.filesystem, fs.LocalFileSystem)
         else:
-            self.filesystem, self.path = fs.LocalFileSystem(), os.path.abspath(Path(text).expanduser())
+            self.filesystem, self.path = (
+                fs.LocalFileSystem(),
+                os.path.abspath(Path(text).expanduser()),
+            )
             self.is_local = True
         # A URI may hold credentials, so it is never shown as given.
         self._scheme = "" if self.is_local else text.partition("://")[0] + "://"
@@ -46,9 +56,14 @@ class Folder:
     def __str__(self) -> str:
         return self._scheme + self.path
 
+    def in_full(self) -> str:
+        """With the host's name inside a Ray job, where a local path is on some other machine."""
+        elsewhere = self.is_local and "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
+        return f"{self} on the cluster node {socket.gethostname()}" if elsewhere else str(self)
+
     def __truediv__(self, name: str) -> "Folder":
-        child = object.__new__(Folder)
-        vars(child).update(vars(self), path=self._at(name))
+        child = Folder(self)
+        child.path = self._at(name)
         return child
 
     def _at(self, name: str) -> str:
@@ -56,6 +71,11 @@ class Folder:
 
     def has(self, name: str) -> bool:
         return self.filesystem.get_file_info(self._at(name)).type != fs.FileType.NotFound
+
+    def is_same(self, other: "Folder") -> bool:
+        if self.is_local and other.is_local:
+            return os.path.realpath(self.path) == os.path.realpath(other.path)
+        return str(self) == str(other)
 
     def is_folder(self, name: str) -> bool:
         return self.filesystem.get_file_info(self._at(name)).type == fs.FileType.Directory
@@ -103,7 +123,12 @@ class Folder:
         if self.is_local:
             try:
                 os.makedirs(self.path, exist_ok=True)
-            except (PermissionError, FileExistsError, NotADirectoryError, FileNotFoundError) as error:
+            except (
+                PermissionError,
+                FileExistsError,
+                NotADirectoryError,
+                FileNotFoundError,
+            ) as error:
                 raise InputError(f"cannot create {self}: {error.strerror}") from None
 
     def delete(self) -> None:
@@ -141,7 +166,9 @@ class Folder:
     def _lease(self) -> Iterator[None]:
         """Object stores have no locks: the holder keeps rewriting a file, and others watch it."""
         if (seen := self._read_lease()) is not None:
-            log.warning("%s is leased; waiting up to %d s to see if it is in use", self, LEASE_EXPIRY)
+            log.warning(
+                "%s is leased; waiting up to %d s to see if it is in use", self, LEASE_EXPIRY
+            )
             deadline = time.monotonic() + LEASE_EXPIRY
             while time.monotonic() < deadline and (now := self._read_lease()) is not None:
                 if now != seen:

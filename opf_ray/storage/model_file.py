@@ -58,7 +58,9 @@ def find_model(location: Location) -> tuple[Grid, Model]:
     if not parent.is_folder(name):
         return read_model(parent, name)
     if not (parent / name).has(MODEL):
-        raise InputError(f"{parent / name} holds no {MODEL}; continue an unfinished run with --resume")
+        raise InputError(
+            f"{parent / name} holds no {MODEL}; continue an unfinished run with --resume"
+        )
     return read_model(parent / name)
 
 

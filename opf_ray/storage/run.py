@@ -18,7 +18,12 @@ from opf_ray.storage.folder import Folder
 from opf_ray.storage.model_file import read_model, write_model
 from opf_ray.storage.versions import stamp, unstamp
 
-RUN, HISTORY, VALIDATION, REPORT = "run.json", "history.parquet", "validation.parquet", "report.html"
+RUN, HISTORY, VALIDATION, REPORT = (
+    "run.json",
+    "history.parquet",
+    "validation.parquet",
+    "report.html",
+)
 PACKAGES = ("opf-ray", "torch", "ray", "pandapower", "casadi", "numba", "numpy", "scipy")
 
 
@@ -36,7 +41,9 @@ def check_writable(folder: Folder, marker: str, *, resume: bool) -> bool:
     return marker in names
 
 
-def resumed_options(folder: Folder, grid: Grid, command: str, given: dict[str, Any]) -> dict[str, Any]:
+def resumed_options(
+    folder: Folder, grid: Grid, command: str, given: dict[str, Any]
+) -> dict[str, Any]:
     """The stored options. Only those that place the work may differ from the ones given now."""
     stored = read_description(folder)
     if stored["command"] != command:
@@ -50,26 +57,31 @@ def resumed_options(folder: Folder, grid: Grid, command: str, given: dict[str, A
         if name in options and name != "flow_limit" and not np.array_equal(options[name], value)
     ]
     if differing:
-        raise InputError(f"{folder} was made with {some(differing)}; a resumed run cannot change that")
+        raise InputError(
+            f"{folder} was made with {some(differing)}; a resumed run cannot change that"
+        )
     return options | given
 
 
 class RunFolder:
-    def __init__(self, folder: Folder, grid: Grid, config: TrainConfig, command: str = "train") -> None:
+    def __init__(
+        self, folder: Folder, grid: Grid, config: TrainConfig, command: str = "train"
+    ) -> None:
         self.folder, self._grid, self._config, self._command = folder, grid, config, command
         self.history: list[Record] = []
         self.box: Box | None = None
-        self.finished = False
+        self.finished = self.own_data = False
         if folder.has(RUN):
             stored = read_description(folder)
-            self.finished = stored["finished"]
+            self.finished, self.own_data = stored["finished"], stored["own_data"]
             if stored["input_range_pu"]:
                 self.box = Box(*np.array(stored["input_range_pu"]))
             if stored["rounds_done"]:
                 rows = datasets.read_part(folder, HISTORY).to_pylist()[: stored["rounds_done"]]
                 self.history = [Record(**row) for row in rows]
 
-    def begin(self) -> None:
+    def begin(self, *, own_data: bool = False) -> None:
+        self.own_data = own_data
         self._describe()
 
     def save_start(self, box: Box, data: Labels, validation: Labels) -> None:
@@ -87,7 +99,9 @@ class RunFolder:
     def save_round(self, finished: Round) -> None:
         index = finished.record.round
         self._write_labels(self.folder / "data", datasets.part_name(index), finished.added)
-        write_model(self.folder / "checkpoints", self._grid, finished.model, _checkpoint_name(index))
+        write_model(
+            self.folder / "checkpoints", self._grid, finished.model, _checkpoint_name(index)
+        )
         history = [*self.history, finished.record]
         table = pa.Table.from_pylist([dataclasses.asdict(record) for record in history])
         table = table.replace_schema_metadata({datasets.KEY: stamp("history")})
@@ -97,7 +111,9 @@ class RunFolder:
 
     def checkpoint(self) -> Checkpoint:
         names = map(datasets.part_name, range(len(self.history)))
-        data = Labels.join([datasets.read_labels(self.folder / "data", name, self._grid) for name in names])
+        data = Labels.join(
+            [datasets.read_labels(self.folder / "data", name, self._grid) for name in names]
+        )
         return Checkpoint(self.history[-1], self.model(len(self.history) - 1), data)
 
     def model(self, index: int) -> Model:
@@ -124,6 +140,7 @@ class RunFolder:
             "command": self._command,
             "finished": self.finished,
             "stopped_because": self.history[-1].stop if self.history else None,
+            "own_data": self.own_data,
             "rounds_done": len(self.history),
             "grid": {"name": self._grid.names.grid, "fingerprint": self._grid.fingerprint},
             "config": self._config.model_dump(),

@@ -119,7 +119,9 @@ def as_scenarios(grid: Grid, loads: Any, **text_format: str | None) -> Scenarios
         table = pa.table(loads)
         block = Block(table, range(1, len(table) + 1))
     else:
-        raise InputError(f"loads are a DataFrame, an Arrow table or a 2-D array, not {type(loads).__name__}")
+        raise InputError(
+            f"loads are a DataFrame, an Arrow table or a 2-D array, not {type(loads).__name__}"
+        )
     read = ScenarioReader(grid, block.table.column_names).read(block)
     return Scenarios(read.loads_mw, read.passed, loads.index if hasattr(loads, "iloc") else None)
 
@@ -137,7 +139,9 @@ def _from_array(grid: Grid, loads: Any) -> Floats:
         if array.dtype.kind not in "fiu" or np.ma.is_masked(array):
             raise ValueError
     except ValueError:
-        raise InputError("an array of loads must hold real numbers, in rows of one length") from None
+        raise InputError(
+            "an array of loads must hold real numbers, in rows of one length"
+        ) from None
     if array.ndim != 2 or array.shape[1] != grid.n_input:
         raise InputError(
             f"an array of loads must have the shape (rows, {grid.n_input}), not {array.shape}: "

@@ -26,7 +26,9 @@ MAX_LINE = 2**24  # characters
 MAX_TITLE_ROWS = 100
 TEXT_BLOCK_CELLS, PARQUET_BLOCK_CELLS = 500_000, 2_000_000
 DELIMITERS = ",;\t|"
-NO_HEADER = "no column is named like load_<id>_p_mw; `opf-ray inspect GRID --template FILE` lists them"
+NO_HEADER = (
+    "no column is named like load_<id>_p_mw; `opf-ray inspect GRID --template FILE` lists them"
+)
 
 NumberedRow = tuple[int, Sequence[str]]
 
@@ -129,7 +131,10 @@ def _xlsx(path: Path) -> Iterator[Block]:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > MAX_XLSX_BYTES:
                 raise InputError(f"it unpacks to over {MAX_XLSX_BYTES >> 30} GiB; use Parquet")
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore", category=UserWarning):
+        with (
+            path.open("rb") as file,
+            warnings.catch_warnings(action="ignore", category=UserWarning),
+        ):
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             sheets = [
                 sheet
@@ -138,8 +143,12 @@ def _xlsx(path: Path) -> Iterator[Block]:
             ]
             if len(sheets) != 1:
                 titles = ", ".join(sheet.title for sheet in sheets)
-                raise InputError(f"the sheets {titles} all hold loads; keep one" if sheets else NO_HEADER)
-            yield from _blocks(itertools.dropwhile(lambda row: not is_header(row), rows(sheets[0])), "")
+                raise InputError(
+                    f"the sheets {titles} all hold loads; keep one" if sheets else NO_HEADER
+                )
+            yield from _blocks(
+                itertools.dropwhile(lambda row: not is_header(row), rows(sheets[0])), ""
+            )
     except InputError:
         raise
     except Exception as error:
@@ -159,7 +168,9 @@ def _blocks(rows: Iterator[NumberedRow], delimiter: str) -> Iterator[Block]:
         if late := set(used) - set(kept):
             raise InputError(f"column {min(late) + 1} has values but no name")
         names = [header[k] if header[k].strip() else f"column_{k + 1}" for k in kept]
-        yield Block(pa.table([pa.array(columns[k], pa.string()) for k in kept], names), numbers, delimiter)
+        yield Block(
+            pa.table([pa.array(columns[k], pa.string()) for k in kept], names), numbers, delimiter
+        )
 
 
 def _even(rows: Iterable[NumberedRow], header: list[str], *, ragged: bool) -> Iterator[NumberedRow]:

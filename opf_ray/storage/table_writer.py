@@ -40,7 +40,11 @@ def write_tables(location: Location, tables: Iterable[pa.Table]) -> None:
     first = next(remaining)
     with folder.writing(name) as file:
         schema = first.schema
-        writer = csv.CSVWriter(file, schema) if as_csv else pq.ParquetWriter(file, schema, **PARQUET_OPTIONS)
+        writer = (
+            csv.CSVWriter(file, schema)
+            if as_csv
+            else pq.ParquetWriter(file, schema, **PARQUET_OPTIONS)
+        )
         with writer:
             for table in chain([first], remaining):
                 writer.write_table(table)

@@ -1,0 +1,5 @@
+import sys
+
+from opf_ray.cli import main
+
+sys.exit(main())

@@ -1,0 +1,188 @@
+"""The command line. Options come from the fields of the typed configuration."""
+
+import argparse
+import types
+import typing
+from typing import Any, Literal, NoReturn
+
+from opf_ray import __version__
+from opf_ray.config import Config, LabelConfig, ReproduceConfig, TrainConfig, TuneConfig
+from opf_ray.errors import InputError
+
+GRID = "a built-in name such as case118, a PGLib name, or a .m, .mat or .json file"
+RUN = "a run folder or its model.safetensors"
+FIRST_ADVANCED = "initial_samples"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+def count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
+    return int(text)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        "opf-ray",
+        description="Neural AC optimal power flow, with every answer checked.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"opf-ray {__version__}")
+    parser.add_argument("--debug", action="store_true", help="show a traceback on failure")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, *positional: tuple[str, str]) -> argparse.ArgumentParser:
+        usage = " ".join([f"opf-ray {name}", *(key.upper() for key, _ in positional), "[options]"])
+        sub = commands.add_parser(
+            name, help=summary, description=summary, usage=usage, allow_abbrev=False
+        )
+        sub.add_argument("--debug", action="store_true", help=argparse.SUPPRESS)
+        for key, meaning in positional:
+            sub.add_argument(key, metavar=key.upper(), help=meaning)
+        return sub
+
+    def trainer(name: str, summary: str, kind: type[TrainConfig]) -> None:
+        sub = command(name, summary, ("grid", GRID))
+        _output(sub, "a new folder, as a path or URI")
+        sub.add_argument(
+            "--loads", metavar="FILE", help="a history that gives the range and first samples"
+        )
+        sub.add_argument("--data", metavar="PATH", help="labels from `opf-ray label` to start from")
+        _text_format(sub)
+        _options(sub, kind)
+
+    trainer("train", "train a solver; writes it with its data and a report", TrainConfig)
+
+    sub = command(
+        "solve",
+        "dispatch for every row of a table",
+        ("run", RUN),
+        ("loads", "a .csv, .xlsx or .parquet file"),
+    )
+    _output(sub, "a .csv or .parquet file", resumable=False)
+    sub.add_argument(
+        "--tolerance",
+        type=float,
+        default=1e-4,
+        metavar="PU",
+        help="largest violation allowed (default: 1e-4)",
+    )
+    sub.add_argument(
+        "--no-fallback",
+        dest="fallback",
+        action="store_false",
+        help="never solve exactly; mark rows as violated",
+    )
+    sub.add_argument(
+        "--no-repair",
+        dest="repair",
+        action="store_false",
+        help="take the network's answer as it is",
+    )
+    _text_format(sub)
+
+    sub = command("label", "exact optima, on the labeler pool", ("grid", GRID))
+    source = sub.add_mutually_exclusive_group(required=True)
+    source.add_argument("--loads", metavar="FILE", help="a table of loads")
+    source.add_argument("--samples", type=count, metavar="N", help="sample this many loads")
+    _output(sub, "a .csv or .parquet file, or a folder for Parquet shards")
+    _text_format(sub)
+    _options(sub, LabelConfig)
+
+    sub = command("evaluate", "violation, cost gap and speed on unseen loads", ("run", RUN))
+    sub.add_argument(
+        "--samples", type=count, default=1000, metavar="N", help="fresh loads (default: 1000)"
+    )
+    sub.add_argument("--json", action="store_true", help="print one JSON object")
+    _options(sub, Config, labeler="the run's")
+
+    trainer("tune", "search lambda and xi with Ray Tune", TuneConfig)
+
+    sub = command("submit", "run another command as a Ray job")
+    sub.usage = "opf-ray submit --address URL -- COMMAND ..."
+    sub.add_argument(
+        "--address",
+        required=True,
+        metavar="URL",
+        help="the Ray dashboard, such as http://127.0.0.1:8265",
+    )
+    sub.add_argument(
+        "job",
+        nargs=argparse.REMAINDER,
+        metavar="COMMAND",
+        help="such as: train case118 --out s3://bucket/run",
+    )
+
+    sub = command("reproduce", "the paper's tables and figures")
+    _output(sub, "a new folder")
+    _options(sub, ReproduceConfig)
+
+    sub = command("inspect", "how a grid was understood", ("grid", GRID))
+    sub.add_argument("--json", action="store_true", help="print one JSON object")
+    sub.add_argument("--template", metavar="FILE", help="write the input columns, at nominal load")
+    _options(sub, Config, hidden={*Config.model_fields} - {"flow_limit"})
+
+    sub = command("export", "write a solver as one ONNX file", ("run", RUN))
+    _output(sub, "a .onnx file", resumable=False)
+    return parser
+
+
+def _output(parser: argparse.ArgumentParser, meaning: str, *, resumable: bool = True) -> None:
+    parser.add_argument("--out", required=True, metavar="PATH", help=f"{meaning} (required)")
+    if resumable:
+        parser.add_argument("--resume", action="store_true", help="continue what --out holds")
+
+
+def _text_format(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--encoding", metavar="NAME", help="of a CSV file (default: detected)")
+    parser.add_argument(
+        "--decimal", choices=".,", metavar="MARK", help="its decimal mark (default: detected)"
+    )
+
+
+def _options(
+    parser: argparse.ArgumentParser,
+    kind: type[Config],
+    hidden: typing.Container[str] = (),
+    **shown_defaults: str,
+) -> None:
+    parser.add_argument(
+        "--config", metavar="FILE.toml", help="options from a file; a flag beats it"
+    )
+    group: Any = parser
+    for name, field in kind.model_fields.items():
+        if name == FIRST_ADVANCED:
+            group = parser.add_argument_group(
+                "budgets, network and miner (defaults: docs/tuning.md)"
+            )
+        elif name == "trials":
+            group = parser.add_argument_group("the search")
+        default = shown_defaults.get(name, field.default)
+        if isinstance(default, tuple):
+            default = " ".join(map(str, default)) or None
+        text = f"{field.description}" + ("" if default is None else f" (default: {default})")
+        flag = "--" + name.rstrip("_").replace("_", "-")
+        group.add_argument(
+            flag,
+            dest=name,
+            help=argparse.SUPPRESS if name in hidden else text,
+            **_shape(field.annotation),
+        )
+
+
+def _shape(hint: Any) -> dict[str, Any]:
+    origin, parts = typing.get_origin(hint), typing.get_args(hint)
+    if origin in (typing.Union, types.UnionType, typing.Annotated):
+        return _shape(parts[0])
+    if origin is Literal:
+        return {"choices": parts}
+    if origin is tuple:
+        many = {"nargs": "+"} if parts[-1] is ... else {"nargs": 2, "metavar": ("LO", "HI")}
+        return _shape(parts[0]) | many
+    if hint is bool:
+        return {"action": argparse.BooleanOptionalAction}
+    return {"type": hint, "metavar": {int: "N", float: "X", str: "TEXT"}[hint]}

@@ -1,0 +1,73 @@
+"""Runs a command as a Ray job."""
+
+import asyncio
+import logging
+import shlex
+import shutil
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+from ray.exceptions import AuthenticationError
+from ray.job_submission import JobStatus, JobSubmissionClient
+
+from opf_ray.distributed.guard import environment
+from opf_ray.distributed.session import NO_TOKEN, PACKAGE
+from opf_ray.errors import InputError
+
+MAX_UPLOAD = 100 * 2**20  # Ray's limit
+
+
+def run_job(
+    address: str, arguments: Sequence[str], files: Mapping[str, Path], say: Callable[[str], None]
+) -> int:
+    """Ship the package and `files` (by their names in the job), stream the log, return the status."""
+    size = sum(
+        f.stat().st_size for path in files.values() for f in (path, *path.rglob("*")) if f.is_file()
+    )
+    if size > MAX_UPLOAD:
+        raise InputError(
+            f"the named files take {size >> 20} MiB and a job can carry {MAX_UPLOAD >> 20}; "
+            "put them where the cluster can read them, and name them by URI"
+        )
+    client = _client(address)
+    # A private copy, so that no .gitignore can drop a file from the upload.
+    with tempfile.TemporaryDirectory() as staging:
+        shutil.copytree(
+            PACKAGE, Path(staging, PACKAGE.name), ignore=shutil.ignore_patterns("__pycache__")
+        )
+        for name, path in files.items():
+            Path(staging, name).parent.mkdir(parents=True, exist_ok=True)
+            (shutil.copytree if path.is_dir() else shutil.copyfile)(path, Path(staging, name))
+        entrypoint = shlex.join(["python", "-u", "-m", PACKAGE.name, *arguments])
+        job = client.submit_job(entrypoint=entrypoint, runtime_env={"working_dir": staging})
+    say(f"submitted job {job}; it goes on if you leave, until `ray job stop {job}`\n")
+
+    async def follow() -> None:
+        async for lines in client.tail_job_logs(job):
+            say(lines)
+
+    asyncio.run(follow())
+    while not (info := client.get_job_info(job)).status.is_terminal():
+        asyncio.run(asyncio.sleep(1))
+    say(f"job {job}: {info.status.value.lower()}\n")
+    if info.status == JobStatus.SUCCEEDED:
+        return 0
+    return 2 if info.driver_exit_code == 2 else 1
+
+
+def _client(address: str) -> JobSubmissionClient:
+    if not address.startswith(("http://", "https://")):
+        raise InputError(
+            f"submit needs the dashboard's URL, such as http://127.0.0.1:8265, not {address!r}"
+        )
+    for name in ("ray.dashboard.modules.dashboard_sdk", "ray._private.runtime_env.packaging"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    try:
+        # Ray would let these variables beat the address given.
+        with environment({"RAY_ADDRESS": address, "RAY_API_SERVER_ADDRESS": address}):
+            return JobSubmissionClient(address)
+    except AuthenticationError:
+        raise InputError(NO_TOKEN) from None
+    except OSError:
+        raise InputError(f"no Ray dashboard answers at {address}") from None

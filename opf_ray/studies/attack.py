@@ -1,0 +1,36 @@
+"""An attack whose settings are fixed, so that it judges every network alike."""
+
+import numpy as np
+
+from opf_ray.algorithm import Labeler
+from opf_ray.config import TrainConfig, validate
+from opf_ray.errors import InputError
+from opf_ray.grid import Grid
+from opf_ray.labeling.labels import Labels
+from opf_ray.learning.miner import Mined, Miner
+from opf_ray.learning.sampling import ATTACK, stream
+from opf_ray.model import Model
+
+STARTS, CONFIRMED = 96, 24
+LAMBDAS = (0.3, 10.0)
+
+
+def search(grid: Grid, model: Model, starts: Labels, seed: int) -> Mined:
+    """Ascend from loads that the network was not trained on, free to cross the whole range."""
+    picked = starts[stream(seed, ATTACK).permutation(len(starts))[:STARTS]]
+    found = []
+    for weight in LAMBDAS:
+        options = {"lambda": weight, "zeta": 1e-4 * grid.base_mva, "min_radius": 1.0}
+        try:
+            found.append(Miner(grid, validate(TrainConfig, options)).ascend(model, picked, seed))
+        except InputError:  # this grid has no power flow to ascend through
+            options |= {"ascent": "voltage", "ascent_steps": 500, "zeta": 1e-2 * grid.base_mva}
+            found.append(Miner(grid, validate(TrainConfig, options)).ascend(model, picked, seed))
+    return Mined.join(found)
+
+
+def attack(grid: Grid, model: Model, starts: Labels, labeler: Labeler, seed: int) -> Labels:
+    """The worst loads found that an exact solver confirms to be solvable, and the starts."""
+    found = search(grid, model, starts, seed)
+    worst = found.loads[np.argsort(-found.violation)[:CONFIRMED]]
+    return Labels.join([labeler.submit(worst).result().solved(), starts])

@@ -1,0 +1,51 @@
+"""The table and the plot of a search over lambda and xi."""
+
+from typing import Any
+
+from matplotlib.colors import LogNorm
+
+from opf_ray.studies.page import Section, figure_text, panels, png
+
+
+def trials_section(rows: list[dict[str, Any]]) -> Section:
+    """`rows` are those of `trials.csv`, best first."""
+    figure, (axis,) = panels(1, height=3.8)
+    scores = [max(row["score"], 1e-9) for row in rows]
+    colours = LogNorm(min(scores), max(scores) * 1.001)
+    for label, marker, finished in (("ran to the end", "o", True), ("ended early", "s", False)):
+        group = [row for row in rows if (row["rounds"] == rows[0]["rounds"]) == finished]
+        if group:
+            x, y, score = ([row[name] for row in group] for name in ("lambda", "xi", "score"))
+            points = axis.scatter(
+                x, y, 110, score, marker=marker, norm=colours, edgecolors="black", label=label
+            )
+    for row in rows:
+        text = f"{row['trial']}" + (" (best)" if row is rows[0] else "")
+        axis.annotate(
+            text, (row["lambda"], row["xi"]), (0, 8), textcoords="offset points", ha="center"
+        )
+    axis.set(xscale="log", yscale="log", xlabel="lambda", ylabel="xi, MW")
+    axis.margins(0.15)
+    for handle in figure.legend(loc="outside upper left", ncols=2, frameon=False).legend_handles:
+        handle.set(array=None, facecolor="white")  # type: ignore[union-attr]
+    figure.colorbar(points, label="score (lower is better)")
+    table = [
+        [
+            "Trial",
+            "lambda",
+            "xi, MW",
+            "Rounds",
+            "Labels",
+            "Mined",
+            "Score",
+            "Violation, MW",
+            "Cost gap, %",
+        ]
+    ]
+    table += [[figure_text(value) for value in row.values()] for row in rows]
+    note = (
+        "The score adds the mean cost gap, the mean violation and a tenth of the worst violation "
+        "that a fixed attack finds, with violations in percent of the total load. Trials that ran "
+        "the same number of rounds had the same number of labels. The rest of this page is about the best."
+    )
+    return Section("Trials", [note], table, [png(figure)])

@@ -1,0 +1,1 @@
+"""One module for each command: it joins the layers below into a whole job."""

@@ -1,0 +1,106 @@
+"""`export`: one ONNX file, from loads in MW to dispatch and violation, before any repair."""
+
+import json
+import logging
+import warnings
+
+import torch
+from torch import Tensor
+
+from opf_ray import power_flow
+from opf_ray.errors import InputError, import_extra
+from opf_ray.grid import Grid
+from opf_ray.learning.heads import CompletionHead
+from opf_ray.learning.network import Network
+from opf_ray.model import Model
+from opf_ray.physics import Constants
+from opf_ray.storage import columns
+from opf_ray.storage.folder import Folder, Location
+from opf_ray.storage.model_file import find_model
+from opf_ray.storage.versions import FORMAT
+
+OUTPUTS = ["dispatch", "cost", "violation_mw", "max_violation_pu"]
+MAX_UNKNOWNS = 12_000  # the dense inverse must fit in a 2 GiB file
+
+
+class Exported(Constants):
+    def __init__(self, grid: Grid, model: Model) -> None:
+        super().__init__()
+        self.network, self.base_mva = Network(grid, model, dense=True), grid.base_mva
+        outputs, costs = columns.outputs(grid), grid.costs
+        owners = sorted(set(costs.line_owner))
+        self.curves = [(costs.line_owner == owner).nonzero()[0].tolist() for owner in owners]
+        self.keep(index=outputs.index, factor=outputs.factor, **vars(costs))
+
+    def forward(self, loads_mw: Tensor) -> tuple[Tensor, ...]:
+        loads, physics = loads_mw.T / self.base_mva, self.network.head.physics
+        state = self.network(loads)[0]
+        violations = physics.excess(loads, state).clamp(min=0)
+        generation = state[2 * physics.n_bus :]
+        terms = torch.zeros_like(generation)
+        for coefficient in reversed(self.polynomial.unbind(1)):
+            terms = terms * generation + coefficient[:, None]
+        cost = terms.sum(0)
+        for lines in self.curves:
+            at = slice(lines[0], lines[-1] + 1)
+            heights = (
+                self.line_slope[at] * generation[self.line_owner[at]] + self.line_intercept[at]
+            )
+            cost = cost + heights.amax(0)
+        total = violations.sum(0)
+        # A maximum may skip NaN; adding 0 * total makes a diverged row show.
+        worst = violations.amax(0) + (total - total)
+        return (
+            (state.index_select(0, self.index) * self.factor).T,
+            cost,
+            total * self.base_mva,
+            worst,
+        )
+
+
+def export(run: Location, out: Location) -> None:
+    folder, name = Folder.of_file(out)
+    if not name.lower().endswith(".onnx"):
+        raise InputError(f"{folder / name}: the name must end in .onnx")
+    import_extra("onnxscript", "onnx")
+    grid, model = find_model(run)
+    if len(model.layout.unknown) > MAX_UNKNOWNS:
+        raise InputError(f"the grid is too large for ONNX: over {MAX_UNKNOWNS:,} unknown voltages")
+    module = Exported(grid, model).eval().requires_grad_(False)
+    if isinstance(module.network.head, CompletionHead):
+        module.network.head.fixed_steps = _steps_needed(module, model)
+    example = torch.tensor(grid.loads.nominal * grid.base_mva).repeat(3, 1)
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    with warnings.catch_warnings(action="ignore"):
+        program = torch.onnx.export(
+            module,
+            (example,),
+            input_names=["loads"],
+            output_names=OUTPUTS,
+            dynamic_shapes=({0: "rows"},),
+            verbose=False,
+            optimize=False,
+        )
+    assert program is not None
+    proto = program.model_proto
+    for node in proto.graph.node:  # stack traces, which hold this machine's paths
+        del node.metadata_props[:]
+    about = {
+        "opf_ray_format": FORMAT,
+        "input_columns": columns.inputs(grid).names,
+        "dispatch_columns": columns.outputs(grid).names,
+    }
+    for key, value in about.items():
+        proto.metadata_props.add(key=key, value=json.dumps(value))
+    folder.write(name, proto.SerializeToString())
+
+
+def _steps_needed(module: Exported, model: Model) -> int:
+    """A graph cannot stop when it has converged: take what the box's ends need, and half again."""
+    box, network = model.box, module.network
+    loads = torch.stack([torch.tensor(end) for end in (box.low, box.centre, box.high)], 1)
+    for steps in range(1, power_flow.MAX_STEPS):
+        network.head.fixed_steps = steps
+        if network(loads)[1][network.head.physics.n_limit :].max() < power_flow.RESIDUAL:
+            return min(power_flow.MAX_STEPS, steps + 2 + steps // 2)
+    return power_flow.MAX_STEPS

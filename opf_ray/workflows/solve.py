@@ -1,0 +1,61 @@
+"""`solve`: streams a table through a solver."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import pyarrow as pa
+
+from opf_ray.errors import InputError
+from opf_ray.progress import Display
+from opf_ray.solver import Solver
+from opf_ray.storage.columns import STATUSES
+from opf_ray.storage.folder import Folder, Location
+from opf_ray.storage.scenarios import stream_scenarios
+from opf_ray.storage.table_writer import check_table_path, write_tables
+
+
+def solve_file(
+    run: Location,
+    loads: Location,
+    out: Location,
+    display: Display,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    **options: Any,
+) -> str:
+    """Returns the summary."""
+    check_table_path(out)
+    if Folder(out).is_same(Folder(loads)):
+        raise InputError(f"--out would overwrite the loads in {Folder(loads)}")
+    solver, counts = Solver.load(run), Counter[str]()
+    solver.solve(
+        solver.grid.loads.nominal[None].repeat(8, 0) * solver.grid.base_mva, fallback=False
+    )
+    began, solving = time.perf_counter(), 0.0
+
+    def answers() -> Iterator[pa.Table]:
+        nonlocal solving
+        with display.bar("solving", None) as advance:
+            for scenarios in stream_scenarios(solver.grid, loads, encoding, decimal):
+                solving -= time.perf_counter()
+                result = solver.solve(scenarios, **options)
+                solving += time.perf_counter()
+                counts.update(result.counts, rows=len(result))
+                counts.update(
+                    outside=int(result.outside_range.sum()), repaired=int(result.repaired.sum())
+                )
+                advance(len(result))
+                yield result.to_arrow()
+
+    write_tables(out, answers())
+    seconds, rows = time.perf_counter() - began, counts["rows"]
+    shares = ", ".join(f"{counts[s]:,} {s} ({counts[s] / rows:.1%})" for s in STATUSES if counts[s])
+    return (
+        f"{rows:,} rows: {shares}\n"
+        f"{counts['repaired']:,} repaired; {counts['outside']:,} outside the trained load range\n"
+        f"{1e6 * solving / rows:,.1f} µs a row, fallbacks included; "
+        f"{1e6 * seconds / rows:,.1f} µs with reading and writing"
+    )

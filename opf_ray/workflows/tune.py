@@ -1,0 +1,178 @@
+"""`tune`: trials of lambda and xi from one start, compared at equal label budgets."""
+
+import itertools
+import json
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from scipy.stats import qmc
+
+from opf_ray import scoring
+from opf_ray.algorithm import Algorithm, Labeler
+from opf_ray.config import PLACEMENT, TrainConfig, TuneConfig, validate
+from opf_ray.distributed import search
+from opf_ray.distributed.session import connect
+from opf_ray.distributed.teams import Trainers
+from opf_ray.errors import InputError
+from opf_ray.grid import Grid
+from opf_ray.inference.engine import Engine
+from opf_ray.labeling.labels import Labels
+from opf_ray.learning.miner import Miner
+from opf_ray.learning.trainer import Trainer
+from opf_ray.progress import Display
+from opf_ray.rounds import Checkpoint, Record, Round
+from opf_ray.storage.folder import Folder, Location
+from opf_ray.storage.run import RunFolder
+from opf_ray.storage.table_writer import write_tables
+from opf_ray.studies import attack
+from opf_ray.studies.report import run_report
+from opf_ray.studies.trials import trials_section
+from opf_ray.workflows.setup import Setup, prepare
+
+
+def settings(config: TuneConfig) -> list[dict[str, float]]:
+    """All pairs if both are grids; otherwise `trials` points spread evenly over the log ranges."""
+    if config.lambda_grid and config.xi_grid:
+        pairs = np.array(list(itertools.product(config.lambda_grid, config.xi_grid)))
+    else:
+        low, high = np.log([config.lambda_range, config.xi_range]).T
+        unit = qmc.LatinHypercube(2, rng=config.seed).random(config.trials)
+        pairs = np.exp(low + unit * (high - low))
+        for column, values in enumerate((config.lambda_grid, config.xi_grid)):
+            if values:
+                pairs[:, column] = np.resize(values, len(pairs))
+    return [{"lambda_": float(f"{a:.3g}"), "xi": float(f"{b:.3g}")} for a, b in pairs]
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """The trials' run folders. Trials reach it through Ray, so they need no shared disk."""
+
+    location: Folder
+    grid: Grid
+    configs: list[TrainConfig]
+
+    def open(self, number: int) -> RunFolder:
+        return RunFolder(self.location / f"{number:03d}", self.grid, self.configs[number])
+
+    def progress(self, number: int) -> tuple[list[Record], Checkpoint]:
+        run = self.open(number)
+        return run.history, run.checkpoint()
+
+    def save(self, number: int, finished: Round) -> None:
+        self.open(number).save_round(finished)
+
+
+def run_trial(
+    grid: Grid,
+    configs: list[TrainConfig],
+    validation: Labels,
+    labeler: Labeler,
+    ledger: search.OnDriverNode,
+    number: int,
+    device: str,
+) -> Iterator[tuple[int, float]]:
+    config = configs[number]
+    history, at = ledger.call("progress", number)
+    yield from ((record.round, record.score) for record in history[1:])  # lets ASHA see them again
+    roles = Trainer(grid, config, device), Miner(grid, config, device), labeler
+    for finished in Algorithm(
+        grid, config, at.model.box, *roles, validation, top_up=True
+    ).later_rounds(at):
+        errors = scoring.measure(grid, Engine(grid, finished.model), validation, repair=False)
+        worst = attack.search(grid, finished.model, validation, config.seed).violation.max()
+        record = replace(finished.record, score=scoring.score(grid, errors, worst * grid.base_mva))
+        ledger.call("save", number, replace(finished, record=record))
+        yield record.round, record.score
+
+
+def tune(grid: Any, out: Location, options: dict[str, Any], display: Display, **inputs: Any) -> str:
+    """Returns a line on the best trial."""
+    if options.get("rounds") == 0:
+        raise InputError("tune needs at least one round: lambda and xi only act on mining")
+    with prepare(TuneConfig, "tune", grid, out, options, **inputs) as setup:
+        shared = {name: getattr(setup.config, name) for name in TrainConfig.model_fields}
+        configs = [validate(TrainConfig, shared | setting) for setting in settings(setup.config)]
+        ledger = Ledger(setup.run.folder / "trials", setup.grid, configs)
+        if not setup.run.finished:
+            _search(setup, ledger, display)
+        return _conclude(setup, ledger)
+
+
+def _search(setup: Setup[TuneConfig], ledger: Ledger, display: Display) -> None:
+    grid, config, run = setup.grid, setup.config, setup.run
+    with connect(config.address) as cluster, search.shared_pool(cluster, grid, config) as labeler:
+        began = time.perf_counter()
+        display.say("labeling the shared start")
+        setup.label_start(labeler)
+        validation = run.validation()
+        if not run.history:
+            with Trainers(cluster, grid, config, display) as trainers:
+                algorithm = Algorithm(
+                    grid, config, setup.box, trainers, Miner(grid, config), labeler, validation
+                )
+                run.save_round(
+                    algorithm.first_round(run.initial_data(), time.perf_counter() - began)
+                )
+            display.say(str(run.history[0]))
+        start = run.checkpoint()
+        if start.record.stop:
+            raise InputError(f"nothing is left to tune after the first fit: {start.record.stop}")
+        for number in range(len(ledger.configs)):
+            if not (trial := ledger.open(number)).history:
+                trial.save_start(setup.box, start.data, validation)
+                trial.save_round(Round(start.record, start.model, start.data))
+
+        def announce(number: int, index: int, score: float) -> None:
+            trial = ledger.configs[number]
+            display.say(
+                f"trial {number} (lambda {trial.lambda_:g}, xi {trial.xi:g}), round {index}: score {score:.4g}"
+            )
+
+        with search.on_driver_node(Ledger, ledger.location, grid, ledger.configs) as remote:
+            trial_of = partial(run_trial, grid, ledger.configs, validation, labeler, remote)
+            search.search(cluster, config, settings(config), trial_of, announce)
+
+
+def _conclude(setup: Setup[TuneConfig], ledger: Ledger) -> str:
+    run, trials = setup.run, [ledger.open(number) for number in range(len(ledger.configs))]
+    rows = [
+        {
+            "trial": number,
+            "lambda": config.lambda_,
+            "xi": config.xi,
+            "rounds": (last := trial.history[-1]).round,
+            "labels": last.labels + last.unsolved,
+            "mined": sum(record.mined for record in trial.history),
+            "score": last.score,
+            "violation_mw_mean": last.violation_mw_mean,
+            "gap_percent_mean": last.gap_percent_mean,
+        }
+        for number, (config, trial) in enumerate(zip(ledger.configs, trials, strict=True))
+    ]
+    rows.sort(key=lambda row: (-row["rounds"], row["score"]))
+    number = int(rows[0]["trial"])
+    best, config = trials[number], ledger.configs[number]
+    if not run.finished:
+        section = trials_section(rows)
+        write_tables(run.folder / "trials.csv", [pa.Table.from_pylist(rows)])
+        run.folder.write("score.png", section.images[0])
+        run.folder.write("best.toml", _toml(config).encode())
+        last = best.history[-1]
+        model = best.model(last.round)
+        page = run_report(
+            setup.grid, config, model, best.history, last, run.validation(), [section]
+        )
+        run.finish(model, page, best_trial=number, stopped_because=last.stop)
+    return f"best: trial {number}, lambda {config.lambda_:g}, xi {config.xi:g}, score {rows[0]['score']:.4g}"
+
+
+def _toml(config: TrainConfig) -> str:
+    """Numbers, plain words and lists of numbers are written alike in JSON and TOML."""
+    options = config.model_dump(by_alias=True, exclude_none=True, exclude=PLACEMENT)
+    return "".join(f"{name} = {json.dumps(value)}\n" for name, value in options.items())
