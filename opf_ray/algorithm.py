@@ -14,7 +14,6 @@ from opf_ray.arrays import Floats
 from opf_ray.config import TrainConfig
 from opf_ray.errors import InputError
 from opf_ray.grid import Grid
-from opf_ray.inference.engine import Engine
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.miner import Mined, worth_learning
 from opf_ray.learning.network import initial_model
@@ -43,7 +42,7 @@ class Labeler(Protocol):
 
 @dataclass
 class Algorithm:
-    """With `top_up`, samples replace what the miner does not find, so every round costs the same."""
+    """With `top_up`, samples replace what the miner does not find, so rounds cost the same."""
 
     grid: Grid
     config: TrainConfig
@@ -73,10 +72,11 @@ class Algorithm:
             index, began = at.record.round + 1, time.perf_counter()
             sampled = self._sample(index, len(at.data))
             mined, labeling = self._mine_and_label(index, at)
-            mining_ended = time.perf_counter()
             added = Labels.join([future.result() for future in (*labeling, sampled)])
             data = Labels.join([at.data, added])
-            seconds = (mining_ended - began, time.perf_counter() - mining_ended)
+            waited = time.perf_counter() - began
+            mining = min(mined.seconds / self.config.miners, waited) if mined else 0.0
+            seconds = (mining, waited - mining)
 
             covered = mined is not None and not len(mined.loads) and not self.top_up
             stop = COVERED if covered else self._budget_spent(index, len(data))
@@ -143,15 +143,16 @@ class Algorithm:
         seconds: tuple[float, float],
         stop: str | None,
     ) -> Round:
-        grid, config, began = self.grid, self.config, time.perf_counter()
+        grid, config = self.grid, self.config
         if stop is None:
             self._sample(index + 1, len(data))  # keeps the labelers busy during the fit
+        began = time.perf_counter()
         if len(added) or stop != COVERED:
             steps = config.final_steps if stop else config.steps
             seed = int(stream(config.seed, BATCHES, index).integers(2**31))
             model = self.trainer.fit(model, data.solved(), self.validation, steps, seed)
         training_seconds = time.perf_counter() - began
-        errors = scoring.measure(grid, Engine(grid, model), self.validation, repair=False)
+        errors, repaired = scoring.before_and_after_repair(grid, model, self.validation)
         count = len(mined.loads) if mined else 0
         found = np.full(3, np.nan)
         if mined and count:
@@ -174,7 +175,7 @@ class Algorithm:
             violation_mw_max=errors.violation_mw.max(),
             gap_percent_mean=errors.gap_percent.mean(),
             within_tolerance=errors.within_tolerance,
-            score=scoring.score(grid, errors),
+            score=scoring.score(grid, errors, repaired),
             mining_seconds=seconds[0],
             labeling_seconds=seconds[1],
             training_seconds=training_seconds,

@@ -12,7 +12,7 @@ LABELS_SPENT = "the label budget was spent"
 
 @dataclass(frozen=True)
 class Record:
-    """A row of `history.parquet`. Errors are on the validation loads, before any repair."""
+    """A row of `history.parquet`. Errors are on the validation loads, before repair."""
 
     round: int
     labels: int  # solved so far

@@ -8,9 +8,10 @@ from opf_ray.arrays import Floats
 from opf_ray.grid import Grid
 from opf_ray.inference.engine import COST, VIOLATION, WORST, Engine
 from opf_ray.labeling.labels import Labels
+from opf_ray.model import Model
 
 TOLERANCE = 1e-4  # p.u.
-WORST_CASE_WEIGHT = 0.1
+MINOR_WEIGHT = 0.1
 
 
 @dataclass(frozen=True)
@@ -39,14 +40,25 @@ def measure(grid: Grid, engine: Engine, labels: Labels, *, repair: bool) -> Erro
     return Errors(summary[:, VIOLATION] * grid.base_mva, gap, summary[:, WORST], state)
 
 
+def before_and_after_repair(grid: Grid, model: Model, labels: Labels) -> tuple[Errors, Errors]:
+    engine = Engine(grid, model)
+    return measure(grid, engine, labels, repair=False), measure(grid, engine, labels, repair=True)
+
+
 def total_load_mw(grid: Grid) -> float:
     return float(np.abs(grid.loads.nominal[0::2] * grid.loads.weight).sum() * grid.base_mva) or 1.0
 
 
-def score(grid: Grid, errors: Errors, attack_mw: float = 0.0) -> float:
-    """Lower is better: mean gap, plus mean and a tenth of the worst violation, in % of the load."""
-    share = np.minimum(100 * errors.violation_mw / total_load_mw(grid), 100)
-    worst = max(share.max(), min(100 * attack_mw / total_load_mw(grid), 100))
-    return float(
-        np.minimum(errors.gap_percent, 100).mean() + share.mean() + WORST_CASE_WEIGHT * worst
-    )
+def score(grid: Grid, before: Errors, after: Errors, attack_mw: float = 0.0) -> float:
+    """Lower is better. Violations count in percent of the total load, gaps in percent.
+
+    After repair: the mean gap, the mean violation and a tenth of the worst. Repairs take time, so
+    a tenth of the mean violation before them is added.
+    """
+
+    def share(violation_mw: Floats | float) -> Floats:
+        return np.minimum(100 * np.asarray(violation_mw) / total_load_mw(grid), 100)
+
+    means = np.minimum(after.gap_percent, 100).mean() + share(after.violation_mw).mean()
+    worst = share(max(after.violation_mw.max(), attack_mw))
+    return float(means + MINOR_WEIGHT * (worst + share(before.violation_mw).mean()))

@@ -1,5 +1,6 @@
 """Rewrites a command so that it means the same on a cluster's head."""
 
+from itertools import pairwise
 from pathlib import Path, PurePosixPath
 
 from opf_ray.cli.parser import build_parser
@@ -41,7 +42,7 @@ def for_cluster(given: list[str]) -> tuple[list[str], dict[str, Path]]:
     ]
     rewritten = [
         _on_head(word) if before in WRITTEN else renamed.get(word, word)
-        for before, word in zip(split, split[1:], strict=False)
+        for before, word in pairwise(split)
     ]
     return [split[0], *rewritten], files
 

@@ -21,7 +21,7 @@ MAX_UPLOAD = 100 * 2**20  # Ray's limit
 def run_job(
     address: str, arguments: Sequence[str], files: Mapping[str, Path], say: Callable[[str], None]
 ) -> int:
-    """Ship the package and `files` (by their names in the job), stream the log, return the status."""
+    """Ship the package and `files`, stream the log, and return the exit status."""
     size = sum(
         f.stat().st_size for path in files.values() for f in (path, *path.rglob("*")) if f.is_file()
     )

@@ -162,9 +162,13 @@ def _define(python_operator: Callable[..., Any], instruction: str) -> None:
     apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
 
     @overload(python_operator, jit_options={"forceinline": True})
-    def implement(left, right):  # type: ignore[no-untyped-def]  # numba compares signatures
+    def implement(left: Any, right: Any) -> Any:
         if isinstance(left, Vector) or isinstance(right, Vector):
-            return lambda left, right: apply(left, right)
+
+            def vectorised(left: Any, right: Any) -> Any:
+                return apply(left, right)
+
+            return vectorised
         return None
 
 

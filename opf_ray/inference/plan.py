@@ -19,8 +19,18 @@ MAX_SENSITIVITIES = 200_000_000  # a larger grid goes without repairs
 MAX_WATCHED, MAX_HELD = 2000, 400  # limits that a repair step watches, and holds at once
 RANGE_SLACK = 1e-9
 
-PLAN_FIELDS = ["base_mva", "limits_current", "completes", "repairs", "low", "high", "centre", "gain", "layers", "weights", "biases", "output_mean", "output_scale", "output_error", "predicted", "base", "lower", "upper", "share", "bounded", "is_clamped", "tied", "q_per_p", "fixed_demand", "demand_row", "demand_weight", "generation_row", "y_start", "y_bus", "y_real", "y_imag", "near", "far", "end_admittance", "rate", "angled_source", "angled_target", "angle_min", "angle_max", "polynomial", "line_owner", "line_slope", "line_intercept", "equations", "unknown", "l_start", "l_index", "l_value", "u_start", "u_index", "u_value", "u_scale", "sensitivity"]
-WORK_FIELDS = ["activations", "loads", "outside", "demand", "state", "real", "imag", "lack", "step", "excess", "flow_p", "flow_q", "summary", "normals", "room", "held", "basis", "triangle", "multipliers", "move", "scale", "dual"]
+PLAN_FIELDS = """
+    base_mva limits_current completes repairs low high centre gain layers weights biases
+    output_mean output_scale output_error predicted base lower upper share bounded is_clamped
+    tied q_per_p fixed_demand demand_row demand_weight generation_row y_start y_bus y_real
+    y_imag near far end_admittance rate angled_source angled_target angle_min angle_max
+    polynomial line_owner line_slope line_intercept equations unknown l_start l_index l_value
+    u_start u_index u_value u_scale sensitivity
+""".split()
+WORK_FIELDS = """
+    activations loads outside demand state real imag lack step excess flow_p flow_q summary
+    normals room held basis triangle multipliers move scale dual
+""".split()
 
 
 # A struct reaches a kernel as one pointer; fifty separate arrays would cost more than the solve.

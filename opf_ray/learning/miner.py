@@ -1,5 +1,6 @@
 """Lines 6 to 14 of Algorithm 1: ascend Vio_phm - lambda * Vio_ifs to find loads worth learning."""
 
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -33,7 +34,8 @@ class Mined:
     violation: Floats  # Vio_phm
     infeasibility: Floats  # Vio_ifs
     start_violation: Floats
-    curve: Floats  # mean Vio_phm at each step
+    curve: Floats  # Vio_phm at each step, averaged over all starts
+    seconds: float
 
     @classmethod
     def join(cls, parts: Sequence["Mined"]) -> "Mined":
@@ -41,7 +43,7 @@ class Mined:
         curves = [np.pad(part.curve, (0, steps - len(part.curve)), "edge") for part in parts]
         names = ("loads", "violation", "infeasibility", "start_violation")
         joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
-        return cls(**joined, curve=np.mean(curves, 0))
+        return cls(**joined, curve=np.mean(curves, 0), seconds=sum(part.seconds for part in parts))
 
     def __getitem__(self, keep: Indices) -> "Mined":
         return Mined(
@@ -50,6 +52,7 @@ class Mined:
             self.infeasibility[keep],
             self.start_violation[keep],
             self.curve,
+            self.seconds,
         )
 
 
@@ -61,11 +64,13 @@ class Miner:
         return (self.ascend(model, starts, seed + k) for k, starts in enumerate(batches))
 
     def ascend(self, model: Model, starts: Labels, seed: int) -> Mined:
+        began = time.perf_counter()
         loads, *measures = self.climb(model, starts, seed)
-        return Mined(rows(loads), *(measure.cpu().numpy() for measure in measures))
+        found, infeasibility, at_start, curve = (measure.cpu().numpy() for measure in measures)
+        return Mined(rows(loads), found, infeasibility, at_start, curve, time.perf_counter() - began)
 
     def climb(self, model: Model, starts: Labels, seed: int) -> tuple[Tensor, ...]:
-        """The fields of `Mined`, still on the device."""
+        """The arrays of `Mined`, still on the device."""
         config, device = self._config, self._device
         network = Network(self._grid, model).to(device).eval().requires_grad_(False)
         feasible_set = self._feasible_set(model, starts, seed).to(device)

@@ -81,7 +81,8 @@ class Evaluation:
             f"speed on one core: {1e6 * speed.batched:.3g} µs a row in batches, "
             f"{1e6 * speed.single:,.0f} µs alone",
             f"speed-up over the {speed.exact_solver} labeler ({1e3 * speed.exact:,.0f} ms): "
-            f"{speed.exact / speed.batched:,.0f} times in batches, {speed.exact / speed.single:,.0f} alone",
+            f"{speed.exact / speed.batched:,.0f} times in batches, "
+            f"{speed.exact / speed.single:,.0f} alone",
         ]
         return "\n".join(lines)
 
@@ -128,9 +129,9 @@ def evaluate(
         if len(labels)
     }
     attacked = attack(grid, model, solved["fresh"], labeler, seed)
-    after, before = (
-        float(scoring.measure(grid, engine, attacked, repair=repair).violation_mw.max())
-        for repair in (True, False)
+    before, after = (
+        float(errors.violation_mw.max())
+        for errors in scoring.before_and_after_repair(grid, model, attacked)
     )
     speed = measure_speed(grid, model, solved["fresh"].loads, exact_solver)
     return Evaluation(grid.names.grid, accuracy, after, before, speed)

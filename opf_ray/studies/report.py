@@ -9,7 +9,6 @@ from opf_ray import scoring
 from opf_ray.config import TrainConfig
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import excess
-from opf_ray.inference.engine import Engine
 from opf_ray.labeling.labels import Labels
 from opf_ray.model import Model
 from opf_ray.rounds import Record
@@ -31,13 +30,12 @@ def run_report(
     validation: Labels,
     more: Sequence[Section] = (),
 ) -> str:
-    engine = Engine(grid, model)
-    before, after = (scoring.measure(grid, engine, validation, repair=r) for r in (False, True))
+    before, after = scoring.before_and_after_repair(grid, model, validation)
     speed = measure_speed(grid, model, validation.loads, config.labeler)
     last = history[-1]
     verdict = [
-        f"Accuracy. {after.within_tolerance:.1%} of {len(validation)} validation loads are answered "
-        f"within 1e-4 p.u. with no exact solver. The mean violation is "
+        f"Accuracy. {after.within_tolerance:.1%} of {len(validation)} validation loads are "
+        "answered within 1e-4 p.u. with no exact solver. The mean violation is "
         f"{figure_text(after.violation_mw.mean())} MW, and the mean cost gap "
         f"{figure_text(after.gap_percent.mean())}%. Any other row is flagged and solved exactly.",
         f"Speed. {figure_text(1e6 * speed.batched)} µs a scenario in batches on one core: "
@@ -100,7 +98,8 @@ def _rounds(history: Sequence[Record]) -> Section:
     ]
     note = (
         "The network alone, before any repair, on the validation loads. These loads are never "
-        "trained on, but they size the margins and choose the round; `opf-ray evaluate` uses new ones."
+        "trained on, but they size the margins and choose the round; "
+        "`opf-ray evaluate` uses new ones."
     )
     return Section("Round by round", [note], table, [png(figure)])
 

@@ -46,6 +46,7 @@ def trials_section(rows: list[dict[str, Any]]) -> Section:
     note = (
         "The score adds the mean cost gap, the mean violation and a tenth of the worst violation "
         "that a fixed attack finds, with violations in percent of the total load. Trials that ran "
-        "the same number of rounds had the same number of labels. The rest of this page is about the best."
+        "the same number of rounds had the same number of labels. "
+        "The rest of this page is about the best."
     )
     return Section("Trials", [note], table, [png(figure)])

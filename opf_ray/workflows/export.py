@@ -30,7 +30,7 @@ class Exported(Constants):
         outputs, costs = columns.outputs(grid), grid.costs
         owners = sorted(set(costs.line_owner))
         self.curves = [(costs.line_owner == owner).nonzero()[0].tolist() for owner in owners]
-        self.keep(index=outputs.index, factor=outputs.factor, **vars(costs))
+        self.keep(shown=outputs.index, factor=outputs.factor, **vars(costs))
 
     def forward(self, loads_mw: Tensor) -> tuple[Tensor, ...]:
         loads, physics = loads_mw.T / self.base_mva, self.network.head.physics
@@ -48,10 +48,10 @@ class Exported(Constants):
             )
             cost = cost + heights.amax(0)
         total = violations.sum(0)
-        # A maximum may skip NaN; adding 0 * total makes a diverged row show.
+        # A maximum may skip NaN; this sum makes a diverged row show.
         worst = violations.amax(0) + (total - total)
         return (
-            (state.index_select(0, self.index) * self.factor).T,
+            (state.index_select(0, self.shown) * self.factor).T,
             cost,
             total * self.base_mva,
             worst,
@@ -83,7 +83,7 @@ def export(run: Location, out: Location) -> None:
         )
     assert program is not None
     proto = program.model_proto
-    for node in proto.graph.node:  # stack traces, which hold this machine's paths
+    for node in proto.graph.node:  # stack traces, which hold local paths
         del node.metadata_props[:]
     about = {
         "opf_ray_format": FORMAT,

@@ -20,7 +20,6 @@ from opf_ray.distributed.session import connect
 from opf_ray.distributed.teams import Trainers
 from opf_ray.errors import InputError
 from opf_ray.grid import Grid
-from opf_ray.inference.engine import Engine
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.miner import Miner
 from opf_ray.learning.trainer import Trainer
@@ -84,9 +83,9 @@ def run_trial(
     for finished in Algorithm(
         grid, config, at.model.box, *roles, validation, top_up=True
     ).later_rounds(at):
-        errors = scoring.measure(grid, Engine(grid, finished.model), validation, repair=False)
+        errors = scoring.before_and_after_repair(grid, finished.model, validation)
         worst = attack.search(grid, finished.model, validation, config.seed).violation.max()
-        record = replace(finished.record, score=scoring.score(grid, errors, worst * grid.base_mva))
+        record = replace(finished.record, score=scoring.score(grid, *errors, worst * grid.base_mva))
         ledger.call("save", number, replace(finished, record=record))
         yield record.round, record.score
 
@@ -131,7 +130,8 @@ def _search(setup: Setup[TuneConfig], ledger: Ledger, display: Display) -> None:
         def announce(number: int, index: int, score: float) -> None:
             trial = ledger.configs[number]
             display.say(
-                f"trial {number} (lambda {trial.lambda_:g}, xi {trial.xi:g}), round {index}: score {score:.4g}"
+                f"trial {number} (lambda {trial.lambda_:g}, xi {trial.xi:g}), "
+                f"round {index}: score {score:.4g}"
             )
 
         with search.on_driver_node(Ledger, ledger.location, grid, ledger.configs) as remote:
@@ -169,7 +169,7 @@ def _conclude(setup: Setup[TuneConfig], ledger: Ledger) -> str:
             setup.grid, config, model, best.history, last, run.validation(), [section]
         )
         run.finish(model, page, best_trial=number, stopped_because=last.stop)
-    return f"best: trial {number}, lambda {config.lambda_:g}, xi {config.xi:g}, score {rows[0]['score']:.4g}"
+    return f"best: trial {number}, lambda {config.lambda_:g}, xi {config.xi:g}"
 
 
 def _toml(config: TrainConfig) -> str:

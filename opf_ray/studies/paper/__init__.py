@@ -1,0 +1,1 @@
+"""The experiments of Hu and Zhang, with further baselines."""

@@ -1,0 +1,72 @@
+"""Seeded pandapower nets with every supported kind of element."""
+
+import numpy as np
+import pandapower as pp
+
+CABLE = "NA2XS2Y 1x240 RM/25 12/20 kV"
+LIMITS = {"min_vm_pu": 0.94, "max_vm_pu": 1.06}
+
+
+def random_net(seed):
+    random = np.random.default_rng(seed)
+    numbers = iter(random.permutation(300).tolist())
+    net = pp.create_empty_network(sn_mva=float(random.choice([1, 10, 100])))
+
+    def bus(kv):
+        return pp.create_bus(net, kv, index=next(numbers), **LIMITS)
+
+    def line(a, b):
+        length = random.uniform(0.5, 3)
+        return pp.create_line(net, a, b, length, CABLE, index=next(numbers), max_loading_percent=90)
+
+    high, tertiary, ring = bus(110), bus(10), [bus(20) for _ in range(5)]
+    joined, behind, spur = bus(20), bus(20), bus(20)
+    pp.create_ext_grid(net, high, 1.02, 10, min_p_mw=-60, max_p_mw=60, min_q_mvar=-40, max_q_mvar=40)
+    three = pp.create_transformer3w(
+        net, high, ring[0], tertiary, "63/25/38 MVA 110/20/10 kV", max_loading_percent=100
+    )
+    net.trafo3w.loc[three, "shift_lv_degree"] = 150
+    pp.create_transformer(
+        net, high, spur, "25 MVA 110/20 kV", tap_pos=int(random.integers(-1, 2)), index=next(numbers)
+    )
+    lines = [line(a, b) for a, b in zip(ring, [*ring[1:], ring[0]], strict=True)]
+    pp.create_switch(net, ring[2], lines[2], "l", closed=bool(seed % 2))
+    pp.create_switch(net, ring[1], joined, "b")
+    pp.create_switch(net, ring[3], behind, "b", z_ohm=0.3)
+    pp.create_shunt(net, ring[3], q_mvar=-0.5, p_mw=0.01)
+    pp.create_ward(net, ring[4], 0.3, 0.1, 0.2, 0.05)
+    pp.create_storage(net, ring[4], 0.2, 1, scaling=0.5)
+    for at in (*ring[1:], joined, behind, spur, tertiary):
+        p, scaling = random.uniform(0.5, 2), random.uniform(0.6, 1)
+        pp.create_load(net, at, p, p / 4, scaling=scaling, index=next(numbers))
+    pp.create_load(net, ring[1], 50, in_service=False, index=next(numbers))
+    pp.create_sgen(net, ring[2], 1.5, scaling=0.8, index=next(numbers))
+    box = {"controllable": True, "min_p_mw": 0, "max_p_mw": 3, "min_q_mvar": -1, "max_q_mvar": 1}
+    units = {
+        "gen": pp.create_gen(net, ring[3], 1, index=next(numbers), scaling=0.9, **box),
+        "sgen": pp.create_sgen(net, joined, 1, index=next(numbers), **box),
+        "load": pp.create_load(net, spur, 1, index=next(numbers), **box),
+        "storage": pp.create_storage(net, tertiary, 0, 5, index=next(numbers), **box | {"min_p_mw": -2}),
+    }
+    pp.create_poly_cost(net, 0, "ext_grid", 40, cp2_eur_per_mw2=0.3)
+    for table, index in units.items():
+        price = random.uniform(30, 55) * (-1 if table in ("load", "storage") else 1)
+        pp.create_poly_cost(net, index, table, price, cp2_eur_per_mw2=2 * (price > 0))
+    return net
+
+
+def solar_feeder():
+    """A 150 degree transformer, a chain of cables with solar, and one controllable unit."""
+    net = pp.create_empty_network()
+    buses = [pp.create_bus(net, 110, **LIMITS), *(pp.create_bus(net, 20, **LIMITS) for _ in range(6))]
+    pp.create_ext_grid(net, buses[0], 1.01)
+    pp.create_transformer(net, buses[0], buses[1], "25 MVA 110/20 kV", max_loading_percent=100)
+    for a, b in zip(buses[1:-1], buses[2:], strict=True):
+        pp.create_line(net, a, b, 2.5, CABLE, max_loading_percent=100)
+        pp.create_load(net, b, 1.2, 0.3)
+        pp.create_sgen(net, b, 1.0, type="PV")
+    box = {"min_p_mw": 0, "max_p_mw": 4, "min_q_mvar": -1, "max_q_mvar": 1}
+    unit = pp.create_sgen(net, buses[-1], 0, controllable=True, **box)
+    pp.create_poly_cost(net, 0, "ext_grid", 50)
+    pp.create_poly_cost(net, unit, "sgen", 42, cp2_eur_per_mw2=2)
+    return net

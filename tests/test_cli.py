@@ -1,0 +1,130 @@
+"""Commands that start no Ray, and every refusal that comes before it would start."""
+
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from opf_ray import InputError, config
+from opf_ray.cli.job_arguments import for_cluster
+from opf_ray.errors import import_extra
+
+from helpers import SIX_BUS, STORED_RUN
+
+
+@pytest.fixture
+def workplace(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(STORED_RUN, "run")
+    shutil.copy(SIX_BUS, "six.m")
+    Path("dark.m").write_text(SIX_BUS.read_text().replace("\t70\t22", "\t7000\t22"))
+    Path("loads.csv").write_text("load_20_p_mw\n20\n21\n900\n")
+    Path("bad.csv").write_text("load_20_p_mw\n20\nx\n")
+    Path("bad.toml").write_text("lamda = 3\n")
+    Path("kept.csv").write_text("precious")
+    return tmp_path
+
+
+def contents(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("train missing.m --out new", "missing.m: no such file"),
+        ("train case31 --out new", "unknown grid 'case31'"),
+        ("train pglib_opf_case31 --out new", "PGLib has no case"),
+        ("train six.m --out new --rounds -1", "option rounds = -1"),
+        ("train six.m --out new --lambda nan", "option lambda"),
+        ("train six.m --out new --load-range 80 120", "multiples of nominal"),
+        ("train six.m --out new --head big", "invalid choice"),
+        ("train six.m --out new --round 1", "unrecognized arguments"),
+        ("train six.m --out new --config bad.toml", "unknown option 'lamda'"),
+        ("train six.m --out new --address http://127.0.0.1:8265", "HOST:PORT"),
+        ("train six.m", "required: --out"),
+        ("train dark.m --out new", "no solution at nominal load"),
+        ("train six.m --out run", "already holds a run"),
+        ("train six.m --out .", "not empty"),
+        ("train six.m --out kept.csv", "is a file"),
+        ("train case9 --out run --resume", "different grid"),
+        ("train six.m --out run --resume --seed 5", "seed = 0"),
+        ("tune six.m --out run --resume", "made by `train`"),
+        ("train case9 --out new --data run/data", "labels of a different grid"),
+        ("train six.m --out new --data kept.csv", "kept.csv"),
+        ("train six.m --out new --loads bad.csv", "row 3"),
+        ("label six.m --out new", "--loads --samples is required"),
+        ("label six.m --samples 0 --out new", "1 or more"),
+        ("label dark.m --samples 5 --out new", "no solution"),
+        ("label six.m --samples 5 --out kept.csv", "already exists"),
+        ("label six.m --loads bad.csv --out new", "row 3"),
+        ("solve nowhere loads.csv --out a.csv", "no such run folder"),
+        ("solve run missing.csv --out kept.csv", "no such file"),
+        ("solve run bad.csv --out kept.csv", "row 3, column load_20_p_mw"),
+        ("solve run loads.csv --out loads.csv", "overwrite the loads"),
+        ("solve run loads.csv --out a.txt", ".csv or .parquet"),
+        ("solve run loads.csv --out a.csv --tolerance 0", "tolerance"),
+        ("inspect six.m --template kept.csv", "already exists"),
+        ("export run --out kept.csv", ".onnx"),
+        ("reproduce --out new --cases case31", "unknown grid"),
+        ("submit --address 127.0.0.1:6379 -- inspect case9", "dashboard's URL"),
+        ("submit --address http://127.0.0.1:8265 -- train missing.m --out a", "no such file"),
+    ],
+)
+def test_a_refusal_is_one_line_with_status_2_and_changes_nothing(workplace, cli, command, message):
+    before = contents(workplace)
+    out, err = cli(*command.split(), status=2)
+    (line,) = [line for line in err.splitlines() if not line.startswith("note:")]
+    assert message in line
+    assert not out
+    assert contents(workplace) == before
+
+
+def test_inspect_then_solve_its_template(workplace, cli):
+    found = json.loads(cli("inspect", "six.m", "--json", "--template", "one.csv")[0])
+    assert (found["buses"], found["generators"], found["loads"]) == (6, 5, 5)
+    assert json.loads(cli("inspect", "dark.m", "--json")[0])["cost"] is None
+    assert "no solution" in cli("inspect", "dark.m")[0]
+    cli("solve", "run", "one.csv", "--out", "answer.parquet")
+    assert pd.read_parquet("answer.parquet").cost[0] == pytest.approx(found["cost"], rel=0.01)
+
+
+def test_the_summary_of_solve(workplace, cli):
+    out, err = cli("solve", "run", "loads.csv", "--out", "a.csv")
+    assert "2 feasible (66.7%), 1 unsolved (33.3%)" in err
+    assert "1 outside the trained load range" in err
+    assert not out
+    assert "1 violated" in cli("solve", "run", "loads.csv", "--out", "a.csv", "--no-fallback")[1]
+
+
+def test_a_flag_beats_the_file_which_beats_the_preset(tmp_path):
+    (tmp_path / "a.toml").write_text('preset = "paper"\nlambda = 7\nxi = 2\nload-range = [0.5, 1]\n')
+    options = config.options_for(config.TrainConfig, tmp_path / "a.toml", {"xi": 3})
+    found = config.validate(config.TrainConfig, options)
+    assert (found.lambda_, found.xi, found.load_range, found.head) == (7, 3, (0.5, 1), "voltage")
+    assert config.options_for(config.LabelConfig, tmp_path / "a.toml", {}) == {"load_range": [0.5, 1]}
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "opf_ray", "train", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "--lambda" in done.stdout
+    assert "pydantic" in imported
+    assert not imported & {"numpy", "torch", "ray", "pyarrow", "pandas", "rich"}
+
+
+def test_a_missing_extra_gives_the_install_command():
+    with pytest.raises(InputError, match=r'pip install "\.\[xlsx\]"'):
+        import_extra("a_package_that_is_absent", "xlsx")
+
+
+def test_a_job_gets_its_files_and_a_lasting_output(workplace):
+    arguments, files = for_cluster(["--", "solve", "run", "loads.csv", "--out=run/a; b.csv"])
+    shipped = ["inputs/run/model.safetensors", "inputs/loads/loads.csv"]
+    assert arguments == ["solve", *shipped, "--out", "~/opf-ray-runs/run/a; b.csv"]
+    assert list(files) == shipped

@@ -1,0 +1,268 @@
+"""Several nodes: jobs, scaling, placement and failures."""
+
+import errno
+import json
+import os
+import signal
+import sys
+import time
+import tomllib
+import urllib.request
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import ray
+
+from opf_ray import InputError, Solver
+from opf_ray.distributed import pool as pool_module
+from opf_ray.distributed.pool import LabelerPool
+from opf_ray.distributed.session import Cluster, connect
+from opf_ray.distributed.teams import Miners, Trainers, gpu_shares
+from opf_ray.labeling.labeler import ExactLabeler
+from opf_ray.learning.miner import Miner
+from opf_ray.learning.trainer import Trainer
+from opf_ray.storage import datasets
+from opf_ray.storage import folder as folder_module
+from opf_ray.storage.folder import Folder
+
+from cluster import free_port, local_cluster
+from helpers import SIX_BUS, TINY, config, draw, flags, kill_tree, run, start, wait_for
+
+ray.cloudpickle.register_pickle_by_value(sys.modules[__name__])
+
+
+@pytest.fixture(scope="module")
+def nodes():
+    with local_cluster() as cluster:
+        cluster.add(num_cpus=1)
+        yield cluster
+
+
+@pytest.fixture(scope="module")
+def session(nodes):
+    with connect(nodes.address) as cluster:
+        yield cluster
+
+
+class Troubled(ExactLabeler):
+    """Dies or hangs at the marked loads: once, or every time."""
+
+    def __init__(self, grid, marks=(), folder=None, delay=0.0):
+        super().__init__(grid, "ipopt")
+        self.marks, self.folder, self.delay = dict(marks), folder, delay
+
+    def label(self, loads):
+        time.sleep(self.delay * len(loads))
+        for trouble in filter(None, map(self.marks.get, loads[:, 0])):
+            if trouble == "poison" or not (self.folder / trouble).exists():
+                (self.folder / trouble).touch()
+                time.sleep(600 if trouble == "hang" else 0)
+                os._exit(1)
+        return super().label(loads)
+
+
+def assert_undisturbed(grid, loads, labels):
+    np.testing.assert_array_equal(labels.loads, loads)
+    np.testing.assert_array_equal(labels.state, ExactLabeler(grid, "ipopt").label(loads).state)
+
+
+def test_dead_and_hung_labelers_and_a_deadly_load(session, nodes, six_bus, tmp_path, caplog):
+    loads = draw(six_bus, 60)
+    marks = {loads[5, 0]: "death", loads[20, 0]: "hang", loads[41, 0]: "poison"}
+    make = partial(Troubled, marks=marks, folder=tmp_path)
+    with LabelerPool(session, six_bus, config(label_timeout=1), make=make) as pool:
+        labels = pool.submit(loads).result()
+    assert {path.name for path in tmp_path.iterdir()} == {"death", "hang", "poison"}
+    assert pool.set_aside == [42]
+    assert "load 42 ended 3 labelers" in caplog.text
+    assert not labels.is_solved[41]
+    others = np.arange(60) != 41
+    assert_undisturbed(six_bus, loads[others], labels[others])
+
+    def published():
+        token = {"Authorization": f"Bearer {os.environ['RAY_AUTH_TOKEN']}"}
+        request = urllib.request.Request(f"http://127.0.0.1:{nodes.metrics_port}/metrics", headers=token)
+        text = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request).read().decode()
+        return all(name in text for name in ("ray_opf_labels_per_second", "ray_opf_labeler_failures"))
+
+    wait_for(published, 30)
+
+
+def test_a_node_joins_gets_work_and_is_lost(session, nodes, six_bus, monkeypatch):
+    loads, futures = draw(six_bus, 4000), []
+    with LabelerPool(session, six_bus, config(), make=partial(Troubled, delay=0.05)) as pool:
+
+        def keep_busy_until(condition):
+            def step():
+                if not futures or futures[-1].done():
+                    futures.append(pool.submit(loads[100 * len(futures) :][:100]))
+                return condition()
+
+            wait_for(step)
+
+        keep_busy_until(lambda: len(pool.rows_by_node) == 2)
+        spot = nodes.add(num_cpus=1)
+        keep_busy_until(lambda: spot.node_id in pool.rows_by_node)
+        nodes.remove(spot)
+        keep_busy_until(lambda: pool.failures)
+        labels = type(futures[0].result()).join([future.result() for future in futures])
+        monkeypatch.setattr(pool_module, "IDLE_SECONDS", 0.5)
+        wait_for(lambda: not pool.running and ray.available_resources().get("CPU") == 2)
+        assert pool.submit(loads[:1]).result().is_solved.all()
+    assert_undisturbed(six_bus, loads[: 100 * len(futures)], labels)
+
+
+def test_resources_that_never_come_are_named(session, six_bus):
+    settings = config(gpus=True, resource_timeout=1)
+    with Trainers(session, six_bus, settings) as trainers, pytest.raises(InputError, match="GPU for each"):
+        trainers.places()
+    with pytest.raises(InputError, match="Ray has 0 GPU"):
+        gpu_shares(Cluster(can_grow=False), settings)
+    with LabelerPool(session, six_bus, settings, cpus=64) as pool, pytest.raises(InputError, match="64 free CPU"):
+        pool.submit(draw(six_bus, 1)).result()
+
+
+def test_trainer_and_miner_share_the_gpu_node_and_survive_their_deaths(session, nodes, six_bus, six_bus_labels, models):
+    gpu_node, settings, data = nodes.add(num_cpus=2, num_gpus=1), config(ascent_steps=10), six_bus_labels
+    try:
+        with (
+            Trainers(session, six_bus, settings) as trainers,
+            Miners(session, six_bus, settings) as miners,
+            LabelerPool(session, six_bus, config(labeler="ipopt", labelers=4)) as pool,
+            ThreadPoolExecutor() as threads,
+        ):
+            (trainer_node, trainer), (miner_node, miner) = *trainers.places(), *miners.places()
+            assert trainer_node == miner_node == gpu_node.node_id
+            pool.submit(draw(six_bus, 200)).result()
+            assert pool.rows_by_node
+            assert gpu_node.node_id not in pool.rows_by_node
+
+            fitting = threads.submit(trainers.fit, models["completion"], data, data, 300, 0)
+            time.sleep(0.3)
+            os.kill(trainer, signal.SIGKILL)
+            os.kill(miner, signal.SIGKILL)
+            (mined,) = miners.ascend_all(models["completion"], [data[:8]], 0)
+            model = fitting.result()
+            assert trainers.places()[0][1] != trainer
+    finally:
+        nodes.remove(gpu_node)
+    serial = Trainer(six_bus, settings).fit(models["completion"], data, data, 300, 0)
+    np.testing.assert_allclose(model.parameters, serial.parameters, atol=1e-6)
+    np.testing.assert_allclose(mined.loads, Miner(six_bus, settings).ascend(models["completion"], data[:8], 0).loads)
+
+
+def test_two_trainers_match_one_and_two_miners_one(session, six_bus, six_bus_labels, models):
+    settings = config(trainers=2, miners=2, optimiser="adam", ascent_steps=10, gpus=False)
+    model, data = models["completion"], six_bus_labels
+    batches = [data[:8], data[8:16], data[16:24]]
+    with Trainers(session, six_bus, settings) as trainers, Miners(session, six_bus, settings) as miners:
+        together = trainers.fit(model, data, data, 10, 0)
+        mined = [found.loads for found in miners.ascend_all(model, batches, 0)]
+    alone = Trainer(six_bus, settings).fit(model, data, data, 10, 0)
+    assert np.abs(alone.parameters - model.parameters).max() > 1e-3
+    np.testing.assert_allclose(together.parameters, alone.parameters, atol=2e-5)
+    np.testing.assert_allclose(mined, [found.loads for found in Miner(six_bus, settings).ascend_all(model, batches, 0)])
+
+
+def test_label_resumes_after_a_full_disk_and_a_kill_with_the_same_rows(session, nodes, tmp_path, cli, monkeypatch):
+    arguments = ("label", "case9", "--samples", 3100, "--labeler", "ipopt", "--address", nodes.address)
+    cli(*arguments, "--out", tmp_path / "calm.parquet")
+    out, write_part = tmp_path / "shards", datasets.write_part
+
+    def fill_up(folder, name, table):
+        if folder.names():
+            raise OSError(errno.ENOSPC, "full")
+        write_part(folder, name, table)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(datasets, "write_part", fill_up)
+        assert "No space left" in cli(*arguments, "--out", out, status=1)[1]
+    process = start(*arguments, "--out", out, "--resume", "--labelers", 1)
+    wait_for((out / "part-000001.parquet").exists)
+    kill_tree(process)
+    assert not (out / "part-000003.parquet").exists()
+    assert "other loads" in cli(*arguments, "--out", out, "--resume", "--seed", 1, status=2)[1]
+    assert "different grid" in cli("label", "case14", *arguments[2:], "--out", out, "--resume", status=2)[1]
+    assert "3,100 rows" in cli(*arguments, "--out", out, "--resume")[1]
+    pd.testing.assert_frame_equal(pd.read_parquet(out), pd.read_parquet(tmp_path / "calm.parquet"), check_exact=True)
+
+
+@pytest.fixture
+def bucket(monkeypatch):
+    from moto.server import ThreadedMotoServer
+
+    port = free_port()
+    server = ThreadedMotoServer("127.0.0.1", port, verbose=False)
+    server.start()
+    query = f"?scheme=http&endpoint_override=127.0.0.1:{port}&region=us-east-1&allow_bucket_creation=true"
+    Folder(f"s3://key:secret@runs{query}").filesystem.create_dir("runs")
+    monkeypatch.setattr(folder_module, "LEASE_RENEWAL", 0.2)
+    monkeypatch.setattr(folder_module, "LEASE_EXPIRY", 2)
+    yield lambda path: f"s3://key:secret@runs/{path}{query}"
+    server.stop()
+
+
+def test_label_train_and_evaluate_on_s3(session, bucket, tmp_path, cli):
+    loads = pd.DataFrame({"hour": range(40), "load_20_p_mw": np.linspace(10, 30, 40), "load_35_p_mw": [60, 75] * 20})
+    loads.to_csv(tmp_path / "loads.csv", index=False)
+    cli("label", SIX_BUS, "--loads", tmp_path / "loads.csv", "--labeler", "ipopt", "--out", bucket("labels"))
+    table = datasets.read_part(Folder(bucket("labels")), datasets.part_name(0))
+    assert table["hour"].to_pylist() == [str(hour) for hour in range(40)]
+    assert table["bus_35_lam_p"].null_count == 0
+
+    err = cli("train", SIX_BUS, "--data", bucket("labels"), "--out", bucket("run"), *flags(**TINY | {"rounds": 0}))[1]
+    assert "round 0: 40 labels" in err
+    assert "written to s3://runs/run" in err
+    assert "secret" not in err
+    found = json.loads(cli("evaluate", bucket("run"), "--samples", 30, "--json")[0])
+    assert found["test_sets"]["fresh"]["within_tolerance"] > 0.9
+    assert found["attack_violation_mw"] >= found["test_sets"]["fresh"]["violation_mw_max"]
+
+
+def test_a_lease_excludes_a_second_driver_and_a_dead_ones_expires(bucket):
+    folder = Folder(bucket("leased"))
+    with folder.lock(), pytest.raises(InputError, match="another opf-ray process"), folder.lock():
+        pass
+    folder.write(folder_module.LEASE, b"left by a killed driver")
+    with folder.lock():
+        assert folder.names() == []
+
+
+def test_a_submitted_job_ends_with_a_solver_that_loads(nodes, tmp_path):
+    (tmp_path / "my grid.m").write_text(SIX_BUS.read_text())
+    (tmp_path / "tiny.toml").write_text("".join(f"{k} = {json.dumps(v)}\n" for k, v in TINY.items()))
+    (tmp_path / ".gitignore").write_text("*\n")
+    submit = ("submit", "--address", nodes.dashboard, "--", "train", "my grid.m", "--config", "tiny.toml", "--out", "a")
+    err = run(*submit, "--rounds", 1, cwd=tmp_path)[1]
+    out = Path(nodes.home["HOME"], "opf-ray-runs", "a")
+    assert "round 1:" in err
+    assert f"written to {out} on the cluster node" in err
+    assert os.environ["RAY_AUTH_TOKEN"] not in err
+    assert Solver.load(out).solve({"load_20_p_mw": [20]}).status[0] == "feasible"
+    assert "already holds a run" in run(*submit, cwd=tmp_path, status=2)[1]
+    assert "token" in run(*submit, cwd=tmp_path, status=2, env={"RAY_AUTH_TOKEN": "0" * 64})[1]
+
+
+def test_tune_continues_after_a_kill(nodes, tmp_path):
+    arguments = ("tune", SIX_BUS, "--out", tmp_path, "--address", nodes.address)
+    process = start(*arguments, "--trials", 3, *flags(**TINY, head="voltage"))
+    done = wait_for(lambda: list(tmp_path.glob("trials/*/checkpoints/round-002.*")) or process.poll() is not None, 200)
+    assert process.poll() is None, process.communicate()[1]
+    kill_tree(process)
+    finished_before = done[0].with_name("round-001.safetensors")
+    written = finished_before.stat().st_mtime_ns
+    assert "best: trial" in run(*arguments, "--resume")[0]
+    assert finished_before.stat().st_mtime_ns == written
+
+    trials = pd.read_csv(tmp_path / "trials.csv")
+    assert len(trials) == 3
+    assert (trials.labels == 60 + 30 * trials.rounds).all()
+    assert trials.score[0] == trials.score[trials.rounds == 2].min()
+    best = config(**tomllib.loads((tmp_path / "best.toml").read_text()))
+    assert (best.lambda_, best.xi) == (trials["lambda"][0], trials.xi[0])
+    assert Solver.load(tmp_path).grid.n_bus == 6
+    assert "Trials" in (tmp_path / "report.html").read_text()

@@ -1,0 +1,148 @@
+"""Training, sampling, mining and the outer loop, without Ray."""
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from opf_ray import load_grid, rounds, scoring
+from opf_ray.algorithm import Algorithm
+from opf_ray.config import TrainConfig, sized_for
+from opf_ray.labeling.labeler import ExactLabeler
+from opf_ray.learning import sampling
+from opf_ray.learning.loss import size_margins
+from opf_ray.learning.miner import Mined, Miner, worth_learning
+from opf_ray.learning.network import Network, initial_model
+from opf_ray.learning.trainer import Trainer
+
+from helpers import TINY, box_of, config, draw, fitted, labeled
+
+
+@pytest.mark.parametrize("head", ["voltage", "completion"])
+def test_training_cuts_the_error_on_unseen_loads(six_bus, six_bus_labels, models, head):
+    unseen, untrained = labeled(six_bus, 40, seed=1), fitted(six_bus, head, six_bus_labels, steps=1)
+    before, after = (
+        scoring.score(six_bus, *scoring.before_and_after_repair(six_bus, model, unseen))
+        for model in (untrained, models[head])
+    )
+    assert after < before / 5
+
+
+def test_margins_follow_the_error_and_spare_clamped_outputs(six_bus, models):
+    layout, exact = models["completion"].layout, np.zeros((200, six_bus.n_limit))
+    error = np.random.default_rng(0).normal(0, 1e-5, exact.shape)
+    small, large = (size_margins(six_bus, layout, exact, k * error, 3) for k in (1, 10))
+    np.testing.assert_allclose(large, 10 * small)
+    assert small[-1] == pytest.approx(3 * 0.8e-5, rel=0.2)
+    assert not small[: len(six_bus.bounded)][np.isin(six_bus.bounded, layout.predicted)].any()
+
+
+def test_samplers_stay_in_the_box_and_only_the_mixed_one_varies_total_load():
+    grid, spread = load_grid("case300"), {}
+    box = box_of(grid)
+    for sampler in ("mixed", "independent"):
+        loads = sampling.sample(grid, box, 300, sampler, np.random.default_rng(0))
+        assert ((loads >= box.low - 1e-12) & (loads <= box.high + 1e-12)).all()
+        spread[sampler] = (loads[:, 0::2].sum(1) / grid.loads.nominal[0::2].sum()).std()
+    assert spread["mixed"] > 0.1 > 0.02 > spread["independent"]
+
+
+def test_the_papers_test_set():
+    grid = load_grid("case14")
+    scale = sampling.paper_test_set(grid) / grid.loads.nominal
+    largest = 2 * grid.names.loads.index("load_3")
+    np.testing.assert_allclose(scale[[0, 199, 200, 599], largest], [0.8, 1.2, 0.8, 1.2])
+    np.testing.assert_allclose(scale[[0, 199, 200, 599], 0], [0.8, 0.8, 1, 1.2])
+
+
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [
+        ("case30", {}),
+        ("case57", {}),
+        ("case118", {}),
+        ("case14", {"ascent": "voltage", "ascent_steps": 600, "zeta": 1, "lambda": 10}),
+    ],
+)
+def test_mined_loads_are_solvable_and_much_worse_than_their_starts(case, options):
+    grid, settings = load_grid(case), config(head="voltage", **options)
+    data = labeled(grid, 80)
+    model = fitted(grid, "voltage", data, 300)
+    found = Miner(grid, settings).ascend(model, data[:40], 0)
+    kept = worth_learning(found, settings.xi / grid.base_mva, model.box, data.loads, 20)
+    assert len(kept.loads) >= 10
+    assert (kept.infeasibility <= settings.zeta / grid.base_mva).all()
+    assert ((kept.loads >= model.box.low - 1e-12) & (kept.loads <= model.box.high + 1e-12)).all()
+    assert np.median(kept.violation) >= 5 * np.median(kept.start_violation)
+    assert ExactLabeler(grid, "ipopt").label(kept.loads).is_solved.mean() >= 0.9
+
+
+def test_the_ascent_ends_when_it_changes_less_than_epsilon(six_bus, six_bus_labels, models):
+    miner = Miner(six_bus, config(head="voltage", ascent="voltage", epsilon=1e9))
+    assert len(miner.ascend(models["voltage"], six_bus_labels[:4], 0).curve) == 101
+
+
+def test_the_filter_drops_small_violations_and_near_duplicates(six_bus):
+    a, b, c, known = draw(six_bus, 4)
+    loads, violation = np.stack([a, a + 1e-6, b, c, known]), np.array([2, 3, 0.5, 1.5, 9])
+    mined = Mined(loads, violation, 0 * violation, 0 * violation, np.zeros(1), 0.0)
+    assert worth_learning(mined, 1, box_of(six_bus), known[None], 9).violation.tolist() == [3, 1.5]
+
+
+@pytest.mark.parametrize(
+    ("options", "reason", "labels"),
+    [
+        ({}, rounds.ROUNDS_SPENT, 120),
+        ({"max_labels": 75}, rounds.LABELS_SPENT, 75),
+        ({"xi": 1e6, "sampled_per_round": 0}, rounds.COVERED, 60),
+    ],
+)
+def test_the_loop_records_why_it_stopped(six_bus, six_bus_labels, options, reason, labels):
+    settings = config(**TINY | {"head": "voltage"} | options)
+    roles = Trainer(six_bus, settings), Miner(six_bus, settings), ExactLabeler(six_bus, "ipopt")
+    algorithm = Algorithm(six_bus, settings, box_of(six_bus), *roles, six_bus_labels[-20:])
+    first = algorithm.first_round(six_bus_labels[:60])
+    *earlier, last = first, *algorithm.later_rounds(rounds.Checkpoint(first.record, first.model, first.added))
+    assert (last.record.stop, last.record.labels + last.record.unsolved) == (reason, labels)
+    assert all(finished.record.stop is None for finished in earlier)
+
+
+def test_the_paper_preset_holds_its_settings_on_any_grid():
+    paper = sized_for(TrainConfig, {"preset": "paper", "rounds": 1}, 1000, 100)
+    assert (paper.head, paper.ascent, paper.sampler) == ("voltage", "voltage", "independent")
+    assert paper.widths == (1000, 2560, 2560, 5120, 2000)
+    assert (paper.learning_rate, paper.ascent_rate, paper.epsilon, paper.fit_tolerance) == (1e-3, 1e-3, 1e-2, 2e-4)
+    assert (paper.sampled_per_round, paper.rounds) == (0, 1)
+
+
+def test_the_papers_stopping_rule_ends_a_fit(six_bus, six_bus_labels, models):
+    steps, trainer = [], Trainer(six_bus, config(preset="paper", fit_tolerance=0.5))
+    trainer.fit(models["voltage"], six_bus_labels, six_bus_labels, 1000, 0, steps.append)
+    assert sum(steps) == 100
+
+
+class NoMixedDevices(TorchDispatchMode):
+    """Meta tensors accept some CPU operands that a GPU would refuse, so look at every operation."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        devices = {x.device.type for x in tree_leaves((args, kwargs)) if torch.is_tensor(x) and x.ndim}
+        assert len(devices) <= 1, function
+        self.count += devices == {"meta"}
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"head": "voltage"}, {"head": "voltage", "ascent": "voltage", "optimiser": "adam"}]
+)
+def test_no_tensor_stays_on_the_cpu(six_bus, six_bus_labels, options):
+    settings = config(ascent_steps=2, **options)
+    model = initial_model(six_bus, settings.head, box_of(six_bus), (8,), six_bus_labels, 0)
+    with NoMixedDevices() as watcher:
+        network = Network(six_bus, model).to("meta")
+        Trainer(six_bus, settings, "meta").descend(network, six_bus_labels, 6, 0)
+        found = Miner(six_bus, settings, "meta").climb(model, six_bus_labels[:4], 0)
+    assert watcher.count > 500
+    assert all(tensor.is_meta for tensor in (*found, *network.parameters(), *network.buffers()))

@@ -1,0 +1,152 @@
+"""pandapower nets, against pandapower's own solvers."""
+
+import contextlib
+import copy
+import json
+import sys
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as examples
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from opf_ray import InputError, Result, load_grid
+from opf_ray.labeling.labeler import ExactLabeler, nominal_optimum
+from opf_ray.storage.scenarios import Scenarios
+
+from nets import random_net, solar_feeder
+
+
+def with_voltage_limits(net):
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.85, 1.15
+    return net
+
+
+NETS = {
+    **{name: getattr(examples, name) for name in ("case9", "case14", "case30", "case39", "case118", "case24_ieee_rts")},
+    "cigre_mv": lambda: with_voltage_limits(examples.create_cigre_network_mv("pv_wind")),
+    "open_ring": lambda: with_voltage_limits(examples.simple_mv_open_ring_net()),
+    "feeder": solar_feeder,
+    **{f"random_{seed}": (lambda seed=seed: random_net(seed)) for seed in range(6)},
+}
+
+
+def as_result(grid, labels):
+    return Result(grid, Scenarios(labels.loads * grid.base_mva), labels.state, np.zeros((1, 5)), np.ones(1, int))
+
+
+def assert_runpp_reproduces(net, result, row=0, tolerance=1e-6):
+    result.write_to(net, row)
+    pp.runpp(net, init="dc", numba=False)
+    ours, theirs = result.to_pandas().iloc[row], net.res_bus.dropna()
+    for column, scale in (("vm_pu", 1), ("va_degree", 60)):
+        error = ours[[f"bus_{index}_{column}" for index in theirs.index]].to_numpy(float) - theirs[column]
+        assert abs((error + 180) % 360 - 180).max() < tolerance * scale
+
+
+@pytest.mark.parametrize("name", NETS)
+def test_labels_equal_runopp_and_runpp_reproduces_them(name):
+    net = NETS[name]()
+    grid, theirs = load_grid(net), copy.deepcopy(net)
+    shifted = grid.branches.shift.any()
+    if shifted:  # runopp's own starts fail behind a 150 degree transformer
+        pp.runpp(theirs, init="dc", numba=False)
+    tight = {"PDIPM_COMPTOL": 1e-9, "PDIPM_GRADTOL": 1e-8}
+    pp.runopp(theirs, init="results" if shifted else "flat", numba=False, **tight)
+    for solver in ("pandapower", "ipopt"):
+        labels = ExactLabeler(grid, solver).label(grid.loads.nominal[None])
+        assert labels.cost[0] == pytest.approx(theirs.res_cost, rel=1e-5)
+    assert_runpp_reproduces(net, as_result(grid, labels))
+
+
+@pytest.mark.parametrize("make", [examples.example_multivoltage, examples.mv_oberrhein, examples.example_simple])
+def test_runpp_reproduces_nets_without_limits(make):
+    net = make()
+    grid = load_grid(net)
+    assert_runpp_reproduces(net, as_result(grid, nominal_optimum(grid)))
+
+
+def test_a_json_file_gives_the_same_grid_and_the_net_is_untouched(tmp_path):
+    net = random_net(0)
+    before = pp.to_json(net)
+    (tmp_path / "net.json").write_text(before)
+    assert load_grid(tmp_path / "net.json").fingerprint == load_grid(net).fingerprint
+    assert pp.to_json(net) == before
+
+
+def test_a_file_cannot_import_a_module(tmp_path, monkeypatch):
+    (tmp_path / "planted.py").write_text("")
+    monkeypatch.syspath_prepend(tmp_path)
+    document, planted = json.loads(pp.to_json(solar_feeder())), {"_module": "planted", "_class": "X", "_object": "{}"}
+    buses = json.loads(document["_object"]["bus"]["_object"])
+    buses["data"][0][0] = planted
+    document["_object"]["bus"] |= {"_object": json.dumps(buses), "_module": "planted"}
+    document["_object"]["extra"] = planted
+    (tmp_path / "net.json").write_text(json.dumps(document | {"_module": "planted"}))
+    assert load_grid(tmp_path / "net.json").n_bus == 7
+    assert "planted" not in sys.modules
+
+
+def test_notes_on_ignored_costs_islanded_load_and_a_pinned_slack(caplog):
+    net = solar_feeder()
+    pp.create_poly_cost(net, 0, "sgen", 5)
+    pp.create_load(net, pp.create_bus(net, 20), 1, index=77)
+    grid = load_grid(net)
+    for note in ("costs of sgen_0 are ignored", "load 77: cut off", "ext_grid_0: the voltage is pinned"):
+        assert note in caplog.text
+    assert grid.fingerprint == load_grid(solar_feeder()).fingerprint
+
+
+@pytest.mark.parametrize("piecewise", [False, True])
+def test_a_loads_cost_is_over_its_own_consumption(piecewise):
+    """Beside a slack at 50 a MWh, the load runs up to where one more MW is worth 50."""
+    net = solar_feeder()
+    load = pp.create_load(net, 0, 0, controllable=True, min_p_mw=0, max_p_mw=9, min_q_mvar=0, max_q_mvar=0)
+    if piecewise:
+        pp.create_pwl_cost(net, load, "load", [[0, 3, -70], [3, 9, -20]])
+    else:
+        pp.create_poly_cost(net, load, "load", -80, cp2_eur_per_mw2=5)
+    grid = load_grid(net)
+    assert as_result(grid, nominal_optimum(grid)).to_pandas()[f"load_{load}_p_mw"][0] == pytest.approx(3, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda net: pp.create_dcline(net, 1, 3, 1, 0, 0, 1, 1), "dcline 0: this element is not modelled"),
+        (lambda net: pp.create_asymmetric_load(net, 2, 0.1), "asymmetric_load 0"),
+        (lambda net: pp.create_load(net, 2, 1, const_z_p_percent=50), "load 5: voltage-dependent"),
+        (lambda net: net.load.replace({"bus": {3: 99}}, inplace=True), "load 1: its bus is not"),
+        (lambda net: pp.create_load(net, 2, float("nan")), "load_5: not a finite number"),
+        (lambda net: net.ext_grid.drop(0, inplace=True), "needs an ext_grid"),
+        (lambda net: pp.create_poly_cost(net, 0, "ext_grid", 1, check=False), "more than one cost"),
+    ],
+)
+def test_refusals_name_the_element(damage, message):
+    net = solar_feeder()
+    damage(net)
+    with pytest.raises(InputError, match=message):
+        load_grid(net)
+
+
+@pytest.fixture(scope="module")
+def feeder_json():
+    return pp.to_json(solar_feeder())
+
+
+@settings(max_examples=15)
+@given(
+    st.sampled_from(["bus", "load", "line", "trafo", "sgen", "ext_grid", "poly_cost"]),
+    st.integers(0, 99),
+    st.sampled_from([None, "text", -1, 0, 1e300, [], True]),
+)
+def test_a_damaged_file_gives_a_grid_or_our_error(feeder_json, tmp_path, name, column, value):
+    document = json.loads(feeder_json)
+    table = json.loads(document["_object"][name]["_object"])
+    table["data"][0][column % len(table["columns"])] = value
+    document["_object"][name]["_object"] = json.dumps(table)
+    (tmp_path / "net.json").write_text(json.dumps(document))
+    with contextlib.suppress(InputError):
+        assert np.isfinite(load_grid(tmp_path / "net.json").ends.y_self).all()
