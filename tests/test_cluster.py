@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import signal
+import subprocess
 import sys
 import time
 import tomllib
@@ -28,6 +29,8 @@ from opf_ray.learning.trainer import Trainer
 from opf_ray.storage import datasets
 from opf_ray.storage import folder as folder_module
 from opf_ray.storage.folder import Folder
+
+from opf_ray.workflows import label as label_module
 
 from cluster import free_port, local_cluster
 from helpers import SIX_BUS, TINY, config, draw, flags, kill_tree, run, start, wait_for
@@ -169,7 +172,8 @@ def test_two_trainers_match_one_and_two_miners_one(session, six_bus, six_bus_lab
 
 
 def test_label_resumes_after_a_full_disk_and_a_kill_with_the_same_rows(session, nodes, tmp_path, cli, monkeypatch):
-    arguments = ("label", "case9", "--samples", 3100, "--labeler", "ipopt", "--address", nodes.address)
+    monkeypatch.setattr(label_module, "SHARD_ROWS", 20)
+    arguments = ("label", "case9", "--samples", 310, "--labeler", "ipopt", "--address", nodes.address)
     cli(*arguments, "--out", tmp_path / "calm.parquet")
     out, write_part = tmp_path / "shards", datasets.write_part
 
@@ -181,13 +185,15 @@ def test_label_resumes_after_a_full_disk_and_a_kill_with_the_same_rows(session, 
     with monkeypatch.context() as patched:
         patched.setattr(datasets, "write_part", fill_up)
         assert "No space left" in cli(*arguments, "--out", out, status=1)[1]
-    process = start(*arguments, "--out", out, "--resume", "--labelers", 1)
+    small_shards = "import opf_ray.workflows.label as m; m.SHARD_ROWS = 20; import opf_ray.__main__"
+    resumed = map(str, (*arguments, "--out", out, "--resume", "--labelers", 1))
+    process = subprocess.Popen([sys.executable, "-c", small_shards, *resumed])
     wait_for((out / "part-000001.parquet").exists)
     kill_tree(process)
-    assert not (out / "part-000003.parquet").exists()
+    assert not (out / "part-000015.parquet").exists()
     assert "other loads" in cli(*arguments, "--out", out, "--resume", "--seed", 1, status=2)[1]
     assert "different grid" in cli("label", "case14", *arguments[2:], "--out", out, "--resume", status=2)[1]
-    assert "3,100 rows" in cli(*arguments, "--out", out, "--resume")[1]
+    assert "310 rows" in cli(*arguments, "--out", out, "--resume")[1]
     pd.testing.assert_frame_equal(pd.read_parquet(out), pd.read_parquet(tmp_path / "calm.parquet"), check_exact=True)
 
 
@@ -237,7 +243,7 @@ def test_a_submitted_job_ends_with_a_solver_that_loads(nodes, tmp_path):
     (tmp_path / "tiny.toml").write_text("".join(f"{k} = {json.dumps(v)}\n" for k, v in TINY.items()))
     (tmp_path / ".gitignore").write_text("*\n")
     submit = ("submit", "--address", nodes.dashboard, "--", "train", "my grid.m", "--config", "tiny.toml", "--out", "a")
-    err = run(*submit, "--rounds", 1, cwd=tmp_path)[1]
+    err = run(*submit, "--rounds", 1, "--debug", cwd=tmp_path)[1]
     out = Path(nodes.home["HOME"], "opf-ray-runs", "a")
     assert "round 1:" in err
     assert f"written to {out} on the cluster node" in err

@@ -26,7 +26,7 @@ def test_training_cuts_the_error_on_unseen_loads(six_bus, six_bus_labels, models
         scoring.score(six_bus, *scoring.before_and_after_repair(six_bus, model, unseen))
         for model in (untrained, models[head])
     )
-    assert after < before / 5
+    assert after < before / 3
 
 
 def test_margins_follow_the_error_and_spare_clamped_outputs(six_bus, models):

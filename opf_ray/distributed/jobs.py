@@ -16,6 +16,10 @@ from opf_ray.distributed.session import NO_TOKEN, PACKAGE
 from opf_ray.errors import InputError
 
 MAX_UPLOAD = 100 * 2**20  # Ray's limit
+# The files travel as a module. A working_dir would be deleted under the running job whenever
+# a second node on the same machine unpacks it.
+CARRIER = "opf_ray_job_files"
+LAUNCH = f"import os, {CARRIER} as files; os.chdir(files.__path__[0]); import opf_ray.__main__"
 
 
 def run_job(
@@ -31,16 +35,19 @@ def run_job(
             "put them where the cluster can read them, and name them by URI"
         )
     client = _client(address)
-    # A private copy, so that no .gitignore can drop a file from the upload.
+    # Private copies, so that no .gitignore can drop a file from the upload.
     with tempfile.TemporaryDirectory() as staging:
-        shutil.copytree(
-            PACKAGE, Path(staging, PACKAGE.name), ignore=shutil.ignore_patterns("__pycache__")
-        )
+        package, carried = Path(staging, PACKAGE.name), Path(staging, CARRIER)
+        shutil.copytree(PACKAGE, package, ignore=shutil.ignore_patterns("__pycache__"))
+        carried.mkdir()
+        (carried / "__init__.py").touch()
         for name, path in files.items():
-            Path(staging, name).parent.mkdir(parents=True, exist_ok=True)
-            (shutil.copytree if path.is_dir() else shutil.copyfile)(path, Path(staging, name))
-        entrypoint = shlex.join(["python", "-u", "-m", PACKAGE.name, *arguments])
-        job = client.submit_job(entrypoint=entrypoint, runtime_env={"working_dir": staging})
+            (carried / name).parent.mkdir(parents=True, exist_ok=True)
+            (shutil.copytree if path.is_dir() else shutil.copyfile)(path, carried / name)
+        job = client.submit_job(
+            entrypoint=shlex.join(["python", "-u", "-c", LAUNCH, *arguments]),
+            runtime_env={"py_modules": [str(package), str(carried)]},
+        )
     say(f"submitted job {job}; it goes on if you leave, until `ray job stop {job}`\n")
 
     async def follow() -> None:
@@ -61,7 +68,7 @@ def _client(address: str) -> JobSubmissionClient:
         raise InputError(
             f"submit needs the dashboard's URL, such as http://127.0.0.1:8265, not {address!r}"
         )
-    for name in ("ray.dashboard.modules.dashboard_sdk", "ray._private.runtime_env.packaging"):
+    for name in ("ray.dashboard.modules.dashboard_sdk", "ray._private.runtime_env.packaging", "ray.dashboard.modules.job.sdk"):
         logging.getLogger(name).setLevel(logging.WARNING)
     try:
         # Ray would let these variables beat the address given.

@@ -108,6 +108,9 @@ def search(
         ) -> None:
             announce(trial.config["number"], result["round"], result["score"])
 
+        def __reduce__(self) -> tuple[type, tuple[()]]:
+            return tune.Callback, ()  # Tune pickles its callbacks, and a terminal cannot be
+
     gpus = gpu_shares(cluster, config.changed(trainers=1, miners=1))[0]
     resources = {"CPU": SHARE} | ({"GPU": SHARE} if gpus else {})
     points = [{"number": number, **setting} for number, setting in enumerate(settings)]

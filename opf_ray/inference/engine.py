@@ -20,7 +20,7 @@ from opf_ray.power_flow import RESIDUAL
 
 # Further columns of the summary, after the kernels' own.
 OUTSIDE, REPAIRED = 3, 4
-REPAIR_PASSES = 8
+REPAIR_PASSES = 6
 MAX_REPAIRABLE = 20.0  # p.u.
 MIN_ROWS_FOR_LANES, ROWS_PER_TASK = 4, 2048
 
@@ -135,12 +135,12 @@ def _solve(
         _gather(states, rows, work.state)
         kernels.read_loads(plan, work)
         kernels.check(plan, work)
-        for _ in range(passes):
+        for done in range(passes):
             moved = False
             for lane, row in enumerate(rows):
                 worst = _worst(work, lane)
-                if tolerance < worst < min(MAX_REPAIRABLE, 30 * summary[row, WORST]):
-                    project(plan, work, lane, worst)
+                if tolerance < worst < MAX_REPAIRABLE:
+                    project(plan, work, lane, worst, done)
                     moved = True
             if not moved:
                 break

@@ -13,6 +13,7 @@ from numba import njit
 from opf_ray.inference.lanes import get_lane, put_lane
 
 WATCH_ABSOLUTE, WATCH_RELATIVE = 0.003, 3.0  # limits this near may be crossed by the step
+WATCH_GROWTH = 6.0
 OVERSHOOT = 0.05  # aim this share of a violation inside the limit, as the Jacobian is approximate
 ON_BOUND = 0.03  # a set-point that sits on a bound almost always belongs there
 MET = 2e-6  # p.u.
@@ -21,13 +22,14 @@ fast = njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_mode
 
 
 @fast
-def project(plan: Any, work: Any, lane: int, worst: float) -> None:
+def project(plan: Any, work: Any, lane: int, worst: float, done: int) -> None:
+    """`done` counts the earlier steps. Each that failed suggests a long way, and widens the watch."""
     state, predicted, lower, upper = work.state, plan.predicted, plan.lower, plan.upper
     scale, move, error = work.scale, work.move, plan.output_error
     for j, i in enumerate(predicted):
         inside = lower[i] < get_lane(state, i, lane) < upper[i]
         scale[j] = error[j] * (1.0 if inside else ON_BOUND)
-    watched = _linearise(plan, work, lane, WATCH_ABSOLUTE + WATCH_RELATIVE * worst)
+    watched = _linearise(plan, work, lane, WATCH_ABSOLUTE * WATCH_GROWTH**done + WATCH_RELATIVE * worst)
     move[:] = 0
     count = 0
     for _ in range(2 * len(work.held)):

@@ -131,19 +131,28 @@ class Folder:
             ) as error:
                 raise InputError(f"cannot create {self}: {error.strerror}") from None
 
+    def remove(self, name: str) -> None:
+        self.filesystem.delete_file(self._at(name))
+
     def delete(self) -> None:
         self.filesystem.delete_dir(self.path)
 
     @contextmanager
     def lock(self) -> Iterator[None]:
         """Refuse if another driver is writing here. A killed driver's lock ends by itself."""
+        is_new = self.is_local and not os.path.exists(self.path)
         self.create()
         with self._flock() if self.is_local and sys.platform != "win32" else self._lease():
             everything = fs.FileSelector(self.path, allow_not_found=True, recursive=True)
             for info in self.filesystem.get_file_info(everything):
                 if info.base_name.startswith(".") and info.base_name.endswith(PARTIAL):
                     self.filesystem.delete_file(info.path)
-            yield
+            try:
+                yield
+            except InputError:
+                if is_new and not os.listdir(self.path):
+                    os.rmdir(self.path)
+                raise
 
     def _busy(self) -> InputError:
         return InputError(f"{self} is being written by another opf-ray process")

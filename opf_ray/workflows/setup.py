@@ -110,7 +110,12 @@ def prepare(
             stored.begin(own_data=bool(own))
         elif stored.box is None and stored.own_data != bool(own):
             raise InputError(f"{folder} has no labels yet; give --loads and --data as at first")
-        yield Setup(grid, config, stored, stored.box or box, history, given)
+        try:
+            yield Setup(grid, config, stored, stored.box or box, history, given)
+        except InputError:
+            if not resuming and stored.box is None:  # a corrected command needs no --resume
+                folder.remove(run.RUN)
+            raise
 
 
 def require_solution(grid: Grid, box: Box) -> None:

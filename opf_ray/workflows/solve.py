@@ -31,9 +31,9 @@ def solve_file(
     if Folder(out).is_same(Folder(loads)):
         raise InputError(f"--out would overwrite the loads in {Folder(loads)}")
     solver, counts = Solver.load(run), Counter[str]()
-    solver.solve(
-        solver.grid.loads.nominal[None].repeat(8, 0) * solver.grid.base_mva, fallback=False
-    )
+    nominal = solver.grid.loads.nominal[None] * solver.grid.base_mva
+    for rows in (1, 16):  # loads both kernels, which is no part of the speed
+        solver.solve(nominal.repeat(rows, 0), fallback=False)
     began, solving = time.perf_counter(), 0.0
 
     def answers() -> Iterator[pa.Table]:
