@@ -137,10 +137,9 @@ def _solve(
         kernels.check(plan, work)
         for done in range(passes):
             moved = False
-            for lane, row in enumerate(rows):
-                worst = _worst(work, lane)
-                if tolerance < worst < MAX_REPAIRABLE:
-                    project(plan, work, lane, worst, done)
+            for lane in range(len(rows)):
+                if tolerance < _worst(work, lane) < MAX_REPAIRABLE:
+                    project(plan, work, lane, done)
                     moved = True
             if not moved:
                 break

@@ -21,7 +21,7 @@ RANGE_SLACK = 1e-9
 
 PLAN_FIELDS = """
     base_mva limits_current completes repairs low high centre gain layers weights biases
-    output_mean output_scale output_error predicted base lower upper share bounded is_clamped
+    output_mean output_scale output_error predicted base lower upper share bounded spread
     tied q_per_p fixed_demand demand_row demand_weight generation_row y_start y_bus y_real
     y_imag near far end_admittance rate angled_source angled_target angle_min angle_max
     polynomial line_owner line_slope line_intercept equations unknown l_start l_index l_value
@@ -29,7 +29,7 @@ PLAN_FIELDS = """
 """.split()
 WORK_FIELDS = """
     activations loads outside demand state real imag lack step excess flow_p flow_q summary
-    normals room held basis triangle multipliers move scale dual
+    normals room normal free least most basis triangle multipliers move scale dual
 """.split()
 
 
@@ -86,7 +86,6 @@ def make_plan(grid: Grid, model: Model) -> Plan:
         "predicted": layout.predicted,
         "base": layout.base,
         "share": layout.share,
-        "is_clamped": _is_clamped(grid, layout),
         "q_per_p": grid.generators.q_per_p[grid.tied],
         "y_start": admittance.indptr,
         "y_bus": admittance.indices,
@@ -104,6 +103,7 @@ def make_plan(grid: Grid, model: Model) -> Plan:
         **_layers(grid, model),
         **_power_flow(grid, layout),
     }
+    fields["spread"] = _spread(grid, layout, fields["sensitivity"], error)
     values = (fields[name] if name in fields else getattr(grid, name) for name in PLAN_FIELDS)
     return _new_plan(tuple(map(_uniform, values)))
 
@@ -129,14 +129,14 @@ def make_work(grid: Grid, model: Model, width: int) -> Work:
     held = min(outputs, MAX_HELD) + 1
     fields |= {
         "activations": buffer(features, "f4", width),
-        "normals": np.zeros((min(grid.n_limit, MAX_WATCHED), outputs), "f4"),
+        "normals": np.zeros((min(grid.n_limit, MAX_WATCHED), outputs)),
         "room": np.zeros(min(grid.n_limit, MAX_WATCHED)),
-        "held": np.zeros((held, outputs)),
+        "free": np.zeros(outputs, np.uint32),
         "basis": np.zeros((held, outputs)),
         "triangle": np.zeros((held, held)),
         "multipliers": np.zeros(held),
         "dual": np.zeros(held),
-        **{name: np.zeros(outputs) for name in ("move", "scale")},
+        **{name: np.zeros(outputs) for name in ("move", "scale", "normal", "least", "most")},
     }
     return _new_work(tuple(fields[name] for name in WORK_FIELDS))
 
@@ -152,9 +152,15 @@ def _tiled(size: int) -> int:
     return size + -size % TILE
 
 
-def _is_clamped(grid: Grid, layout: Layout) -> np.ndarray:
-    follows = np.r_[layout.unknown, 2 * grid.n_bus + np.flatnonzero(layout.share)]
-    return ~np.isin(grid.bounded, np.r_[follows, 2 * grid.n_bus + grid.n_gen + grid.tied])
+def _spread(grid: Grid, layout: Layout, sensitivity: Any, error: Floats) -> Floats:
+    """How far the network's typical error moves each limit; 0 where dRe holds the limit."""
+    if not sensitivity.size:
+        return np.zeros(grid.n_limit)
+    state, p, q = np.split(sensitivity * error, [grid.n_state, grid.n_state + len(grid.rated)])
+    va, branches = state[grid.n_bus :], grid.branches
+    angle = va[branches.source[grid.angled]] - va[branches.target[grid.angled]]
+    state[layout.predicted] = 0
+    return np.linalg.norm(np.vstack([state[grid.bounded], np.hypot(p, q), angle]), axis=1)
 
 
 def _repairs(grid: Grid, layout: Layout) -> bool:

@@ -12,48 +12,60 @@ from numba import njit
 
 from opf_ray.inference.lanes import get_lane, put_lane
 
-WATCH_ABSOLUTE, WATCH_RELATIVE = 0.003, 3.0  # limits this near may be crossed by the step
-WATCH_GROWTH = 6.0
+WATCH, WATCH_GROWTH = 1.0, 6.0  # limits this many of the largest violation's distances away
 OVERSHOOT = 0.05  # aim this share of a violation inside the limit, as the Jacobian is approximate
-ON_BOUND = 0.03  # a set-point that sits on a bound almost always belongs there
+# A set-point that sits on a bound almost always belongs there. The first step leaves it alone,
+# and later ones move it reluctantly.
+ON_BOUND = 0.03
 MET = 2e-6  # p.u.
 
 fast = njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
 
 @fast
-def project(plan: Any, work: Any, lane: int, worst: float, done: int) -> None:
-    """`done` counts the earlier steps. Each that failed suggests a long way, and widens the watch."""
-    state, predicted, lower, upper = work.state, plan.predicted, plan.lower, plan.upper
-    scale, move, error = work.scale, work.move, plan.output_error
-    for j, i in enumerate(predicted):
-        inside = lower[i] < get_lane(state, i, lane) < upper[i]
-        scale[j] = error[j] * (1.0 if inside else ON_BOUND)
-    watched = _linearise(plan, work, lane, WATCH_ABSOLUTE * WATCH_GROWTH**done + WATCH_RELATIVE * worst)
+def project(plan: Any, work: Any, lane: int, done: int) -> None:
+    """`done` counts the steps before. Each that failed suggests a long way: watch more limits."""
+    state, lower, upper, error = work.state, plan.lower, plan.upper, plan.output_error
+    size = 0
+    for j, i in enumerate(plan.predicted):
+        value = get_lane(state, i, lane)
+        inside = lower[i] < value < upper[i]
+        if inside or done:
+            scale = error[j] * (1.0 if inside else ON_BOUND)
+            work.free[size], work.scale[size] = j, scale
+            work.least[size], work.most[size] = lower[i] - value, upper[i] - value
+            size += 1
+    move = work.move[:size]
     move[:] = 0
+    watched = _linearise(plan, work, lane, size, WATCH * WATCH_GROWTH**done)
     count = 0
-    for _ in range(2 * len(work.held)):
-        excess = _most_violated(plan, work, lane, watched, work.held[count])
+    for _ in range(2 * len(work.basis)):
+        excess = _most_violated(work, watched, move, work.normal[:size])
         if excess <= 0:
             break
-        count = _hold(work, count, excess)
-        if count < 0 or count == len(work.held):
+        count = _hold(work, move, count, excess)
+        if count < 0 or count == len(work.basis):
             break
-    for j, i in enumerate(predicted):
-        moved = get_lane(state, i, lane) + scale[j] * move[j]
+    for k in range(size):
+        i = plan.predicted[work.free[k]]
+        moved = get_lane(state, i, lane) + work.scale[k] * move[k]
         put_lane(state, i, lane, min(max(moved, lower[i]), upper[i]))
 
 
 @fast
-def _linearise(plan: Any, work: Any, lane: int, reach: float) -> int:
+def _linearise(plan: Any, work: Any, lane: int, size: int, watch: float) -> int:
     """Write each near limit as normals[k] . move <= room[k], and count them."""
-    state, excesses, scale = work.state, work.excess, work.scale
-    table, normals, is_clamped = plan.sensitivity, work.normals, plan.is_clamped
-    bounds, flows = len(is_clamped), len(plan.rate)
+    state, excesses, scale, free = work.state, work.excess, work.scale, work.free
+    table, normals, spread = plan.sensitivity, work.normals, plan.spread
+    bounds, flows = len(plan.bounded), len(plan.rate)
+    distance = 1.0
+    for k in range(len(excesses)):
+        if spread[k]:
+            distance = max(distance, get_lane(excesses, k, lane) / spread[k])
     count = 0
     for k in range(len(excesses)):
         excess = get_lane(excesses, k, lane)
-        if excess < -reach or (k < bounds and is_clamped[k]) or count == len(normals):
+        if not spread[k] or excess < -watch * distance * spread[k] or count == len(normals):
             continue
         a, b, c = 0.0, 0.0, 0.0  # weights of rows i, j and m of the table
         i, j, m = 0, 0, 0
@@ -76,51 +88,47 @@ def _linearise(plan: Any, work: Any, lane: int, reach: float) -> int:
             angle = get_lane(state, i, lane) - get_lane(state, j, lane)
             a = 1.0 if angle - plan.angle_max[branch] > plan.angle_min[branch] - angle else -1.0
             b = -a
-        for n in range(len(scale)):
-            normals[count, n] = (a * table[i, n] + b * table[j, n] + c * table[m, n]) * scale[n]
+        for n in range(size):
+            at = free[n]
+            normals[count, n] = (a * table[i, at] + b * table[j, at] + c * table[m, at]) * scale[n]
         work.room[count] = -excess - OVERSHOOT * max(excess, 0.0)
         count += 1
     return count
 
 
 @fast
-def _most_violated(plan: Any, work: Any, lane: int, watched: int, normal: np.ndarray) -> float:
+def _most_violated(work: Any, watched: int, move: np.ndarray, normal: np.ndarray) -> float:
     """Write that limit's unit normal, and return the distance to it; 0 if all are met."""
-    move, scale, normals, room = work.move, work.scale, work.normals, work.room
-    state, lower, upper = work.state, plan.lower, plan.upper
-    largest, limit, bound, side = MET, -1, -1, 0.0
+    scale, normals, room, least, most = work.scale, work.normals, work.room, work.least, work.most
+    largest, limit, bound = MET, -1, -1
     for k in range(watched):
         excess = -room[k]
         for j in range(len(move)):
             excess += normals[k, j] * move[j]
         if excess > largest:
             largest, limit = excess, k
-    for j, i in enumerate(plan.predicted):
-        value = get_lane(state, i, lane) + scale[j] * move[j]
-        excess = max(value - upper[i], lower[i] - value)
+    for j in range(len(move)):
+        excess = max(scale[j] * move[j] - most[j], least[j] - scale[j] * move[j])
         if excess > largest:
-            largest, bound, side = excess, j, (1.0 if value > upper[i] else -1.0)
+            largest, bound = excess, j
     if bound >= 0:
         normal[:] = 0
-        normal[bound] = side
+        normal[bound] = 1.0 if move[bound] > 0 else -1.0
         return largest / scale[bound]
     if limit < 0:
         return 0.0
     for j in range(len(move)):
         normal[j] = normals[limit, j]
-    length = math.sqrt(_dot(normal, normal)) + 1e-30
-    normal /= length
-    return largest / length
+    return largest / _normalise(normal)
 
 
 @fast
-def _hold(work: Any, count: int, excess: float) -> int:
-    """Move onto the limit `held[count]`, releasing others as needed. -1: the limits conflict."""
-    held, triangle, multipliers, dual = work.held, work.triangle, work.multipliers, work.dual
-    move, basis = work.move, work.basis
+def _hold(work: Any, move: np.ndarray, count: int, excess: float) -> int:
+    """Move onto the limit `work.normal`, releasing others as needed. -1: the limits conflict."""
+    basis, triangle, multipliers, dual = work.basis, work.triangle, work.multipliers, work.dual
     multipliers[count] = 0.0
     while True:
-        length = _orthogonalise(held, basis, triangle, count)
+        length = _orthogonalise(work.normal[: len(move)], basis, triangle, count)
         step, release = (excess / length**2 if length > 1e-5 else math.inf), -1
         for k in range(count - 1, -1, -1):
             value = triangle[k, count]
@@ -141,31 +149,29 @@ def _hold(work: Any, count: int, excess: float) -> int:
         excess -= step * length**2
         for k in range(release, count):
             multipliers[k] = multipliers[k + 1]
-            for j in range(len(move)):
-                held[k, j] = held[k + 1, j]
         count -= 1
-        _drop_column(basis, triangle, release, count)
+        _drop_column(basis, triangle, release, count, len(move))
 
 
 @fast
-def _orthogonalise(held: np.ndarray, basis: np.ndarray, triangle: np.ndarray, row: int) -> float:
-    """Extend held.T = basis.T triangle by one column, and return what was new in it."""
-    size = held.shape[1]
+def _orthogonalise(normal: np.ndarray, basis: np.ndarray, triangle: np.ndarray, row: int) -> float:
+    """Add a column to the held normals' factors basis.T triangle; return what was new in it."""
+    size = len(normal)
     for j in range(size):
-        basis[row, j] = held[row, j]
-    new = basis[row]
+        basis[row, j] = normal[j]
     for k in range(row):
-        old = basis[k]
-        along = triangle[k, row] = _dot(old, new)
+        along = 0.0
         for j in range(size):
-            new[j] -= along * old[j]
-    length = triangle[row, row] = math.sqrt(_dot(new, new))
-    new /= length + 1e-300
+            along += basis[k, j] * basis[row, j]
+        triangle[k, row] = along
+        for j in range(size):
+            basis[row, j] -= along * basis[k, j]
+    length = triangle[row, row] = _normalise(basis[row, :size])
     return length
 
 
 @fast
-def _drop_column(basis: np.ndarray, triangle: np.ndarray, column: int, count: int) -> None:
+def _drop_column(basis: np.ndarray, triangle: np.ndarray, column: int, count: int, size: int) -> None:
     """Close the gap in the factors with Givens rotations; `count` columns remain."""
     for k in range(count + 1):
         for j in range(column, count):
@@ -174,7 +180,7 @@ def _drop_column(basis: np.ndarray, triangle: np.ndarray, column: int, count: in
         length = math.hypot(triangle[k, k], triangle[k + 1, k])
         cos, sin = triangle[k, k] / length, triangle[k + 1, k] / length
         _rotate(triangle[k, k:count], triangle[k + 1, k:count], cos, sin)
-        _rotate(basis[k], basis[k + 1], cos, sin)
+        _rotate(basis[k, :size], basis[k + 1, :size], cos, sin)
 
 
 @fast
@@ -184,8 +190,11 @@ def _rotate(a: np.ndarray, b: np.ndarray, cos: float, sin: float) -> None:
 
 
 @fast
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
+def _normalise(vector: np.ndarray) -> float:
     total = 0.0
-    for j in range(len(a)):
-        total += a[j] * b[j]
-    return total
+    for j in range(len(vector)):
+        total += vector[j] * vector[j]
+    length = math.sqrt(total) + 1e-30
+    for j in range(len(vector)):
+        vector[j] *= 1 / length
+    return length
