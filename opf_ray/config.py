@@ -50,7 +50,11 @@ class Config(BaseModel):
     def _no_truth_values_as_numbers(cls, given: dict[str, Any]) -> dict[str, Any]:
         for name, value in given.items():
             field = cls.model_fields.get(name)
-            if isinstance(value, bool) and field is not None and field.annotation not in (bool, bool | None):
+            if (
+                isinstance(value, bool)
+                and field is not None
+                and field.annotation not in (bool, bool | None)
+            ):
                 raise ValueError(f"{name} cannot be {str(value).lower()}")
         return given
 

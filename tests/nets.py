@@ -1,5 +1,7 @@
 """Seeded pandapower nets with every supported kind of element."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandapower as pp
 
@@ -21,13 +23,20 @@ def random_net(seed):
 
     high, tertiary, ring = bus(110), bus(10), [bus(20) for _ in range(5)]
     joined, behind, spur = bus(20), bus(20), bus(20)
-    pp.create_ext_grid(net, high, 1.02, 10, min_p_mw=-60, max_p_mw=60, min_q_mvar=-40, max_q_mvar=40)
+    pp.create_ext_grid(
+        net, high, 1.02, 10, min_p_mw=-60, max_p_mw=60, min_q_mvar=-40, max_q_mvar=40
+    )
     three = pp.create_transformer3w(
         net, high, ring[0], tertiary, "63/25/38 MVA 110/20/10 kV", max_loading_percent=100
     )
     net.trafo3w.loc[three, "shift_lv_degree"] = 150
     pp.create_transformer(
-        net, high, spur, "25 MVA 110/20 kV", tap_pos=int(random.integers(-1, 2)), index=next(numbers)
+        net,
+        high,
+        spur,
+        "25 MVA 110/20 kV",
+        tap_pos=int(random.integers(-1, 2)),
+        index=next(numbers),
     )
     lines = [line(a, b) for a, b in zip(ring, [*ring[1:], ring[0]], strict=True)]
     pp.create_switch(net, ring[2], lines[2], "l", closed=bool(seed % 2))
@@ -46,7 +55,9 @@ def random_net(seed):
         "gen": pp.create_gen(net, ring[3], 1, index=next(numbers), scaling=0.9, **box),
         "sgen": pp.create_sgen(net, joined, 1, index=next(numbers), **box),
         "load": pp.create_load(net, spur, 1, index=next(numbers), **box),
-        "storage": pp.create_storage(net, tertiary, 0, 5, index=next(numbers), **box | {"min_p_mw": -2}),
+        "storage": pp.create_storage(
+            net, tertiary, 0, 5, index=next(numbers), **box | {"min_p_mw": -2}
+        ),
     }
     pp.create_poly_cost(net, 0, "ext_grid", 40, cp2_eur_per_mw2=0.3)
     for table, index in units.items():
@@ -58,10 +69,13 @@ def random_net(seed):
 def solar_feeder():
     """A 150 degree transformer, a chain of cables with solar, and one controllable unit."""
     net = pp.create_empty_network()
-    buses = [pp.create_bus(net, 110, **LIMITS), *(pp.create_bus(net, 20, **LIMITS) for _ in range(6))]
+    buses = [
+        pp.create_bus(net, 110, **LIMITS),
+        *(pp.create_bus(net, 20, **LIMITS) for _ in range(6)),
+    ]
     pp.create_ext_grid(net, buses[0], 1.01)
     pp.create_transformer(net, buses[0], buses[1], "25 MVA 110/20 kV", max_loading_percent=100)
-    for a, b in zip(buses[1:-1], buses[2:], strict=True):
+    for a, b in pairwise(buses[1:]):
         pp.create_line(net, a, b, 2.5, CABLE, max_loading_percent=100)
         pp.create_load(net, b, 1.2, 0.3)
         pp.create_sgen(net, b, 1.0, type="PV")

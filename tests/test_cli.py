@@ -102,11 +102,15 @@ def test_the_summary_of_solve(workplace, cli):
 
 
 def test_a_flag_beats_the_file_which_beats_the_preset(tmp_path):
-    (tmp_path / "a.toml").write_text('preset = "paper"\nlambda = 7\nxi = 2\nload-range = [0.5, 1]\n')
+    (tmp_path / "a.toml").write_text(
+        'preset = "paper"\nlambda = 7\nxi = 2\nload-range = [0.5, 1]\n'
+    )
     options = config.options_for(config.TrainConfig, tmp_path / "a.toml", {"xi": 3})
     found = config.validate(config.TrainConfig, options)
     assert (found.lambda_, found.xi, found.load_range, found.head) == (7, 3, (0.5, 1), "voltage")
-    assert config.options_for(config.LabelConfig, tmp_path / "a.toml", {}) == {"load_range": [0.5, 1]}
+    assert config.options_for(config.LabelConfig, tmp_path / "a.toml", {}) == {
+        "load_range": [0.5, 1]
+    }
 
 
 def test_help_imports_nothing_heavy():

@@ -29,18 +29,18 @@ from opf_ray.learning.trainer import Trainer
 from opf_ray.storage import datasets
 from opf_ray.storage import folder as folder_module
 from opf_ray.storage.folder import Folder
-
 from opf_ray.workflows import label as label_module
 
-from cluster import free_port, local_cluster
 from helpers import SIX_BUS, TINY, config, draw, flags, kill_tree, run, start, wait_for
+from local import free_port, local_cluster
 
 ray.cloudpickle.register_pickle_by_value(sys.modules[__name__])
 
 
 @pytest.fixture(scope="module")
 def nodes():
-    with local_cluster() as cluster:
+    quick = {"health_check_period_ms": 1000, "metrics_report_interval_ms": 1000}
+    with local_cluster(1, _system_config=quick) as cluster:
         cluster.add(num_cpus=1)
         yield cluster
 
@@ -88,9 +88,18 @@ def test_dead_and_hung_labelers_and_a_deadly_load(session, nodes, six_bus, tmp_p
 
     def published():
         token = {"Authorization": f"Bearer {os.environ['RAY_AUTH_TOKEN']}"}
-        request = urllib.request.Request(f"http://127.0.0.1:{nodes.metrics_port}/metrics", headers=token)
-        text = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request).read().decode()
-        return all(name in text for name in ("ray_opf_labels_per_second", "ray_opf_labeler_failures"))
+        request = urllib.request.Request(
+            f"http://127.0.0.1:{nodes.metrics_port}/metrics", headers=token
+        )
+        text = (
+            urllib.request.build_opener(urllib.request.ProxyHandler({}))
+            .open(request)
+            .read()
+            .decode()
+        )
+        return all(
+            name in text for name in ("ray_opf_labels_per_second", "ray_opf_labeler_failures")
+        )
 
     wait_for(published, 30)
 
@@ -121,16 +130,28 @@ def test_a_node_joins_gets_work_and_is_lost(session, nodes, six_bus, monkeypatch
 
 def test_resources_that_never_come_are_named(session, six_bus):
     settings = config(gpus=True, resource_timeout=1)
-    with Trainers(session, six_bus, settings) as trainers, pytest.raises(InputError, match="GPU for each"):
+    with (
+        Trainers(session, six_bus, settings) as trainers,
+        pytest.raises(InputError, match="GPU for each"),
+    ):
         trainers.places()
     with pytest.raises(InputError, match="Ray has 0 GPU"):
         gpu_shares(Cluster(can_grow=False), settings)
-    with LabelerPool(session, six_bus, settings, cpus=64) as pool, pytest.raises(InputError, match="64 free CPU"):
+    with (
+        LabelerPool(session, six_bus, settings, cpus=64) as pool,
+        pytest.raises(InputError, match="64 free CPU"),
+    ):
         pool.submit(draw(six_bus, 1)).result()
 
 
-def test_trainer_and_miner_share_the_gpu_node_and_survive_their_deaths(session, nodes, six_bus, six_bus_labels, models):
-    gpu_node, settings, data = nodes.add(num_cpus=2, num_gpus=1), config(ascent_steps=10), six_bus_labels
+def test_trainer_and_miner_share_the_gpu_node_and_survive_their_deaths(
+    session, nodes, six_bus, six_bus_labels, models
+):
+    gpu_node, settings, data = (
+        nodes.add(num_cpus=2, num_gpus=1),
+        config(ascent_steps=10),
+        six_bus_labels,
+    )
     try:
         with (
             Trainers(session, six_bus, settings) as trainers,
@@ -155,25 +176,43 @@ def test_trainer_and_miner_share_the_gpu_node_and_survive_their_deaths(session, 
         nodes.remove(gpu_node)
     serial = Trainer(six_bus, settings).fit(models["completion"], data, data, 300, 0)
     np.testing.assert_allclose(model.parameters, serial.parameters, atol=1e-6)
-    np.testing.assert_allclose(mined.loads, Miner(six_bus, settings).ascend(models["completion"], data[:8], 0).loads)
+    np.testing.assert_allclose(
+        mined.loads, Miner(six_bus, settings).ascend(models["completion"], data[:8], 0).loads
+    )
 
 
 def test_two_trainers_match_one_and_two_miners_one(session, six_bus, six_bus_labels, models):
     settings = config(trainers=2, miners=2, optimiser="adam", ascent_steps=10, gpus=False)
     model, data = models["completion"], six_bus_labels
     batches = [data[:8], data[8:16], data[16:24]]
-    with Trainers(session, six_bus, settings) as trainers, Miners(session, six_bus, settings) as miners:
+    with (
+        Trainers(session, six_bus, settings) as trainers,
+        Miners(session, six_bus, settings) as miners,
+    ):
         together = trainers.fit(model, data, data, 10, 0)
         mined = [found.loads for found in miners.ascend_all(model, batches, 0)]
     alone = Trainer(six_bus, settings).fit(model, data, data, 10, 0)
     assert np.abs(alone.parameters - model.parameters).max() > 1e-3
     np.testing.assert_allclose(together.parameters, alone.parameters, atol=2e-5)
-    np.testing.assert_allclose(mined, [found.loads for found in Miner(six_bus, settings).ascend_all(model, batches, 0)])
+    np.testing.assert_allclose(
+        mined, [found.loads for found in Miner(six_bus, settings).ascend_all(model, batches, 0)]
+    )
 
 
-def test_label_resumes_after_a_full_disk_and_a_kill_with_the_same_rows(session, nodes, tmp_path, cli, monkeypatch):
+def test_label_resumes_after_a_full_disk_and_a_kill_with_the_same_rows(
+    session, nodes, tmp_path, cli, monkeypatch
+):
     monkeypatch.setattr(label_module, "SHARD_ROWS", 20)
-    arguments = ("label", "case9", "--samples", 310, "--labeler", "ipopt", "--address", nodes.address)
+    arguments = (
+        "label",
+        "case9",
+        "--samples",
+        310,
+        "--labeler",
+        "ipopt",
+        "--address",
+        nodes.address,
+    )
     cli(*arguments, "--out", tmp_path / "calm.parquet")
     out, write_part = tmp_path / "shards", datasets.write_part
 
@@ -192,9 +231,14 @@ def test_label_resumes_after_a_full_disk_and_a_kill_with_the_same_rows(session, 
     kill_tree(process)
     assert not (out / "part-000015.parquet").exists()
     assert "other loads" in cli(*arguments, "--out", out, "--resume", "--seed", 1, status=2)[1]
-    assert "different grid" in cli("label", "case14", *arguments[2:], "--out", out, "--resume", status=2)[1]
+    assert (
+        "different grid"
+        in cli("label", "case14", *arguments[2:], "--out", out, "--resume", status=2)[1]
+    )
     assert "310 rows" in cli(*arguments, "--out", out, "--resume")[1]
-    pd.testing.assert_frame_equal(pd.read_parquet(out), pd.read_parquet(tmp_path / "calm.parquet"), check_exact=True)
+    pd.testing.assert_frame_equal(
+        pd.read_parquet(out), pd.read_parquet(tmp_path / "calm.parquet"), check_exact=True
+    )
 
 
 @pytest.fixture
@@ -213,14 +257,33 @@ def bucket(monkeypatch):
 
 
 def test_label_train_and_evaluate_on_s3(session, bucket, tmp_path, cli):
-    loads = pd.DataFrame({"hour": range(40), "load_20_p_mw": np.linspace(10, 30, 40), "load_35_p_mw": [60, 75] * 20})
+    loads = pd.DataFrame(
+        {"hour": range(40), "load_20_p_mw": np.linspace(10, 30, 40), "load_35_p_mw": [60, 75] * 20}
+    )
     loads.to_csv(tmp_path / "loads.csv", index=False)
-    cli("label", SIX_BUS, "--loads", tmp_path / "loads.csv", "--labeler", "ipopt", "--out", bucket("labels"))
+    cli(
+        "label",
+        SIX_BUS,
+        "--loads",
+        tmp_path / "loads.csv",
+        "--labeler",
+        "ipopt",
+        "--out",
+        bucket("labels"),
+    )
     table = datasets.read_part(Folder(bucket("labels")), datasets.part_name(0))
     assert table["hour"].to_pylist() == [str(hour) for hour in range(40)]
     assert table["bus_35_lam_p"].null_count == 0
 
-    err = cli("train", SIX_BUS, "--data", bucket("labels"), "--out", bucket("run"), *flags(**TINY | {"rounds": 0}))[1]
+    err = cli(
+        "train",
+        SIX_BUS,
+        "--data",
+        bucket("labels"),
+        "--out",
+        bucket("run"),
+        *flags(**TINY | {"rounds": 0}),
+    )[1]
     assert "round 0: 40 labels" in err
     assert "written to s3://runs/run" in err
     assert "secret" not in err
@@ -240,9 +303,22 @@ def test_a_lease_excludes_a_second_driver_and_a_dead_ones_expires(bucket):
 
 def test_a_submitted_job_ends_with_a_solver_that_loads(nodes, tmp_path):
     (tmp_path / "my grid.m").write_text(SIX_BUS.read_text())
-    (tmp_path / "tiny.toml").write_text("".join(f"{k} = {json.dumps(v)}\n" for k, v in TINY.items()))
+    (tmp_path / "tiny.toml").write_text(
+        "".join(f"{k} = {json.dumps(v)}\n" for k, v in TINY.items())
+    )
     (tmp_path / ".gitignore").write_text("*\n")
-    submit = ("submit", "--address", nodes.dashboard, "--", "train", "my grid.m", "--config", "tiny.toml", "--out", "a")
+    submit = (
+        "submit",
+        "--address",
+        nodes.dashboard,
+        "--",
+        "train",
+        "my grid.m",
+        "--config",
+        "tiny.toml",
+        "--out",
+        "a",
+    )
     err = run(*submit, "--rounds", 1, "--debug", cwd=tmp_path)[1]
     out = Path(nodes.home["HOME"], "opf-ray-runs", "a")
     assert "round 1:" in err
@@ -256,7 +332,12 @@ def test_a_submitted_job_ends_with_a_solver_that_loads(nodes, tmp_path):
 def test_tune_continues_after_a_kill(nodes, tmp_path):
     arguments = ("tune", SIX_BUS, "--out", tmp_path, "--address", nodes.address)
     process = start(*arguments, "--trials", 3, *flags(**TINY, head="voltage"))
-    done = wait_for(lambda: list(tmp_path.glob("trials/*/checkpoints/round-002.*")) or process.poll() is not None, 200)
+    done = wait_for(
+        lambda: (
+            list(tmp_path.glob("trials/*/checkpoints/round-002.*")) or process.poll() is not None
+        ),
+        200,
+    )
     assert process.poll() is None, process.communicate()[1]
     kill_tree(process)
     finished_before = done[0].with_name("round-001.safetensors")

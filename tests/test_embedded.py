@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+from test_pandapower import assert_runpp_reproduces
 
 import opf_ray
 from opf_ray.storage.model_file import find_model
 
 from helpers import SIX_BUS, TINY, flags, kill_tree, living, run, start, wait_for
 from nets import solar_feeder
-from test_pandapower import assert_runpp_reproduces
 
 
 def is_loopback(address):
@@ -32,7 +32,9 @@ def test_the_guard_ctrl_c_and_resume_on_one_cpu(tmp_path):
     home.mkdir()
     one_cpu = {"preexec_fn": lambda: os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})}
     arguments = ("train", SIX_BUS, "--out", out)
-    process = start(*arguments, *flags(**TINY, final_steps=600), env={"HOME": str(home)}, start_new_session=True)
+    process = start(
+        *arguments, *flags(**TINY, final_steps=600), env={"HOME": str(home)}, start_new_session=True
+    )
     try:
         wait_for((out / "history.parquet").exists)
         family = psutil.Process(process.pid).children(recursive=True)
@@ -42,7 +44,9 @@ def test_the_guard_ctrl_c_and_resume_on_one_cpu(tmp_path):
         assert head.environ()["RAY_AUTH_MODE"] == "token"
         sockets = [socket for member in living(family) for socket in member.net_connections()]
         assert len(sockets) > 10
-        assert [s for s in sockets if not all(is_loopback(end.ip) for end in (s.laddr, s.raddr) if end)] == []
+        assert [
+            s for s in sockets if not all(is_loopback(end.ip) for end in (s.laddr, s.raddr) if end)
+        ] == []
 
         os.killpg(process.pid, signal.SIGINT)  # as a terminal sends it
         err = process.communicate()[1]
@@ -60,7 +64,10 @@ def test_the_guard_ctrl_c_and_resume_on_one_cpu(tmp_path):
     assert (out / "data" / "part-000000.parquet").read_bytes() == first
     assert pd.read_parquet(out / "history.parquet")["round"].tolist() == [0, 1, 2]
     assert not pd.read_parquet(out / "data").duplicated().any()
-    assert json.loads((out / "run.json").read_text())["stopped_because"] == "the round budget was spent"
+    assert (
+        json.loads((out / "run.json").read_text())["stopped_because"]
+        == "the round budget was spent"
+    )
     assert "Training stopped because" in (out / "report.html").read_text()
 
 
@@ -77,7 +84,9 @@ assert all(os.environ.get(k) == before.get(k) for k in ("HOME", "RAY_AUTH_TOKEN"
 """
     # Without the fixtures' settings, so that the product's own guard is what holds.
     plain = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
-    done = subprocess.run([sys.executable, "-c", program], env=plain, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=plain, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
 
 
@@ -102,7 +111,13 @@ def test_a_full_disk_stops_train_and_resume_continues(tmp_path):
     """Only the driver gets the limit on file size, once Ray runs."""
     arguments = ("train", SIX_BUS, "--out", tmp_path)
     process = start(*arguments, *flags(**TINY))
-    wait_for(lambda: '"rounds_done": 1' in (tmp_path / "run.json").read_text() if (tmp_path / "run.json").exists() else False)
+    wait_for(
+        lambda: (
+            '"rounds_done": 1' in (tmp_path / "run.json").read_text()
+            if (tmp_path / "run.json").exists()
+            else False
+        )
+    )
     resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (2000, 2000))
     assert "File too large" in process.communicate()[1]
     assert process.returncode == 1

@@ -103,7 +103,10 @@ def test_the_loop_records_why_it_stopped(six_bus, six_bus_labels, options, reaso
     roles = Trainer(six_bus, settings), Miner(six_bus, settings), ExactLabeler(six_bus, "ipopt")
     algorithm = Algorithm(six_bus, settings, box_of(six_bus), *roles, six_bus_labels[-20:])
     first = algorithm.first_round(six_bus_labels[:60])
-    *earlier, last = first, *algorithm.later_rounds(rounds.Checkpoint(first.record, first.model, first.added))
+    *earlier, last = (
+        first,
+        *algorithm.later_rounds(rounds.Checkpoint(first.record, first.model, first.added)),
+    )
     assert (last.record.stop, last.record.labels + last.record.unsolved) == (reason, labels)
     assert all(finished.record.stop is None for finished in earlier)
 
@@ -112,7 +115,12 @@ def test_the_paper_preset_holds_its_settings_on_any_grid():
     paper = sized_for(TrainConfig, {"preset": "paper", "rounds": 1}, 1000, 100)
     assert (paper.head, paper.ascent, paper.sampler) == ("voltage", "voltage", "independent")
     assert paper.widths == (1000, 2560, 2560, 5120, 2000)
-    assert (paper.learning_rate, paper.ascent_rate, paper.epsilon, paper.fit_tolerance) == (1e-3, 1e-3, 1e-2, 2e-4)
+    assert (paper.learning_rate, paper.ascent_rate, paper.epsilon, paper.fit_tolerance) == (
+        1e-3,
+        1e-3,
+        1e-2,
+        2e-4,
+    )
     assert (paper.sampled_per_round, paper.rounds) == (0, 1)
 
 
@@ -128,14 +136,17 @@ class NoMixedDevices(TorchDispatchMode):
     count = 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        devices = {x.device.type for x in tree_leaves((args, kwargs)) if torch.is_tensor(x) and x.ndim}
+        devices = {
+            x.device.type for x in tree_leaves((args, kwargs)) if torch.is_tensor(x) and x.ndim
+        }
         assert len(devices) <= 1, function
         self.count += devices == {"meta"}
         return function(*args, **kwargs or {})
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"head": "voltage"}, {"head": "voltage", "ascent": "voltage", "optimiser": "adam"}]
+    "options",
+    [{}, {"head": "voltage"}, {"head": "voltage", "ascent": "voltage", "optimiser": "adam"}],
 )
 def test_no_tensor_stays_on_the_cpu(six_bus, six_bus_labels, options):
     settings = config(ascent_steps=2, **options)

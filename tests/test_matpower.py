@@ -83,7 +83,9 @@ def test_a_feeders_units_are_converted():
     """Baran and Wu's feeder carries 3,715 kW and loses 202.7 kW."""
     grid = load_grid(matpower_path("case33bw"))
     assert grid.loads.nominal[0::2].sum() * grid.base_mva == pytest.approx(3.715)
-    assert nominal_optimum(grid).state[0, 66] * grid.base_mva == pytest.approx(3.715 + 0.2027, abs=1e-4)
+    assert nominal_optimum(grid).state[0, 66] * grid.base_mva == pytest.approx(
+        3.715 + 0.2027, abs=1e-4
+    )
 
 
 def test_a_power_factor_conversion():
@@ -110,7 +112,9 @@ def test_two_islands_cost_twice_one_and_train(six_bus):
     grid = two_islands()
     assert nominal_optimum(grid).cost[0] == pytest.approx(2 * nominal_optimum(six_bus).cost[0])
     data = labeled(grid, 40)
-    result = Solver(grid, fitted(grid, "completion", data, 60)).solve(100 * data.loads, fallback=False)
+    result = Solver(grid, fitted(grid, "completion", data, 60)).solve(
+        100 * data.loads, fallback=False
+    )
     assert set(result.status) == {"feasible"}
 
 
@@ -150,7 +154,11 @@ PIECES = st.sampled_from([*"[](){};,'%=\n\t-0.^\0", "Inf", "NaN", "1e999", "..."
 
 
 @settings(max_examples=400)
-@given(st.lists(st.tuples(st.integers(200, len(TEXT)), st.integers(0, 12), PIECES), min_size=1, max_size=3))
+@given(
+    st.lists(
+        st.tuples(st.integers(200, len(TEXT)), st.integers(0, 12), PIECES), min_size=1, max_size=3
+    )
+)
 def test_a_damaged_file_gives_a_grid_or_our_error(read, edits):
     text = TEXT
     for at, length, piece in edits:
@@ -166,7 +174,10 @@ def test_every_case_in_the_matpower_package_up_to_2000_buses():
 
     outcomes = {"solved": [], "no costs": [], "DC lines": [], "no solution": []}
     for path in Path(matpower.path_matpower, "data").glob("case*.m"):
-        if path.stat().st_size > 10**6 or len((case := parse_case(path.read_text("latin-1")))["bus"]) > 2000:
+        if (
+            path.stat().st_size > 10**6
+            or len((case := parse_case(path.read_text("latin-1")))["bus"]) > 2000
+        ):
             continue
         if "gencost" not in case or "dcline" in case:
             with pytest.raises(InputError, match=r"no generator costs|DC lines"):
@@ -176,12 +187,23 @@ def test_every_case_in_the_matpower_package_up_to_2000_buses():
             outcomes["solved"].append(path.stem)
         else:
             tables = {name: case[name] for name in ("baseMVA", "bus", "gen", "branch")}
-            flow, converged = runpf(tables | {"version": "2"}, ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-6))
+            flow, converged = runpf(
+                tables | {"version": "2"}, ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-6)
+            )
             bus, gen, branch = flow["bus"].T, flow["gen"].T, flow["branch"].T
-            broken = [bus[7] < bus[12], bus[7] > bus[11], gen[1] > gen[8], gen[2] > gen[3], gen[2] < gen[4]]
+            broken = [
+                bus[7] < bus[12],
+                bus[7] > bus[11],
+                gen[1] > gen[8],
+                gen[2] > gen[3],
+                gen[2] < gen[4],
+            ]
             broken.append((np.hypot(branch[13], branch[14]) > branch[5]) & (branch[5] > 0))
             assert not converged or np.concatenate(broken).any(), path.stem
             outcomes["no solution"].append(path.stem)
     assert {kind: len(names) for kind, names in outcomes.items()} == {
-        "solved": 35, "no costs": 5, "DC lines": 1, "no solution": 13
+        "solved": 35,
+        "no costs": 5,
+        "DC lines": 1,
+        "no solution": 13,
     }

@@ -25,7 +25,10 @@ def with_voltage_limits(net):
 
 
 NETS = {
-    **{name: getattr(examples, name) for name in ("case9", "case14", "case30", "case39", "case118", "case24_ieee_rts")},
+    **{
+        name: getattr(examples, name)
+        for name in ("case9", "case14", "case30", "case39", "case118", "case24_ieee_rts")
+    },
     "cigre_mv": lambda: with_voltage_limits(examples.create_cigre_network_mv("pv_wind")),
     "open_ring": lambda: with_voltage_limits(examples.simple_mv_open_ring_net()),
     "feeder": solar_feeder,
@@ -34,7 +37,13 @@ NETS = {
 
 
 def as_result(grid, labels):
-    return Result(grid, Scenarios(labels.loads * grid.base_mva), labels.state, np.zeros((1, 5)), np.ones(1, int))
+    return Result(
+        grid,
+        Scenarios(labels.loads * grid.base_mva),
+        labels.state,
+        np.zeros((1, 5)),
+        np.ones(1, int),
+    )
 
 
 def assert_runpp_reproduces(net, result, row=0, tolerance=1e-6):
@@ -42,7 +51,10 @@ def assert_runpp_reproduces(net, result, row=0, tolerance=1e-6):
     pp.runpp(net, init="dc", numba=False)
     ours, theirs = result.to_pandas().iloc[row], net.res_bus.dropna()
     for column, scale in (("vm_pu", 1), ("va_degree", 60)):
-        error = ours[[f"bus_{index}_{column}" for index in theirs.index]].to_numpy(float) - theirs[column]
+        error = (
+            ours[[f"bus_{index}_{column}" for index in theirs.index]].to_numpy(float)
+            - theirs[column]
+        )
         assert abs((error + 180) % 360 - 180).max() < tolerance * scale
 
 
@@ -61,7 +73,9 @@ def test_labels_equal_runopp_and_runpp_reproduces_them(name):
     assert_runpp_reproduces(net, as_result(grid, labels))
 
 
-@pytest.mark.parametrize("make", [examples.example_multivoltage, examples.mv_oberrhein, examples.example_simple])
+@pytest.mark.parametrize(
+    "make", [examples.example_multivoltage, examples.mv_oberrhein, examples.example_simple]
+)
 def test_runpp_reproduces_nets_without_limits(make):
     net = make()
     grid = load_grid(net)
@@ -79,7 +93,10 @@ def test_a_json_file_gives_the_same_grid_and_the_net_is_untouched(tmp_path):
 def test_a_file_cannot_import_a_module(tmp_path, monkeypatch):
     (tmp_path / "planted.py").write_text("")
     monkeypatch.syspath_prepend(tmp_path)
-    document, planted = json.loads(pp.to_json(solar_feeder())), {"_module": "planted", "_class": "X", "_object": "{}"}
+    document, planted = (
+        json.loads(pp.to_json(solar_feeder())),
+        {"_module": "planted", "_class": "X", "_object": "{}"},
+    )
     buses = json.loads(document["_object"]["bus"]["_object"])
     buses["data"][0][0] = planted
     document["_object"]["bus"] |= {"_object": json.dumps(buses), "_module": "planted"}
@@ -94,7 +111,11 @@ def test_notes_on_ignored_costs_islanded_load_and_a_pinned_slack(caplog):
     pp.create_poly_cost(net, 0, "sgen", 5)
     pp.create_load(net, pp.create_bus(net, 20), 1, index=77)
     grid = load_grid(net)
-    for note in ("costs of sgen_0 are ignored", "load 77: cut off", "ext_grid_0: the voltage is pinned"):
+    for note in (
+        "costs of sgen_0 are ignored",
+        "load 77: cut off",
+        "ext_grid_0: the voltage is pinned",
+    ):
         assert note in caplog.text
     assert grid.fingerprint == load_grid(solar_feeder()).fingerprint
 
@@ -103,19 +124,26 @@ def test_notes_on_ignored_costs_islanded_load_and_a_pinned_slack(caplog):
 def test_a_loads_cost_is_over_its_own_consumption(piecewise):
     """Beside a slack at 50 a MWh, the load runs up to where one more MW is worth 50."""
     net = solar_feeder()
-    load = pp.create_load(net, 0, 0, controllable=True, min_p_mw=0, max_p_mw=9, min_q_mvar=0, max_q_mvar=0)
+    load = pp.create_load(
+        net, 0, 0, controllable=True, min_p_mw=0, max_p_mw=9, min_q_mvar=0, max_q_mvar=0
+    )
     if piecewise:
         pp.create_pwl_cost(net, load, "load", [[0, 3, -70], [3, 9, -20]])
     else:
         pp.create_poly_cost(net, load, "load", -80, cp2_eur_per_mw2=5)
     grid = load_grid(net)
-    assert as_result(grid, nominal_optimum(grid)).to_pandas()[f"load_{load}_p_mw"][0] == pytest.approx(3, abs=1e-5)
+    assert as_result(grid, nominal_optimum(grid)).to_pandas()[f"load_{load}_p_mw"][
+        0
+    ] == pytest.approx(3, abs=1e-5)
 
 
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda net: pp.create_dcline(net, 1, 3, 1, 0, 0, 1, 1), "dcline 0: this element is not modelled"),
+        (
+            lambda net: pp.create_dcline(net, 1, 3, 1, 0, 0, 1, 1),
+            "dcline 0: this element is not modelled",
+        ),
         (lambda net: pp.create_asymmetric_load(net, 2, 0.1), "asymmetric_load 0"),
         (lambda net: pp.create_load(net, 2, 1, const_z_p_percent=50), "load 5: voltage-dependent"),
         (lambda net: net.load.replace({"bus": {3: 99}}, inplace=True), "load 1: its bus is not"),

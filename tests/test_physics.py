@@ -43,9 +43,12 @@ def test_physics_gradient(six_bus, six_bus_labels):
 def test_analytic_jacobian_equals_autograd(six_bus, six_bus_labels):
     physics, one = Physics(six_bus), six_bus_labels[:1]
     automatic = torch.autograd.functional.jacobian(
-        lambda state: physics.shortfall(columns(one.loads), state, physics.flows(state)), columns(one.state)
+        lambda state: physics.shortfall(columns(one.loads), state, physics.flows(state)),
+        columns(one.state),
     )
-    np.testing.assert_allclose(equations.balance_jacobian(six_bus, one.state[0]).toarray(), automatic.squeeze(), atol=1e-10)
+    np.testing.assert_allclose(
+        equations.balance_jacobian(six_bus, one.state[0]).toarray(), automatic.squeeze(), atol=1e-10
+    )
 
 
 def test_gradient_through_the_voltage_head(six_bus, six_bus_labels, models):
@@ -65,7 +68,11 @@ def test_gradient_through_the_power_flow(six_bus, six_bus_labels, models, monkey
 
 
 def test_dre_is_the_papers_formula_and_lets_a_stray_output_return():
-    x, low, high = torch.tensor([-2.0, 0.5, 3.0, 3.0], requires_grad=True), torch.tensor(0.0), torch.tensor(1.0)
+    x, low, high = (
+        torch.tensor([-2.0, 0.5, 3.0, 3.0], requires_grad=True),
+        torch.tensor(0.0),
+        torch.tensor(1.0),
+    )
     clamped = heads.dre(x, low, high, recover=True)
     assert clamped.equal((x - low).relu() - (x - high).relu() + low)
     clamped.backward(torch.tensor([-1.0, 1.0, 1.0, -1.0]))

@@ -32,19 +32,25 @@ def independent_violation(name, loads, answers):
     case = ext2int(ieee_case(name))
     y_bus, y_from, y_to = makeYbus(case["baseMVA"], case["bus"], case["branch"])
     buses, gens = raw["bus"][:, 0].astype(int).tolist(), range(1, len(raw["gen"]) + 1)
-    vm, va = (answers[[f"bus_{b}_{part}" for b in buses]].to_numpy() for part in ("vm_pu", "va_degree"))
+    vm, va = (
+        answers[[f"bus_{b}_{part}" for b in buses]].to_numpy() for part in ("vm_pu", "va_degree")
+    )
     pg, qg = (answers[[f"gen_{g}_{part}" for g in gens]].to_numpy() for part in ("p_mw", "q_mvar"))
     v = vm * np.exp(1j * np.radians(va))
     lack = 100 * v * (y_bus @ v.T).T.conj()
     for k, bus in enumerate(buses):
-        lack[:, k] += np.asarray(loads.get(f"load_{bus}_p_mw", 0) + 1j * loads.get(f"load_{bus}_q_mvar", 0))
+        lack[:, k] += np.asarray(
+            loads.get(f"load_{bus}_p_mw", 0) + 1j * loads.get(f"load_{bus}_q_mvar", 0)
+        )
     for k, bus in enumerate(raw["gen"][:, 0]):
         lack[:, buses.index(bus)] -= pg[:, k] + 1j * qg[:, k]
     rate = np.where(raw["branch"][:, 5] > 0, raw["branch"][:, 5], np.inf)
     gen = raw["gen"].T
     in_mw = [abs(lack.real), abs(lack.imag), pg - gen[8], gen[9] - pg, qg - gen[3], gen[4] - qg]
     in_mw += [100 * abs(y @ v.T).T - rate for y in (y_from, y_to)]
-    return np.hstack([np.hstack(in_mw) / 100, vm - raw["bus"][:, 11], raw["bus"][:, 12] - vm]).max(1)
+    return np.hstack([np.hstack(in_mw) / 100, vm - raw["bus"][:, 11], raw["bus"][:, 12] - vm]).max(
+        1
+    )
 
 
 @pytest.mark.parametrize("count", [1, 3, 16, 37])
@@ -53,7 +59,9 @@ def independent_violation(name, loads, answers):
 def test_kernels_equal_torch(six_bus, models, head, flow_limit, count):
     grid, loads = load_grid(six_bus, flow_limit=flow_limit), 1.1 * draw(six_bus, count)
     state, summary = Engine(grid, models[head]).run(100 * loads, 1e-4, repair=False)
-    np.testing.assert_allclose(state, rows(Network(grid, models[head])(columns(loads))[0]), atol=1e-5)
+    np.testing.assert_allclose(
+        state, rows(Network(grid, models[head])(columns(loads))[0]), atol=1e-5
+    )
     violations = np.maximum(excess(grid, loads, state), 0)
     np.testing.assert_allclose(summary[:, VIOLATION], violations.sum(1), atol=1e-12)
     np.testing.assert_allclose(summary[:, WORST], violations.max(1), atol=1e-12)
@@ -75,7 +83,9 @@ def test_one_solver_serves_several_threads_and_pickles(six_bus, solver):
     with ThreadPoolExecutor(3) as pool:
         together = list(pool.map(lambda loads: solver.solve(loads, fallback=False).cost, batches))
     copy = pickle.loads(pickle.dumps(solver))
-    np.testing.assert_array_equal(together, [copy.solve(loads, fallback=False).cost for loads in batches])
+    np.testing.assert_array_equal(
+        together, [copy.solve(loads, fallback=False).cost for loads in batches]
+    )
 
 
 def test_no_status_is_false_far_outside_the_trained_range(case30):
@@ -96,7 +106,9 @@ def test_no_status_is_false_far_outside_the_trained_range(case30):
 
 def test_repair_fixes_most_rows_and_harms_none(case30):
     grid, data, model = case30
-    raw, repaired = (Solver(grid, model).solve(100 * data.loads, fallback=False, repair=r) for r in (False, True))
+    raw, repaired = (
+        Solver(grid, model).solve(100 * data.loads, fallback=False, repair=r) for r in (False, True)
+    )
     assert raw.counts["violated"] > 10 > 5 * repaired.counts["violated"]
     assert (repaired.max_violation_pu <= raw.max_violation_pu).all()
     assert (repaired.repaired == (repaired.max_violation_pu < raw.max_violation_pu)).all()
@@ -114,7 +126,9 @@ def test_fallback_gives_the_exact_optimum(six_bus, six_bus_labels, models):
 
 
 @pytest.mark.parametrize("scale", [30, 1e6, 1e300, -1e30])
-def test_a_diverged_power_flow_is_never_feasible_and_spares_its_neighbours(six_bus_labels, solver, scale):
+def test_a_diverged_power_flow_is_never_feasible_and_spares_its_neighbours(
+    six_bus_labels, solver, scale
+):
     loads = 100 * six_bus_labels.loads[:8]
     loads[3] *= scale
     result = solver.solve(loads, fallback=False)

@@ -38,7 +38,11 @@ def test_a_run_of_format_1_opens_whole(six_bus):
     assert run.finished
     assert len(checkpoint.data.solved()) == checkpoint.record.labels > 0
     assert len(run.validation()) == 8
-    assert len(pd.read_parquet(STORED_RUN / "data")) == len(pl.read_parquet(STORED_RUN / "data")) == len(checkpoint.data)
+    assert (
+        len(pd.read_parquet(STORED_RUN / "data"))
+        == len(pl.read_parquet(STORED_RUN / "data"))
+        == len(checkpoint.data)
+    )
 
 
 def test_labels_survive_the_users_units_with_fused_and_unnumbered_buses(tmp_path):
@@ -95,7 +99,9 @@ def test_two_drivers_cannot_write_one_folder(tmp_path, cli):
 def test_markup_in_names_stays_text_in_the_report(case30):
     grid, data, model = case30
     markup = "<script>alert(1)</script>"
-    names = replace(grid.names, grid=markup, branches=(f"<img src=x> {markup}",) * 41, notes=(markup,))
+    names = replace(
+        grid.names, grid=markup, branches=(f"<img src=x> {markup}",) * 41, notes=(markup,)
+    )
     settings = validate(TrainConfig, json.loads((STORED_RUN / "run.json").read_text())["config"])
     history = RunFolder(Folder(STORED_RUN), grid, settings).history
     page = run_report(replace(grid, names=names), settings, model, history, history[-1], data)

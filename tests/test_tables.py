@@ -26,7 +26,9 @@ EXPECTED = [[21.5, 6.25, 70, 22, *REST], [19, -0.5, 66.125, 66.125 * 22 / 70, *R
 @pytest.fixture
 def read(tmp_path, six_bus):
     def from_text(text, stored_as="utf-8", **options):
-        (tmp_path / "loads.csv").write_bytes(text if isinstance(text, bytes) else text.encode(stored_as))
+        (tmp_path / "loads.csv").write_bytes(
+            text if isinstance(text, bytes) else text.encode(stored_as)
+        )
         return as_scenarios(six_bus, tmp_path / "loads.csv", **options)
 
     return from_text
@@ -37,7 +39,9 @@ def assert_clean(scenarios):
     assert scenarios.passed["name"].to_pylist() == ["München", "007"]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
 @pytest.mark.parametrize(
     "text",
     [
@@ -107,14 +111,19 @@ def test_refusals_name_the_cell(read, text, message):
 
 
 def test_stated_decimal_mark_and_encoding(read):
-    assert read("load_20_p_mw;x\n1.234;a\n1.070,5;b\n", decimal=",").loads_mw[:, 0].tolist() == [1234, 1070.5]
-    assert read("load_20_p_mw,x\n1,Москва\n", "cp1251", encoding="cp1251").passed["x"].to_pylist() == ["Москва"]
+    assert read("load_20_p_mw;x\n1.234;a\n1.070,5;b\n", decimal=",").loads_mw[:, 0].tolist() == [
+        1234,
+        1070.5,
+    ]
+    assert read("load_20_p_mw,x\n1,Москва\n", "cp1251", encoding="cp1251").passed[
+        "x"
+    ].to_pylist() == ["Москва"]
 
 
 def test_blocks_join_up_and_the_row_limit_holds(read, monkeypatch):
     monkeypatch.setattr(table_reader, "TEXT_BLOCK_CELLS", 4)
     assert_clean(read(EUROPEAN))
-    with pytest.raises(InputError, match="row 3, column load_35_p_mw: .* does not fit"):
+    with pytest.raises(InputError, match=r"row 3, column load_35_p_mw: .* does not fit"):
         read(EUROPEAN.replace("66,125", "66.125"))
     monkeypatch.setattr(table_reader, "MAX_ROWS", 1)
     with pytest.raises(InputError, match="more than 1 rows"):
@@ -123,7 +132,9 @@ def test_blocks_join_up_and_the_row_limit_holds(read, monkeypatch):
 
 def test_a_frames_index_and_own_columns_come_back(solver):
     hours = pd.date_range("2026-01-01", periods=2, freq="h", tz="UTC")
-    answers = solver.solve(pd.DataFrame({"load_20_p_mw": [19, 21], "status": ["a", "b"]}, hours)).to_pandas()
+    answers = solver.solve(
+        pd.DataFrame({"load_20_p_mw": [19, 21], "status": ["a", "b"]}, hours)
+    ).to_pandas()
     assert answers.index.equals(hours)
     assert answers[["input_status", "status"]].iloc[0].tolist() == ["a", "feasible"]
 
@@ -135,11 +146,21 @@ def test_text_passes_through_and_never_runs_as_a_formula(tmp_path, cli):
         cli("solve", STORED_RUN, tmp_path / "in.csv", "--out", tmp_path / name)
     assert pd.read_parquet(tmp_path / "out.parquet")["=note"].tolist() == texts
     with (tmp_path / "out.csv").open(newline="") as file:
-        assert [row[0] for row in csv.reader(file)] == ["'=note", "'=1+1", "'@cmd", "'+A1", *texts[3:]]
+        assert [row[0] for row in csv.reader(file)] == [
+            "'=note",
+            "'=1+1",
+            "'@cmd",
+            "'+A1",
+            *texts[3:],
+        ]
 
 
 @settings(max_examples=300)
-@given(st.integers(0, len(CLEAN)), st.integers(0, 6), st.binary(max_size=4) | st.text(',;"\n\r\t .-e1', max_size=4).map(str.encode))
+@given(
+    st.integers(0, len(CLEAN)),
+    st.integers(0, 6),
+    st.binary(max_size=4) | st.text(',;"\n\r\t .-e1', max_size=4).map(str.encode),
+)
 def test_a_damaged_csv_gives_loads_or_our_error(read, at, length, piece):
     content = CLEAN.encode()
     with contextlib.suppress(InputError):
@@ -149,7 +170,10 @@ def test_a_damaged_csv_gives_loads_or_our_error(read, at, length, piece):
 @settings(max_examples=60)
 @given(st.sampled_from(["parquet", "xlsx"]), st.floats(0, 1), st.binary(min_size=1, max_size=3))
 def test_a_damaged_binary_table_gives_loads_or_our_error(six_bus, tmp_path, suffix, where, piece):
-    path, frame = tmp_path / f"loads.{suffix}", pd.DataFrame({"load_20_p_mw": [20.5], "name": ["a"]})
+    path, frame = (
+        tmp_path / f"loads.{suffix}",
+        pd.DataFrame({"load_20_p_mw": [20.5], "name": ["a"]}),
+    )
     (frame.to_parquet if suffix == "parquet" else frame.to_excel)(path)
     content = path.read_bytes()
     at = int(where * len(content))

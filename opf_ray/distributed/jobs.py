@@ -68,7 +68,11 @@ def _client(address: str) -> JobSubmissionClient:
         raise InputError(
             f"submit needs the dashboard's URL, such as http://127.0.0.1:8265, not {address!r}"
         )
-    for name in ("ray.dashboard.modules.dashboard_sdk", "ray._private.runtime_env.packaging", "ray.dashboard.modules.job.sdk"):
+    for name in (
+        "ray.dashboard.modules.dashboard_sdk",
+        "ray._private.runtime_env.packaging",
+        "ray.dashboard.modules.job.sdk",
+    ):
         logging.getLogger(name).setLevel(logging.WARNING)
     try:
         # Ray would let these variables beat the address given.

@@ -17,9 +17,9 @@ def check_size(n_bus: int) -> None:
         raise InputError(f"the grid has {n_bus:,} buses; the limit is {MAX_BUSES:,}")
 
 
-def refuse(names: Sequence[str], faulty: Mask, fault: str) -> None:
+def refuse(names: Sequence[str], faulty: Mask | np.bool_, fault: str) -> None:
     if faulty.any():
-        raise InputError(f"{some(names[k] for k in np.flatnonzero(faulty))}: {fault}")
+        raise InputError(f"{some(names[k] for k in np.flatnonzero(faulty).tolist())}: {fault}")
 
 
 def bus_names(grid: Grid) -> list[str]:
@@ -42,7 +42,7 @@ def check(grid: Grid) -> Grid:
     each_bus = bus_names(grid)
     usable = (buses.vm_min <= buses.vm_max) & (buses.vm_max > 0) & (buses.vm_min < np.inf)
     refuse(each_bus, ~usable, "the voltage limits leave no positive voltage")
-    unknown = ~np.isfinite(buses.shunt) | ~np.isfinite(buses.fixed_demand)
+    unknown: Mask | np.bool_ = ~np.isfinite(buses.shunt) | ~np.isfinite(buses.fixed_demand)
     refuse(each_bus, unknown, "a shunt or fixed demand is not a finite number")
     unknown = ~np.isfinite(grid.loads.nominal).reshape(-1, 2).all(1)
     refuse(names.loads, unknown | ~np.isfinite(grid.loads.weight), "not a finite number")

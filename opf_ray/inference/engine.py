@@ -64,7 +64,7 @@ class Engine:
         return states, summary
 
     def _work(self, lanes: int) -> Any:
-        buffers = self._local.__dict__
+        buffers = vars(self._local).setdefault("buffers", {})
         if lanes not in buffers:
             buffers[lanes] = make_work(self._grid, self._model, lanes)
         return buffers[lanes]

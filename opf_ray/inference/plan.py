@@ -190,7 +190,7 @@ def _layers(grid: Grid, model: Model) -> dict[str, np.ndarray]:
 
 
 def _power_flow(grid: Grid, layout: Layout) -> dict[str, np.ndarray]:
-    sensitivity = np.zeros((0, 0))
+    sensitivity: Floats = np.zeros((0, 0))
     rows = unknown = np.zeros(0, int)
     lower = upper = sparse.csr_array((0, 0))
     if layout.head == "completion":

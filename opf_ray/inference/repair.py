@@ -24,7 +24,7 @@ fast = njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_mode
 
 @fast
 def project(plan: Any, work: Any, lane: int, done: int) -> None:
-    """`done` counts the steps before. Each that failed suggests a long way: watch more limits."""
+    """`done` counts the steps before. Each failure suggests a long way: watch more limits."""
     state, lower, upper, error = work.state, plan.lower, plan.upper, plan.output_error
     size = 0
     for j, i in enumerate(plan.predicted):
@@ -171,7 +171,9 @@ def _orthogonalise(normal: np.ndarray, basis: np.ndarray, triangle: np.ndarray, 
 
 
 @fast
-def _drop_column(basis: np.ndarray, triangle: np.ndarray, column: int, count: int, size: int) -> None:
+def _drop_column(
+    basis: np.ndarray, triangle: np.ndarray, column: int, count: int, size: int
+) -> None:
     """Close the gap in the factors with Givens rotations; `count` columns remain."""
     for k in range(count + 1):
         for j in range(column, count):

@@ -58,6 +58,8 @@ class LoadSpace(Constants):
     `radius` keeps each row within that share of the load range from its start.
     """
 
+    witness: Tensor
+
     def __init__(
         self, grid: Grid, box: Box, starts: Labels, layout: Layout, radius: np.ndarray
     ) -> None:

@@ -56,7 +56,7 @@ def _unknowns(grid: Grid, equations: Indices) -> Indices:
 def _takers(grid: Grid, freedom: Floats) -> dict[int, Indices]:
     """For each row of the balance, the entries of [pg, qg] that could close it."""
     span = grid.generators.upper - grid.generators.lower
-    priced = grid.costs.polynomial[:, 1:].any(1)
+    priced = np.count_nonzero(grid.costs.polynomial[:, 1:], axis=1) > 0
     priced[grid.costs.line_owner] = True
     free = (span > 0) & np.tile(np.isnan(grid.generators.q_per_p), 2)
     takers = {}

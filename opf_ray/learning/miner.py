@@ -67,7 +67,9 @@ class Miner:
         began = time.perf_counter()
         loads, *measures = self.climb(model, starts, seed)
         found, infeasibility, at_start, curve = (measure.cpu().numpy() for measure in measures)
-        return Mined(rows(loads), found, infeasibility, at_start, curve, time.perf_counter() - began)
+        return Mined(
+            rows(loads), found, infeasibility, at_start, curve, time.perf_counter() - began
+        )
 
     def climb(self, model: Model, starts: Labels, seed: int) -> tuple[Tensor, ...]:
         """The arrays of `Mined`, still on the device."""
@@ -100,6 +102,7 @@ class Miner:
             adam.zero_grad()
             objective.sum().backward()
             for parameter in feasible_set.parameters():
+                assert parameter.grad is not None
                 parameter.grad.nan_to_num_(0, 0, 0)
             adam.param_groups[0]["lr"] = config.ascent_rate * (1 - step / steps) ** 2
             adam.step()
@@ -144,7 +147,7 @@ class Miner:
 
 def worth_learning(mined: Mined, xi: float, box: Box, known: Floats, most: int) -> Mined:
     """The worst loads with Vio_phm >= xi, none nearly equal to a known or a worse one."""
-    scale = box.gain / 2 / np.sqrt(max(1, np.count_nonzero(box.width)))
+    scale = box.gain / 2 / np.sqrt(max(1, int(np.count_nonzero(box.width))))
     points = torch.tensor(mined.loads * scale)
     taken = np.zeros(len(points), bool)
     for block in np.array_split(known * scale, 1 + len(known) // 4096):

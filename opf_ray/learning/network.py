@@ -56,7 +56,7 @@ class Network(Constants):
         *hidden, last = (Layer(*layer) for layer in model.layers())
         self.hidden, self.last = nn.ModuleList(hidden), last
         completes = model.layout.head == "completion"
-        self.head = (
+        self.head: VoltageHead = (
             CompletionHead(grid, model.layout, dense=dense)
             if completes
             else VoltageHead(grid, model.layout)

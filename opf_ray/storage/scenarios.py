@@ -151,4 +151,4 @@ def _from_array(grid: Grid, loads: Any) -> Floats:
         row, k = np.argwhere(~np.isfinite(array))[0]
         name = columns.inputs(grid).names[k]
         raise InputError(f"row {row}, column {k} ({name}): {array[row, k]} is not a finite number")
-    return np.require(array, np.float64, "CWAE")
+    return np.require(array, np.float64, ["C", "W", "A", "E"])

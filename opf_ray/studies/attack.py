@@ -1,5 +1,7 @@
 """An attack whose settings are fixed, so that it judges every network alike."""
 
+from typing import Any
+
 import numpy as np
 
 from opf_ray.algorithm import Labeler
@@ -20,7 +22,11 @@ def search(grid: Grid, model: Model, starts: Labels, seed: int) -> Mined:
     picked = starts[stream(seed, ATTACK).permutation(len(starts))[:STARTS]]
     found = []
     for weight in LAMBDAS:
-        options = {"lambda": weight, "zeta": 1e-4 * grid.base_mva, "min_radius": 1.0}
+        options: dict[str, Any] = {
+            "lambda": weight,
+            "zeta": 1e-4 * grid.base_mva,
+            "min_radius": 1.0,
+        }
         try:
             found.append(Miner(grid, validate(TrainConfig, options)).ascend(model, picked, seed))
         except InputError:  # this grid has no power flow to ascend through

@@ -68,7 +68,7 @@ def export(run: Location, out: Location) -> None:
         raise InputError(f"the grid is too large for ONNX: over {MAX_UNKNOWNS:,} unknown voltages")
     module = Exported(grid, model).eval().requires_grad_(False)
     if isinstance(module.network.head, CompletionHead):
-        module.network.head.fixed_steps = _steps_needed(module, model)
+        module.network.head.fixed_steps = _steps_needed(module.network, module.network.head)
     example = torch.tensor(grid.loads.nominal * grid.base_mva).repeat(3, 1)
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
@@ -95,12 +95,12 @@ def export(run: Location, out: Location) -> None:
     folder.write(name, proto.SerializeToString())
 
 
-def _steps_needed(module: Exported, model: Model) -> int:
+def _steps_needed(network: Network, head: CompletionHead) -> int:
     """A graph cannot stop when it has converged: take what the box's ends need, and half again."""
-    box, network = model.box, module.network
+    box = network.model.box
     loads = torch.stack([torch.tensor(end) for end in (box.low, box.centre, box.high)], 1)
     for steps in range(1, power_flow.MAX_STEPS):
-        network.head.fixed_steps = steps
-        if network(loads)[1][network.head.physics.n_limit :].max() < power_flow.RESIDUAL:
+        head.fixed_steps = steps
+        if network(loads)[1][head.physics.n_limit :].max() < power_flow.RESIDUAL:
             return min(power_flow.MAX_STEPS, steps + 2 + steps // 2)
     return power_flow.MAX_STEPS

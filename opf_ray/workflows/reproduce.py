@@ -31,7 +31,9 @@ CASES = "case30,case57,case118,case14,case12da"
 MARKER = "reproduction.json"
 
 
-def reproduce(config: ReproduceConfig, out: Location, display: Display, *, resume: bool = False) -> None:
+def reproduce(
+    config: ReproduceConfig, out: Location, display: Display, *, resume: bool = False
+) -> None:
     import_extra("sklearn", "reproduce")
     folder, budget = Folder(out), methods.QUICK if config.quick else methods.FULL
     resuming = check_writable(folder, MARKER, resume=resume)
@@ -44,8 +46,13 @@ def reproduce(config: ReproduceConfig, out: Location, display: Display, *, resum
         "flow_limit": config.flow_limit,
     }
     with folder.lock():
-        if resuming and unstamp(folder.read(MARKER), "reproduction", folder)["settings"] != identity:
-            raise InputError(f"{folder} was made with another --quick, --seed, --labeler or --flow-limit")
+        if (
+            resuming
+            and unstamp(folder.read(MARKER), "reproduction", folder)["settings"] != identity
+        ):
+            raise InputError(
+                f"{folder} was made with another --quick, --seed, --labeler or --flow-limit"
+            )
         folder.write(MARKER, stamp("reproduction", settings=identity).encode())
         runs = {
             (case, method, seed): f"{grid.fingerprint}-{method}-{seed}"
@@ -56,15 +63,24 @@ def reproduce(config: ReproduceConfig, out: Location, display: Display, *, resum
         parts = folder / "parts"
         with connect(config.address) as cluster:
             jobs: dict[str, Callable[[], Any]] = {
-                "embedding": partial(experiments.embedding, load_grid("case14"), budget, config.labeler, config.seed),
+                "embedding": partial(
+                    experiments.embedding, load_grid("case14"), budget, config.labeler, config.seed
+                ),
                 "three-bus": partial(experiments.three_bus, budget, config.seed),
             }
-            titles = {name: f"{case}, {method}, seed {seed}" for (case, method, seed), name in runs.items()}
+            titles = {
+                name: f"{case}, {method}, seed {seed}"
+                for (case, method, seed), name in runs.items()
+            }
             for case, grid in grids.items():
                 tests = _test_sets(cluster, grid, config, budget, folder / "tests", display)
                 titles[grid.fingerprint] = f"{case}, numerical solvers"
-                jobs[grid.fingerprint] = partial(experiments.numerical_solvers, grid, tests["paper"])
-                for (_, method, seed), name in filter(lambda item: item[0][0] == case, runs.items()):
+                jobs[grid.fingerprint] = partial(
+                    experiments.numerical_solvers, grid, tests["paper"]
+                )
+                for (_, method, seed), name in filter(
+                    lambda item: item[0][0] == case, runs.items()
+                ):
                     settings = methods.method_config(grid, method, budget, config.labeler, seed)
                     jobs[name] = partial(methods.run_method, grid, method, settings, tests)
             pending = {name: job for name, job in jobs.items() if not parts.has(f"{name}.json")}
@@ -77,13 +93,18 @@ def reproduce(config: ReproduceConfig, out: Location, display: Display, *, resum
 
         solvers = {case: stored(grid.fingerprint) for case, grid in grids.items()}
         by_run = {key: stored(name) for key, name in runs.items()}
-        _publish(Outcomes(budget, by_run, solvers, stored("three-bus"), stored("embedding")), folder)
+        _publish(
+            Outcomes(budget, by_run, solvers, stored("three-bus"), stored("embedding")), folder
+        )
 
 
 def _grids(config: ReproduceConfig) -> dict[str, Grid]:
-    grids, ranges = {}, LabelConfig()
+    grids: dict[str, Grid] = {}
+    ranges = LabelConfig()
     for name in dict.fromkeys(part.strip() for part in (config.cases or CASES).split(",")):
-        grid = load_grid(matpower_path(name) if name == "case12da" else name, flow_limit=config.flow_limit)
+        grid = load_grid(
+            matpower_path(name) if name == "case12da" else name, flow_limit=config.flow_limit
+        )
         require_solution(grid, load_box(grid, ranges.load_range, ranges.sgen_range))
         if grids.setdefault(grid.names.grid, grid) is not grid:
             raise InputError(f"two of the cases are named {grid.names.grid}")
@@ -91,11 +112,19 @@ def _grids(config: ReproduceConfig) -> dict[str, Grid]:
 
 
 def _test_sets(
-    cluster: Cluster, grid: Grid, config: ReproduceConfig, budget: methods.Budget, folder: Folder, display: Display
+    cluster: Cluster,
+    grid: Grid,
+    config: ReproduceConfig,
+    budget: methods.Budget,
+    folder: Folder,
+    display: Display,
 ) -> dict[str, Labels]:
     ranges = LabelConfig()
     box = load_box(grid, ranges.load_range, ranges.sgen_range)
-    loads = {"paper": paper_test_set(grid), "fresh": fresh_loads(grid, box, budget.fresh, stream(config.seed, TESTS))}
+    loads = {
+        "paper": paper_test_set(grid),
+        "fresh": fresh_loads(grid, box, budget.fresh, stream(config.seed, TESTS)),
+    }
     files = {name: f"{grid.fingerprint}-{name}.parquet" for name in loads}
     if missing := [name for name in loads if not folder.has(files[name])]:
         display.say(f"labeling the test sets of {grid.names.grid}")

@@ -94,7 +94,7 @@ def prepare(
         None if loads is None else as_scenarios(grid, loads, **text_format).loads_mw / grid.base_mva
     )
     given = None if data is None else _checked(grid, datasets.read_dataset(data, grid), data)
-    own = [rows for rows in (history, given and given.loads) if rows is not None]
+    own = [rows for rows in (history, None if given is None else given.loads) if rows is not None]
     box = load_box(grid, config.load_range, config.sgen_range)
     if own and chose_range:
         log.warning("the range comes from the given loads; --load-range only widens it")

@@ -56,11 +56,22 @@ def three_bus(budget: Budget, seed: int) -> dict[str, Any]:
         solver: float(np.abs(ExactLabeler(grid, solver).label(loads).state[:, pg] - exact).max())
         for solver in ("pandapower", "ipopt")
     }
-    few = Budget(initial=4, rounds=4, per_round=2, steps=budget.final_steps, final_steps=budget.final_steps, fresh=0)
-    config = method_config(grid, "proposed", few, "ipopt", seed).changed(widths=(32, 32), min_radius=0.5)
+    few = Budget(
+        initial=4,
+        rounds=4,
+        per_round=2,
+        steps=budget.final_steps,
+        final_steps=budget.final_steps,
+        fresh=0,
+    )
+    config = method_config(grid, "proposed", few, "ipopt", seed).changed(
+        widths=(32, 32), min_radius=0.5
+    )
     rounds = list(train_alone(grid, config, Box(np.zeros(2), np.array([MAX_THREE_BUS_LOAD, 0]))))
     fits = [
-        Engine(grid, finished.model, 1).run(loads * grid.base_mva, scoring.TOLERANCE)[0][:, pg].tolist()
+        Engine(grid, finished.model, 1)
+        .run(loads * grid.base_mva, scoring.TOLERANCE)[0][:, pg]
+        .tolist()
         for finished, _ in (rounds[0], rounds[-1])
     ]
     added = [(finished.added.loads[:, 0].tolist(), finished.record.mined) for finished, _ in rounds]
@@ -78,13 +89,18 @@ def numerical_solvers(grid: Grid, test: Labels) -> dict[str, Any]:
     """Table II's AC and DC columns. A DC answer is judged as the voltage head's: at 1 p.u."""
     solved = test.solved()
     timed = list(solved.loads[:: max(1, len(solved) // 10), None])
-    ac = {name: seconds_per_row(ExactLabeler(grid, name).label, timed) for name in ("pandapower", "ipopt")}
+    ac = {
+        name: seconds_per_row(ExactLabeler(grid, name).label, timed)
+        for name in ("pandapower", "ipopt")
+    }
     solver, began = DcSolver(grid), time.perf_counter()
     states = np.array([solver.solve(loads) for loads in solved.loads])
     seconds, found = (time.perf_counter() - began) / len(solved), ~np.isnan(states).any(1)
     if not found.any():
         return {"ac": ac, "dc": [seconds, np.nan, np.nan]}
-    gap = scoring.gap_percent(total_cost(grid.costs, states[found, 2 * grid.n_bus :]), solved.cost[found])
+    gap = scoring.gap_percent(
+        total_cost(grid.costs, states[found, 2 * grid.n_bus :]), solved.cost[found]
+    )
     head = VoltageHead(grid, choose_layout(grid, "voltage", solved.state))
     excess = head.settle(physics.columns(solved.loads[found]), physics.columns(states[found]))[1]
     violation = float(physics.violation(excess).mean()) * grid.base_mva
@@ -100,8 +116,15 @@ def embedding(grid: Grid, budget: Budget, labeler: str, seed: int) -> dict[str, 
     box = load_box(grid, config.load_range, config.sgen_range)
     rounds = [finished for finished, _ in train_alone(grid, config, box)]
     mined = [finished.added.loads[: finished.record.mined] for finished in rounds[1:]]
-    random = [sample(grid, box, TSNE_SAMPLES, "independent", stream(seed, TESTS, k + 1)) for k in range(TSNE_STEPS)]
+    random = [
+        sample(grid, box, TSNE_SAMPLES, "independent", stream(seed, TESTS, k + 1))
+        for k in range(TSNE_STEPS)
+    ]
     groups = [rounds[0].added.loads, *random, *mined]
     points = TSNE(random_state=seed).fit_transform((np.vstack(groups) - box.centre) * box.gain)
     parts = [part.tolist() for part in np.split(points, np.cumsum([len(g) for g in groups])[:-1])]
-    return {"initial": parts[0], "random": parts[1 : 1 + TSNE_STEPS], "mined": parts[1 + TSNE_STEPS :]}
+    return {
+        "initial": parts[0],
+        "random": parts[1 : 1 + TSNE_STEPS],
+        "mined": parts[1 + TSNE_STEPS :],
+    }

@@ -28,9 +28,18 @@ def three_bus(found: dict[str, Any]) -> bytes:
         axis.plot(-load, fit, "--", label=["network, P1", "network, P3"])
         for (name, at), marker in zip(marked.items(), "o*", strict=False):
             points = np.repeat(np.negative(at), 2), three_bus_optimum(np.array(at)).ravel()
-            axis.plot(*points, marker, color="black", ms=5 if marker == "o" else 10, mfc="white", label=name)
+            axis.plot(
+                *points,
+                marker,
+                color="black",
+                ms=5 if marker == "o" else 10,
+                mfc="white",
+                label=name,
+            )
         axis.set(title=title, xlabel="P2, p.u.", ylabel="generation, p.u.")
-    figure.legend(*axes[1].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(
+        *axes[1].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
+    )
     return png(figure)
 
 
@@ -39,7 +48,9 @@ def boxes(results: pd.DataFrame, measure: str, label: str) -> bytes:
     paper = results[results.test_set == "paper"]
     cases = list(paper.case.unique())
     figure, axes = panels(min(3, len(cases)), rows=-(-len(cases) // 3))
-    statistics = dict(zip(("whislo", "q1", "med", "q3", "whishi"), ("05", "25", "50", "75", "95"), strict=True))
+    statistics = dict(
+        zip(("whislo", "q1", "med", "q3", "whishi"), ("05", "25", "50", "75", "95"), strict=True)
+    )
     for axis, case in zip(axes, cases, strict=False):
         for offset, method in enumerate(PAPER_METHODS):
             own = paper[(paper.case == case) & (paper.method == method)]
@@ -79,10 +90,14 @@ def comparison(final: pd.DataFrame) -> bytes:
         for offset, method in enumerate(METHODS):
             own = final[(final.method == method) & (final.test_set == "paper")]
             x = own.case.map(cases.index) + 0.12 * (offset - 2.5)
-            axis.semilogy(x, own[measure].clip(lower=FLOOR), "o", ms=4, color=COLOUR[method], label=method)
+            axis.semilogy(
+                x, own[measure].clip(lower=FLOOR), "o", ms=4, color=COLOUR[method], label=method
+            )
         axis.set_xticks(range(len(cases)), map(literal, cases), fontsize=9)
         axis.set_ylabel(label)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False
+    )
     return png(figure)
 
 
@@ -102,7 +117,9 @@ def embedding(found: dict[str, Any]) -> bytes:
     for axis, name in zip(axes, ("random", "mined"), strict=True):
         for step, points in enumerate(found[name], 1):
             axis.scatter(*np.reshape(points, (-1, 2)).T, 8, color=scale.to_rgba(np.array(step)))
-        axis.scatter(*np.transpose(found["initial"]), 14, "#d55e00", marker="x", lw=0.8, label="initial")
+        axis.scatter(
+            *np.transpose(found["initial"]), 14, "#d55e00", marker="x", lw=0.8, label="initial"
+        )
         axis.set(title=f"{name.capitalize()} loads", xticks=[], yticks=[])
     axes[1].sharex(axes[0])
     axes[1].sharey(axes[0])

@@ -78,7 +78,10 @@ def train_alone(grid: Grid, config: TrainConfig, box: Box) -> Iterator[tuple[Rou
     labeler, began = ExactLabeler(grid, config.labeler), time.perf_counter()
     data, validation = (
         labeler.label(sample(grid, box, count, config.sampler, stream(config.seed, purpose)))
-        for count, purpose in ((config.initial_samples, SAMPLES), (config.validation_samples, VALIDATION))
+        for count, purpose in (
+            (config.initial_samples, SAMPLES),
+            (config.validation_samples, VALIDATION),
+        )
     )
     roles = Trainer(grid, config), Miner(grid, config), labeler
     algorithm = Algorithm(grid, config, box, *roles, validation.solved(), top_up=True)
@@ -100,7 +103,9 @@ def linear_model(like: Model, data: Labels) -> Model:
     return replace(like, widths=(1,), parameters=parameters.astype("f4"))
 
 
-def run_method(grid: Grid, method: str, config: TrainConfig, tests: dict[str, Labels]) -> dict[str, Any]:
+def run_method(
+    grid: Grid, method: str, config: TrainConfig, tests: dict[str, Labels]
+) -> dict[str, Any]:
     """A row for each round and test set, and the run's times. `b2` also yields `linear`."""
     box, began = load_box(grid, config.load_range, config.sgen_range), time.perf_counter()
     rounds = list(train_alone(grid, config, box))
@@ -114,7 +119,9 @@ def run_method(grid: Grid, method: str, config: TrainConfig, tests: dict[str, La
             engine, worst = Engine(grid, model, 1), None
             if finished.record.stop:
                 attacked = attack(grid, model, fresh, labeler, config.seed)
-                worst = float(scoring.measure(grid, engine, attacked, repair=True).violation_mw.max())
+                worst = float(
+                    scoring.measure(grid, engine, attacked, repair=True).violation_mw.max()
+                )
             for test_set, labels in tests.items():
                 errors = scoring.measure(grid, engine, labels.solved(), repair=True)
                 rows.append(

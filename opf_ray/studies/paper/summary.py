@@ -46,7 +46,9 @@ def summarise(outcomes: Outcomes) -> tuple[str, dict[str, bytes]]:
         "violation.png": figures.boxes(results, "violation_mw", "violation, MW"),
         "gap.png": figures.boxes(results, "gap_percent", "cost gap, %"),
         "comparison.png": figures.comparison(final),
-        "convergence.png": figures.convergence(climbed, outcomes.of(climbed, "proposed")[0]["curves"]),
+        "convergence.png": figures.convergence(
+            climbed, outcomes.of(climbed, "proposed")[0]["curves"]
+        ),
         "tsne.png": figures.embedding(outcomes.embedding),
     }
     errors = outcomes.three_bus["labeler_error"]
@@ -54,9 +56,12 @@ def summarise(outcomes: Outcomes) -> tuple[str, dict[str, bytes]]:
         Section(
             "What was compared",
             [
-                f"Each method gets {budget.initial} labels, then {budget.per_round} more in each of "
-                f"{budget.rounds} rounds, and the same number of optimiser steps. b1, b2 and proposed "
-                "share the voltage head, the initial data and the initial weights. The networks are "
+                f"Each method gets {budget.initial} labels, then {budget.per_round} more in each "
+                "of "
+                f"{budget.rounds} rounds, and the same number of optimiser steps. b1, b2 and "
+                "proposed "
+                "share the voltage head, the initial data and the initial weights. The networks "
+                "are "
                 "far smaller than the paper's, and proposed ascends in load space.",
                 "The paper does not identify its 12-bus system; ours is MATPOWER's case12da. "
                 "Test rows with no solution are left out: " + _unsolvable(final),
@@ -65,18 +70,27 @@ def summarise(outcomes: Outcomes) -> tuple[str, dict[str, bytes]]:
         ),
         Section(
             "Final accuracy",
-            [f"Mean and standard deviation over {final.seed.nunique()} seed(s). In the figure, each dot is a seed, and values under {figures.FLOOR:g} are drawn there."],
+            [
+                f"Mean and standard deviation over {final.seed.nunique()} seed(s). In the figure, "
+                f"each dot is a seed, and values under {figures.FLOOR:g} are drawn there."
+            ],
             _accuracy(final),
             [images["comparison.png"]],
         ),
         Section(
             "Over the growing training set",
-            ["On the paper's test set: quartiles, with whiskers at 5 and 95%, averaged over seeds."],
+            [
+                "On the paper's test set: quartiles, with whiskers at 5 and 95%, averaged over "
+                "seeds."
+            ],
             images=[images["violation.png"], images["gap.png"]],
         ),
         Section(
             "Table I: the cost of mining",
-            [f"On one core, labeling included. The paper reports {published.SECONDS_PER_MINED_SAMPLE} s for each mined sample, on a GPU."],
+            [
+                "On one core, labeling included. The paper reports "
+                f"{published.SECONDS_PER_MINED_SAMPLE} s for each mined sample, on a GPU."
+            ],
             _training_time(outcomes),
             [images["convergence.png"]],
         ),
@@ -91,10 +105,17 @@ def summarise(outcomes: Outcomes) -> tuple[str, dict[str, bytes]]:
         ),
         Section(
             "Three buses",
-            [f"Largest distance from the exact closed form: pandapower labeler {errors['pandapower']:.1e} p.u., Ipopt {errors['ipopt']:.1e} p.u."],
+            [
+                "Largest distance from the exact closed form: pandapower labeler "
+                f"{errors['pandapower']:.1e} p.u., Ipopt {errors['ipopt']:.1e} p.u."
+            ],
             images=[images["three_bus.png"]],
         ),
-        Section("Where the new loads lie", ["One t-SNE map of case14's loads."], images=[images["tsne.png"]]),
+        Section(
+            "Where the new loads lie",
+            ["One t-SNE map of case14's loads."],
+            images=[images["tsne.png"]],
+        ),
     ]
     return render("Hu and Zhang, reproduced", _claims(final), sections), images
 
@@ -104,7 +125,10 @@ def _claims(final: pd.DataFrame) -> list[str]:
     if paper.case.isin(published.SOLVERS).any():
         paper = paper[paper.case.isin(published.SOLVERS)]
     means = paper.groupby(["method", "case"]).mean(numeric_only=True)
-    lines = [f"The paper claims that mining halves the errors. Ratios are averaged over {', '.join(paper.case.unique())}."]
+    lines = [
+        "The paper claims that mining halves the errors. Ratios are averaged over "
+        f"{', '.join(paper.case.unique())}."
+    ]
     for measure, baseline, meaning in CLAIMS:
         ratio = (means[measure]["proposed"] / means[measure][baseline]).mean()
         verdict = "Halved" if ratio <= 0.5 else "Not halved"
@@ -114,7 +138,10 @@ def _claims(final: pd.DataFrame) -> list[str]:
 
 def _unsolvable(final: pd.DataFrame) -> str:
     first = final[final.test_set == "paper"].groupby("case", sort=False).first()
-    return ", ".join(f"{row.unsolvable} of {row.rows} on {case}" for case, row in first.iterrows()) + "."
+    return (
+        ", ".join(f"{row.unsolvable} of {row.rows} on {case}" for case, row in first.iterrows())
+        + "."
+    )
 
 
 def _spread(values: pd.Series) -> str:
@@ -123,7 +150,17 @@ def _spread(values: pd.Series) -> str:
 
 
 def _accuracy(final: pd.DataFrame) -> list[list[str]]:
-    table = [["Case, method", "Violation, MW", "Median", "Paper's median", "Cost gap, %", "Fresh loads, MW", "Under attack, MW"]]
+    table = [
+        [
+            "Case, method",
+            "Violation, MW",
+            "Median",
+            "Paper's median",
+            "Cost gap, %",
+            "Fresh loads, MW",
+            "Under attack, MW",
+        ]
+    ]
     for case in final.case.unique():
         for method in METHODS:
             own = final[(final.case == case) & (final.method == method)]
@@ -143,18 +180,51 @@ def _accuracy(final: pd.DataFrame) -> list[list[str]]:
 
 
 def _training_time(outcomes: Outcomes) -> list[list[str]]:
-    table = [["Case", "Sampling, s", "Mining, s", "Increase", "Paper's increase", "Seconds a mined sample"]]
+    table = [
+        [
+            "Case",
+            "Sampling, s",
+            "Mining, s",
+            "Increase",
+            "Paper's increase",
+            "Seconds a mined sample",
+        ]
+    ]
     for case in outcomes.solvers:
-        plain, mining = (np.mean([run["seconds"] for run in outcomes.of(case, m)]) for m in ("b2", "proposed"))
-        seconds, count = np.sum([(run["mining_seconds"], run["mined"]) for run in outcomes.of(case, "proposed")], 0)
+        plain, mining = (
+            np.mean([run["seconds"] for run in outcomes.of(case, m)]) for m in ("b2", "proposed")
+        )
+        seconds, count = np.sum(
+            [(run["mining_seconds"], run["mined"]) for run in outcomes.of(case, "proposed")], 0
+        )
         theirs = published.TRAINING_MINUTES.get(case)
         increase = f"{theirs[1] / theirs[0] - 1:.0%}" if theirs else "-"
-        table.append([case, f"{plain:.0f}", f"{mining:.0f}", f"{mining / plain - 1:.0%}", increase, figure_text(seconds / max(count, 1))])
+        table.append(
+            [
+                case,
+                f"{plain:.0f}",
+                f"{mining:.0f}",
+                f"{mining / plain - 1:.0%}",
+                increase,
+                figure_text(seconds / max(count, 1)),
+            ]
+        )
     return table
 
 
 def _solvers(outcomes: Outcomes, final: pd.DataFrame) -> list[list[str]]:
-    table = [["Case, solver", "Time, ms", "Batched, ms", "Violation, MW", "Cost gap, %", "Paper: ms", "MW", "%"]]
+    table = [
+        [
+            "Case, solver",
+            "Time, ms",
+            "Batched, ms",
+            "Violation, MW",
+            "Cost gap, %",
+            "Paper: ms",
+            "MW",
+            "%",
+        ]
+    ]
     for case, found in outcomes.solvers.items():
         theirs = published.SOLVERS.get(case, {})
         rows = {
@@ -163,9 +233,19 @@ def _solvers(outcomes: Outcomes, final: pd.DataFrame) -> list[list[str]]:
             "DC": ("dc", found["dc"][0], np.nan, *found["dc"][1:]),
         }
         for method in ("proposed", "default"):
-            own = final[(final.case == case) & (final.method == method) & (final.test_set == "paper")]
-            times = (np.median([run["speed"][key] for run in outcomes.of(case, method)]) for key in ("single", "batched"))
-            rows[method] = (method, *times, own.violation_mw_mean.mean(), own.gap_percent_mean.mean())
+            own = final[
+                (final.case == case) & (final.method == method) & (final.test_set == "paper")
+            ]
+            times = (
+                np.median([run["speed"][key] for run in outcomes.of(case, method)])
+                for key in ("single", "batched")
+            )
+            rows[method] = (
+                method,
+                *times,
+                own.violation_mw_mean.mean(),
+                own.gap_percent_mean.mean(),
+            )
         for name, (key, single, batched, *errors) in rows.items():
             values = (1e3 * single, 1e3 * batched, *errors, *theirs.get(key, [np.nan] * 3))
             table.append([f"{case}, {name}", *map(figure_text, values)])

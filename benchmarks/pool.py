@@ -1,0 +1,123 @@
+"""The labeler pool against plain processes, and the driver's ceiling. Needs about 8 GB.
+
+python benchmarks/pool.py
+"""
+
+import multiprocessing
+import tempfile
+import time
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from opf_ray import Grid, load_grid
+from opf_ray.config import LabelConfig
+from opf_ray.distributed import pool as pool_module
+from opf_ray.distributed.pool import LabelerPool
+from opf_ray.distributed.session import Cluster, connect
+from opf_ray.labeling.labeler import ExactLabeler
+from opf_ray.labeling.labels import Labels
+from opf_ray.learning.sampling import load_box, sample
+from opf_ray.storage.folder import Folder
+from opf_ray.workflows.label import Source, write_shards
+
+ROWS = {"pandapower": 80, "ipopt": 1000}
+PROCESSES, SIMULATED, CORES = 2, 64, 1000
+
+
+@cache
+def _labeler(solver: str) -> ExactLabeler:
+    threadpool_limits(1)
+    return ExactLabeler(load_grid("case118"), solver)
+
+
+def _label(solver: str, loads: np.ndarray) -> Labels:
+    return _labeler(solver).label(loads)
+
+
+def plain_seconds(solver: str, loads: np.ndarray) -> float:
+    with multiprocessing.get_context("spawn").Pool(PROCESSES, _label, (solver, loads[:2])) as pool:
+        pool.starmap(_label, [(solver, loads[k : k + 1]) for k in range(8)], 1)
+        time.sleep(2)
+        began = time.perf_counter()
+        pool.starmap(_label, [(solver, part) for part in np.array_split(loads, 80)], 1)
+        return time.perf_counter() - began
+
+
+def warm_up(pool: LabelerPool, loads: np.ndarray, size: int) -> None:
+    while pool.running < size:
+        pool.submit(loads).result()
+        time.sleep(0.2)
+    pool.submit(loads).result()
+
+
+def pool_seconds(cluster: Cluster, grid: Grid, solver: str, loads: np.ndarray) -> float:
+    with LabelerPool(cluster, grid, LabelConfig(labeler=solver, labelers=PROCESSES)) as pool:
+        warm_up(pool, loads[:8], PROCESSES)
+        began = time.perf_counter()
+        pool.submit(loads).result()
+        return time.perf_counter() - began
+
+
+class Simulated:
+    """Answers at once with labels of the true size, so that only the driver limits the pace."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+
+    def label(self, loads: np.ndarray) -> Labels:
+        labels = Labels.unsolved(self._grid, loads)
+        filled = {name: np.ones_like(getattr(labels, name)) for name in ("state", "price", "cost")}
+        return replace(labels, **filled)
+
+
+class FixedChunks(LabelerPool):
+    """Keeps the chunk length that real solves would give."""
+
+    seconds_per_row = property(lambda self: self.real_seconds, lambda self, measured: None)  # type: ignore[assignment]
+    real_seconds = 1.0
+
+
+def ceiling(
+    cluster: Cluster, grid: Grid, loads: np.ndarray, solve_seconds: dict[str, float]
+) -> None:
+    config = LabelConfig(labeler="ipopt", labelers=SIMULATED, resource_timeout=900)
+    with FixedChunks(cluster, grid, config, make=Simulated, cpus=0) as pool:
+        warm_up(pool, loads, SIMULATED)
+        for solver, each in solve_seconds.items():
+            pool.real_seconds = each * pool_module.CHUNKS_PER_SECOND / CORES
+            rows = 20_000 if solver == "pandapower" else 150_000
+            with tempfile.TemporaryDirectory() as scratch:
+                began, cpu = time.perf_counter(), time.process_time()
+                write_shards(
+                    Source(grid, config, rows), pool, Folder(scratch), "", lambda count: None
+                )
+                rate = rows / (time.perf_counter() - began)
+                per_cpu = rows / (time.process_time() - cpu)
+            print(
+                f"ceiling, {solver}: {rate:,.0f} labels/s sampled, dispatched and written, enough "
+                "for "
+                f"{rate * each:,.0f} cores; by the driver's own CPU time {per_cpu * each:,.0f}"
+            )
+
+
+def main() -> None:
+    grid = load_grid("case118")
+    loads = sample(
+        grid, load_box(grid, (0.8, 1.2), (0, 1)), 1000, "mixed", np.random.default_rng(0)
+    )
+    plain = {solver: plain_seconds(solver, loads[:rows]) for solver, rows in ROWS.items()}
+    with connect(None) as cluster:
+        for solver, rows in ROWS.items():
+            pooled = pool_seconds(cluster, grid, solver, loads[:rows])
+            print(
+                f"{solver}: {rows / pooled:.1f} labels/s, {plain[solver] / pooled:.0%} of plain "
+                "processes"
+            )
+        ceiling(cluster, grid, loads, {s: PROCESSES * plain[s] / rows for s, rows in ROWS.items()})
+
+
+if __name__ == "__main__":
+    main()

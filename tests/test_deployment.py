@@ -1,0 +1,117 @@
+"""The files in cluster/, installation, the README's examples and the reproduction."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jsonschema
+import pandas as pd
+import pytest
+import ray
+import yaml
+
+from opf_ray import Solver
+from opf_ray.cli.parser import build_parser
+
+from helpers import ROOT, SIX_BUS, TINY, flags, run
+
+CLUSTER = ROOT / "cluster"
+
+
+def test_the_launcher_file_meets_rays_schema():
+    launcher = yaml.safe_load((CLUSTER / "launcher.yaml").read_text())
+    schema = Path(ray.__file__).parent / "autoscaler" / "ray-schema.json"
+    jsonschema.validate(launcher, json.loads(schema.read_text()))
+    groups = launcher["available_node_types"]
+    assert groups["gpu"]["resources"]["GPU"] == 1
+    assert groups["cpu"]["max_workers"] > groups["cpu"]["min_workers"]
+    assert "--dashboard-host=127.0.0.1" in launcher["head_start_ray_commands"][-1]
+
+
+def test_the_rayjob_runs_a_real_command_with_a_token_in_every_pod():
+    job = yaml.safe_load((CLUSTER / "rayjob.yaml").read_text())["spec"]
+    assert build_parser().parse_args(job["entrypoint"].split()[1:]).gpus
+    cluster = job["rayClusterSpec"]
+    assert cluster["rayVersion"] == ray.__version__
+    groups = [cluster["headGroupSpec"], *cluster["workerGroupSpecs"]]
+    for pod in (job["submitterPodTemplate"], *(group["template"] for group in groups)):
+        assert {"name": "RAY_AUTH_MODE", "value": "token"} in pod["spec"]["containers"][0]["env"]
+
+
+def test_the_slurm_script_parses():
+    assert subprocess.run(["bash", "-n", CLUSTER / "slurm.sh"]).returncode == 0
+
+
+def test_the_readmes_examples(tmp_path):
+    """As written, but for tiny budgets."""
+    readme = (ROOT / "README.md").read_text()
+    (tmp_path / "tiny.toml").write_text(
+        "".join(f"{k} = {json.dumps(v)}\n" for k, v in (TINY | {"rounds": 0}).items())
+    )
+    usage = readme[readme.index("## Use") :]
+    shell, python = (
+        re.search(rf"```{kind}\n(.*?)```", usage, re.DOTALL)[1] for kind in ("sh", "python")
+    )
+    shell = re.sub(r"opf-ray train", "opf-ray train --config tiny.toml", shell)
+    shell = re.sub(r"opf-ray evaluate", "opf-ray evaluate --samples 30", shell)
+    for command in (["bash", "-ec", shell], [sys.executable, "-c", python]):
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+    assert "feasible" in done.stdout
+
+
+@pytest.mark.slow
+def test_reproduce_quickly_and_resume(tmp_path):
+    arguments = ("reproduce", "--quick", "--cases", "case14", "--out", tmp_path)
+    run(*arguments)
+    results = pd.read_csv(tmp_path / "results.csv")
+    assert len(results) == len(results.groupby(["method", "round", "test_set"])) == 6 * 4 * 2
+    assert (results.groupby("round").labels.nunique() == 1).all()
+    start = results[(results["round"] == 0) & (results.test_set == "paper")].set_index("method")
+    assert start.violation_mw_mean["b2"] == start.violation_mw_mean["proposed"]
+    (tmp_path / "parts" / "three-bus.json").unlink()
+    assert "1 of 1: three-bus" in run(*arguments, "--resume")[1]
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "results.csv"), results)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.geteuid() != 0 or not shutil.which("ip"), reason="needs root and iproute2")
+def test_training_on_separate_hosts_survives_a_cut_link(tmp_path):
+    isolated = ["unshare", "--net", "--pid", "--fork", "--mount-proc", "--kill-child"]
+    script = ["bash", ROOT / "tests" / "separate_hosts.sh", tmp_path]
+    done = subprocess.run([*isolated, *script], capture_output=True, text=True)
+    print(done.stderr)
+    assert done.returncode == 0
+    assert "its work is redone" in done.stderr.partition("cut the link")[2]
+    data = pd.read_parquet(tmp_path / "results" / "run" / "data")
+    history = pd.read_parquet(tmp_path / "results" / "run" / "history.parquet")
+    assert len(data.drop_duplicates()) == len(data) == 1000 + history.mined.sum()
+    assert Solver.load(tmp_path / "results" / "run").grid.n_bus == 14
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_trains_and_solves(tmp_path, source):
+    """The package alone is installed afresh; its dependencies are this environment's."""
+    pip, target = [sys.executable, "-m", "pip", "-q"], tmp_path / "site"
+    location = f"git+file://{ROOT}"
+    if source == "wheel":
+        subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, ROOT], check=True)
+        (location,) = tmp_path.glob("*.whl")
+    subprocess.run([*pip, "install", "--no-deps", "--target", target, location], check=True)
+    elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(target)}}
+    found = subprocess.check_output(
+        [sys.executable, "-c", "import opf_ray; print(opf_ray.__file__)"], **elsewhere
+    )
+    assert found.decode().startswith(str(target))
+    (tmp_path / "loads.csv").write_text("load_20_p_mw\n20\n")
+    for command in (
+        ["train", SIX_BUS, "--out", "run", *flags(**TINY | {"rounds": 0})],
+        ["solve", "run", "loads.csv", "--out", "out.csv"],
+    ):
+        subprocess.run([target / "bin" / "opf-ray", *command], check=True, **elsewhere)
+    assert pd.read_csv(tmp_path / "out.csv").status[0] == "feasible"
