@@ -248,7 +248,8 @@ def bucket(monkeypatch):
     port = free_port()
     server = ThreadedMotoServer("127.0.0.1", port, verbose=False)
     server.start()
-    query = f"?scheme=http&endpoint_override=127.0.0.1:{port}&region=us-east-1&allow_bucket_creation=true"
+    query = f"?scheme=http&endpoint_override=127.0.0.1:{port}&region=us-east-1"
+    query += "&allow_bucket_creation=true"
     Folder(f"s3://key:secret@runs{query}").filesystem.create_dir("runs")
     monkeypatch.setattr(folder_module, "LEASE_RENEWAL", 0.2)
     monkeypatch.setattr(folder_module, "LEASE_EXPIRY", 2)

@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_leaves
 from opf_ray import load_grid, rounds, scoring
 from opf_ray.algorithm import Algorithm
 from opf_ray.config import TrainConfig, sized_for
+from opf_ray.grid.builtin import matpower_path
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning import sampling
 from opf_ray.learning.loss import size_margins
@@ -157,3 +158,15 @@ def test_no_tensor_stays_on_the_cpu(six_bus, six_bus_labels, options):
         found = Miner(six_bus, settings, "meta").climb(model, six_bus_labels[:4], 0)
     assert watcher.count > 500
     assert all(tensor.is_meta for tensor in (*found, *network.parameters(), *network.buffers()))
+
+
+@pytest.mark.parametrize("name", ["case33bw", "case24_ieee_rts", "case9Q"])
+def test_unusual_grids_train(name):
+    """Nothing to decide; many generators on each bus; reactive costs."""
+    grid, settings = load_grid(matpower_path(name)), config(ascent_steps=5)
+    data = labeled(grid, 30)
+    model = fitted(grid, "completion", data, 300)
+    assert len(Miner(grid, settings).ascend(model, data[:4], 0).loads) == 4
+    errors = scoring.before_and_after_repair(grid, model, data)[1]
+    assert errors.within_tolerance > 0.9
+    assert errors.gap_percent.mean() < 1

@@ -3,6 +3,7 @@
 import json
 import shutil
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,15 @@ import pytest
 from safetensors.numpy import save
 
 from opf_ray import InputError, Solver, load_grid
-from opf_ray.config import TrainConfig, validate
+from opf_ray.config import LabelConfig, TrainConfig, validate
 from opf_ray.labeling.labeler import nominal_optimum
+from opf_ray.labeling.labels import Labels
 from opf_ray.storage import datasets, versions
 from opf_ray.storage.folder import Folder
 from opf_ray.storage.model_file import MODEL, write_model
 from opf_ray.storage.run import RunFolder, read_description
 from opf_ray.studies.report import run_report
+from opf_ray.workflows import label
 
 from helpers import DATA, STORED_RUN
 from nets import random_net
@@ -109,3 +112,21 @@ def test_markup_in_names_stays_text_in_the_report(case30):
     assert "flow on &lt;img src=x&gt; &lt;script&gt;" in page
     assert "http://" not in page
     assert "https://" not in page
+
+
+def test_label_holds_few_shards_however_many_it_writes(tmp_path, six_bus, monkeypatch):
+    class SlowPool:
+        """Nothing is done until it is waited for."""
+
+        rows_to_keep_busy, held = 20, ()
+
+        def submit(self, loads, first_row, advance):
+            self.held += (first_row // 10 - len(list(tmp_path.iterdir())),)
+            return SimpleNamespace(
+                done=lambda: False, result=lambda: Labels.unsolved(six_bus, loads)
+            )
+
+    monkeypatch.setattr(label, "SHARD_ROWS", 10)
+    pool, source = SlowPool(), label.Source(six_bus, LabelConfig(), samples=500)
+    parts, unsolved = label.write_shards(source, pool, Folder(tmp_path), "", print)
+    assert (len(parts), unsolved, max(pool.held)) == (50, 500, 4)

@@ -1,7 +1,9 @@
 """Ray Tune over lambda and xi, with one labeler pool for all trials."""
 
+import hashlib
 import os
 import tempfile
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -36,9 +38,16 @@ Trial = Callable[[int, str], Iterator[tuple[int, float]]]  # number, device -> (
 class _PoolHost:
     def __init__(self, cluster: Cluster, grid: Grid, config: TuneConfig) -> None:
         self._pool = LabelerPool(cluster, grid, config, cpus=SHARE)
+        self._asked: dict[bytes, Future[Labels]] = {}
+        self._lock = threading.Lock()
 
     def label(self, loads: Floats) -> Labels:
-        return self._pool.submit(loads).result()
+        """Trials share a seed, so all ask for the same sampled loads. Those are labeled once."""
+        key = hashlib.sha256(loads.tobytes()).digest()
+        with self._lock:
+            if key not in self._asked:
+                self._asked[key] = self._pool.submit(loads)
+        return self._asked[key].result()
 
 
 class SharedLabeler:

@@ -99,7 +99,7 @@ def _rounds(history: Sequence[Record]) -> Section:
     note = (
         "The network alone, before any repair, on the validation loads. These loads are never "
         "trained on, but they size the margins and choose the round; "
-        "`opf-ray evaluate` uses new ones."
+        "opf-ray evaluate uses new ones."
     )
     return Section("Round by round", [note], table, [png(figure)])
 

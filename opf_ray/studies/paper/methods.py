@@ -47,7 +47,7 @@ class Budget:
     fresh: int
 
 
-FULL = Budget(initial=200, rounds=4, per_round=100, steps=300, final_steps=1000, fresh=500)
+FULL = Budget(initial=200, rounds=4, per_round=100, steps=200, final_steps=800, fresh=300)
 QUICK = Budget(initial=60, rounds=3, per_round=24, steps=60, final_steps=150, fresh=100)
 
 
