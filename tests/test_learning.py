@@ -170,3 +170,7 @@ def test_unusual_grids_train(name):
     errors = scoring.before_and_after_repair(grid, model, data)[1]
     assert errors.within_tolerance > 0.9
     assert errors.gap_percent.mean() < 1
+
+
+def test_no_two_samples_are_equal(six_bus):
+    assert len(np.unique(draw(six_bus, 5000), axis=0)) == 5000

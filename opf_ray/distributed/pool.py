@@ -200,7 +200,7 @@ class LabelerPool:
             if worker not in self._workers:  # we killed it, and its chunk is already queued again
                 return
             if error := done.exception():
-                self._lost(worker, str(error).strip().splitlines()[-1])
+                self._lost(worker, str(error).strip().splitlines()[-1].strip())
             else:
                 then(worker, done.result())
                 worker.chunk, worker.since = None, time.monotonic()

@@ -42,7 +42,9 @@ def sample(
     strays = random.random((count, len(grid.loads.bus))) < 2 / max(len(grid.loads.bus), 8)
     strays = np.repeat(strays & (random.random((count, 1)) < 0.5), 2, axis=1)
     position = _levels(grid, count, 0.08, random) + strength * noise
-    return _place(grid, box, np.where(strays, (noise + 1) / 2, position))
+    anywhere = (noise + 1) / 2
+    edge = 1e-3 * anywhere  # rows clipped to one corner of the box would be equal
+    return _place(grid, box, np.where(strays, anywhere, position).clip(edge, 1 - edge))
 
 
 def fresh_loads(grid: Grid, box: Box, count: int, random: np.random.Generator) -> Floats:
