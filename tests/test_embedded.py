@@ -27,13 +27,22 @@ def is_loopback(address):
     return (getattr(found, "ipv4_mapped", None) or found).is_loopback
 
 
+def as_in_a_terminal():
+    """Its own process group, and Ctrl-C not ignored, however the tests were started."""
+    os.setpgrp()
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def test_the_guard_ctrl_c_and_resume_on_one_cpu(tmp_path):
     home, out = tmp_path / "home", tmp_path / "run"
     home.mkdir()
     one_cpu = {"preexec_fn": lambda: os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})}
     arguments = ("train", SIX_BUS, "--out", out)
     process = start(
-        *arguments, *flags(**TINY, final_steps=600), env={"HOME": str(home)}, start_new_session=True
+        *arguments,
+        *flags(**TINY, final_steps=600),
+        env={"HOME": str(home)},
+        preexec_fn=as_in_a_terminal,
     )
     try:
         wait_for((out / "history.parquet").exists)

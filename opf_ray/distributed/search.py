@@ -1,12 +1,13 @@
 """Ray Tune over lambda and xi, with one labeler pool for all trials."""
 
 import hashlib
+import io
 import os
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 import ray
@@ -129,7 +130,11 @@ def search(
     space = {name: tune.choice([point[name] for point in points]) for name in points[0]}
     at_once = max(1, int(sum(cluster.supply("CPU").values())))
     # The trials' own folders hold all that a resumed search needs, so Tune's state is scratch.
-    with tempfile.TemporaryDirectory() as scratch, guard.environment(QUIET_TUNE):
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        guard.environment(QUIET_TUNE),
+        redirect_stdout(io.StringIO()),  # its banner points at the scratch folder
+    ):
         results = tune.Tuner(
             tune.with_resources(tune.with_parameters(trainable, run=trial), resources),
             param_space=space,

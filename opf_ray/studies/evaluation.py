@@ -88,11 +88,12 @@ class Evaluation:
 
 
 def seconds_per_row(solve: Callable[[Floats], object], batches: list[Floats]) -> float:
+    """CPU time of this thread, which other work on the machine hardly changes."""
     solve(batches[0])  # leaves out building and compiling
-    began = time.perf_counter()
+    began = time.thread_time()
     for batch in batches:
         solve(batch)
-    return (time.perf_counter() - began) / sum(map(len, batches))
+    return (time.thread_time() - began) / sum(map(len, batches))
 
 
 def measure_speed(grid: Grid, model: Model, loads: Floats, exact_solver: str) -> Speed:

@@ -93,9 +93,9 @@ def numerical_solvers(grid: Grid, test: Labels) -> dict[str, Any]:
         name: seconds_per_row(ExactLabeler(grid, name).label, timed)
         for name in ("pandapower", "ipopt")
     }
-    solver, began = DcSolver(grid), time.perf_counter()
+    solver, began = DcSolver(grid), time.thread_time()
     states = np.array([solver.solve(loads) for loads in solved.loads])
-    seconds, found = (time.perf_counter() - began) / len(solved), ~np.isnan(states).any(1)
+    seconds, found = (time.thread_time() - began) / len(solved), ~np.isnan(states).any(1)
     if not found.any():
         return {"ac": ac, "dc": [seconds, np.nan, np.nan]}
     gap = scoring.gap_percent(

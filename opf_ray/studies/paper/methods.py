@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from opf_ray import scoring
 from opf_ray.algorithm import Algorithm
 from opf_ray.config import TrainConfig, validate
-from opf_ray.grid import Grid
+from opf_ray.grid import Grid, load_grid
 from opf_ray.inference.engine import Engine
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.labeling.labels import Labels
@@ -103,13 +104,24 @@ def linear_model(like: Model, data: Labels) -> Model:
     return replace(like, widths=(1,), parameters=parameters.astype("f4"))
 
 
+@cache
+def _warm_up() -> None:
+    """Loading the kernels and torch's optimisers would be timed with a process's first run."""
+    grid = load_grid("case9")
+    config = method_config(grid, "proposed", Budget(8, 1, 2, 1, 1, 0), "ipopt", 0)
+    list(train_alone(grid, config, load_box(grid, config.load_range, config.sgen_range)))
+
+
 def run_method(
     grid: Grid, method: str, config: TrainConfig, tests: dict[str, Labels]
 ) -> dict[str, Any]:
     """A row for each round and test set, and the run's times. `b2` also yields `linear`."""
-    box, began = load_box(grid, config.load_range, config.sgen_range), time.perf_counter()
+    box = load_box(grid, config.load_range, config.sgen_range)
+    _warm_up()
+    began, began_on_cpu = time.perf_counter(), time.thread_time()
     rounds = list(train_alone(grid, config, box))
-    seconds, rows = time.perf_counter() - began, []
+    seconds, rows = time.thread_time() - began_on_cpu, []
+    on_cpu = seconds / (time.perf_counter() - began)
     labeler, fresh = ExactLabeler(grid, "ipopt"), tests["fresh"].solved()
     for finished, data in rounds:
         models = {method: finished.model}
@@ -143,7 +155,7 @@ def run_method(
     return {
         "rows": rows,
         "seconds": seconds,
-        "mining_seconds": sum(record.mining_seconds for record in records),
+        "mining_seconds": on_cpu * sum(record.mining_seconds for record in records),
         "mined": sum(record.mined for record in records),
         "curves": [finished.ascent_curve for finished, _ in rounds[1:4]],
         "speed": asdict(measure_speed(grid, rounds[-1][0].model, fresh.loads, "ipopt")),

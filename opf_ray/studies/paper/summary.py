@@ -88,7 +88,7 @@ def summarise(outcomes: Outcomes) -> tuple[str, dict[str, bytes]]:
         Section(
             "Table I: the cost of mining",
             [
-                "On one core, labeling included. The paper reports "
+                "CPU time on one core, labeling included. The paper reports "
                 f"{published.SECONDS_PER_MINED_SAMPLE} s for each mined sample, on a GPU."
             ],
             _training_time(outcomes),
