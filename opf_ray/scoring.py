@@ -12,6 +12,7 @@ from opf_ray.model import Model
 
 TOLERANCE = 1e-4  # p.u.
 MINOR_WEIGHT = 0.1
+DIVERGED_SHARE = 1000.0  # percent of the load; keeps the score finite
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def score(grid: Grid, before: Errors, after: Errors, attack_mw: float = 0.0) -> 
     """
 
     def share(violation_mw: Floats | float) -> Floats:
-        return np.minimum(100 * np.asarray(violation_mw) / total_load_mw(grid), 100)
+        return np.minimum(100 * np.asarray(violation_mw) / total_load_mw(grid), DIVERGED_SHARE)
 
     means = np.minimum(after.gap_percent, 100).mean() + share(after.violation_mw).mean()
     worst = share(max(after.violation_mw.max(), attack_mw))

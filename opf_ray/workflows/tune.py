@@ -107,7 +107,8 @@ def _search(setup: Setup[TuneConfig], ledger: Ledger, display: Display) -> None:
     grid, config, run = setup.grid, setup.config, setup.run
     with connect(config.address) as cluster, search.shared_pool(cluster, grid, config) as labeler:
         began = time.perf_counter()
-        display.say("labeling the shared start")
+        if run.box is None:
+            display.say("labeling the shared start")
         setup.label_start(labeler)
         validation = run.validation()
         if not run.history:

@@ -64,9 +64,9 @@ def three_bus(budget: Budget, seed: int) -> dict[str, Any]:
         final_steps=budget.final_steps,
         fresh=0,
     )
-    config = method_config(grid, "proposed", few, "ipopt", seed).changed(
-        widths=(32, 32), min_radius=0.5
-    )
+    # Resistive lines make the power flow singular, so this takes the paper's own ascent.
+    ascent = {"ascent": "voltage", "ascent_steps": 400, "ascent_rate": 1e-3, "zeta": 1.0}
+    config = method_config(grid, "proposed", few, "ipopt", seed).changed(widths=(32, 32), **ascent)
     rounds = list(train_alone(grid, config, Box(np.zeros(2), np.array([MAX_THREE_BUS_LOAD, 0]))))
     fits = [
         Engine(grid, finished.model, 1)
