@@ -40,7 +40,7 @@ def test_the_guard_ctrl_c_and_resume_on_one_cpu(tmp_path):
     arguments = ("train", SIX_BUS, "--out", out)
     process = start(
         *arguments,
-        *flags(**TINY, final_steps=600),
+        *flags(**TINY, head="voltage", final_steps=600),
         env={"HOME": str(home)},
         preexec_fn=as_in_a_terminal,
     )
