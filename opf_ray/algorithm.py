@@ -62,7 +62,7 @@ class Algorithm:
                 f"only {len(solved)} of {len(data)} training loads and {len(self.validation)} "
                 "validation loads have a solution; narrow --load-range or sample more"
             )
-        model = initial_model(self.grid, config.head, self.box, config.widths, solved, config.seed)
+        model = initial_model(self.grid, config, self.box, solved)
         stop = self._budget_spent(0, len(data))
         return self._fit(0, model, data, data, None, (0.0, labeling_seconds), stop)
 

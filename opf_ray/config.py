@@ -11,7 +11,8 @@ from opf_ray.errors import InputError
 from opf_ray.text import existing_file, read_text
 
 MAX_FILE_BYTES = 2**20
-FULL_BUDGET_BUSES = 120
+FULL_BUDGET_BUSES, LARGE_GRID_BUSES = 120, 250
+LARGE_GRID_FEATURES = 24
 
 
 def _rising(pair: tuple[float, float]) -> tuple[float, float]:
@@ -92,6 +93,9 @@ class TrainConfig(LabelConfig):
     widths: tuple[Annotated[int, Field(ge=1)], ...] = _option(
         (128, 128), "widths of the hidden layers", min_length=1
     )
+    features: int = _option(
+        0, "combinations of loads that the network sees (0: each load; 24 on large grids)", ge=0
+    )
     steps: int = _option(None, "optimiser steps in a round", ge=1)
     final_steps: int = _option(None, "optimiser steps of the last fit", ge=1)
     batch_size: int = _option(128, "scenarios in a step", ge=1)
@@ -120,6 +124,12 @@ class TrainConfig(LabelConfig):
         if "steps" in given and "final_steps" not in given:
             values["final_steps"] = given["steps"]
         return values
+
+    @model_validator(mode="after")
+    def _features_need_completion(self) -> Self:
+        if self.features and self.head == "voltage":
+            raise ValueError("the voltage head must see each load; leave out --features")
+        return self
 
 
 class TuneConfig(TrainConfig):
@@ -165,6 +175,8 @@ DEPENDENT_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
         "voltage": {"ascent_steps": 4000, "ascent_rate": 1e-3},
     },
 }
+# Few inputs need larger steps. Most rows need a repair whatever the loss, so it aims at cost.
+WITH_FEATURES = {"learning_rate": 2e-2, "violation_weight": 1.0}
 PAPER: dict[str, Any] = {
     "head": "voltage",
     "widths": (1000, 2560, 2560, 5120, 2000),
@@ -195,6 +207,7 @@ PLACEMENT = {
 }
 
 C = TypeVar("C", bound=Config)
+T = TypeVar("T", bound=TrainConfig)
 
 
 def _by_field_name(options: dict[str, Any]) -> dict[str, Any]:
@@ -238,15 +251,21 @@ def options_for(
     return stored | gather(None, options)
 
 
-def sized_for(kind: type[C], options: dict[str, Any], n_bus: int, base_mva: float) -> C:
-    """Shrink default budgets on a large grid, and default thresholds on a small power base."""
+def sized_for(kind: type[T], options: dict[str, Any], n_bus: int, base_mva: float) -> T:
+    """Adapt the defaults to a large grid, and to a small power base."""
     config = validate(kind, options)
     chosen = {*options, *(PAPER if options.get("preset") else ())}
     if "steps" in chosen:
         chosen.add("final_steps")
     factor = min(1.0, (FULL_BUDGET_BUSES / n_bus) ** 0.5)
     budgets = DEPENDENT_DEFAULTS["labeler"][config.labeler].keys() - chosen
-    changes = {name: max(8, round(factor * getattr(config, name))) for name in budgets}
+    changes: dict[str, Any] = {
+        name: max(8, round(factor * getattr(config, name))) for name in budgets
+    }
     for name in {"xi", "zeta"} - options.keys():
         changes[name] = getattr(config, name) * min(1.0, base_mva / 100)
+    if n_bus > LARGE_GRID_BUSES and config.head == "completion":
+        changes["features"] = options.get("features", LARGE_GRID_FEATURES)
+    if changes.get("features", config.features):
+        changes |= {name: WITH_FEATURES[name] for name in WITH_FEATURES.keys() - chosen}
     return config.changed(**changes)

@@ -53,6 +53,7 @@ class Model:
 
     layout: Layout
     box: Box
+    features: Floats  # [features, inputs], read in place of the scaled inputs; may have no rows
     widths: tuple[int, ...]
     parameters: Floats  # each layer's weight [out, in] and bias, flattened in turn
     output_mean: Floats
@@ -61,8 +62,8 @@ class Model:
     margin: Floats  # how far inside each limit the network was trained to stay
 
     def layers(self) -> list[tuple[Floats, Floats]]:
-        layers, at = [], 0
-        for rows, columns in layer_shapes(len(self.box.low), self.widths, len(self.output_mean)):
+        layers, at, inputs = [], 0, len(self.features) or len(self.box.low)
+        for rows, columns in layer_shapes(inputs, self.widths, len(self.output_mean)):
             weight, bias = np.split(
                 self.parameters[at : at + rows * (columns + 1)], [rows * columns]
             )

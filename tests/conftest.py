@@ -40,7 +40,8 @@ def six_bus_labels(six_bus):
 
 @pytest.fixture(scope="session")
 def models(six_bus, six_bus_labels):
-    return {head: fitted(six_bus, head, six_bus_labels) for head in ("voltage", "completion")}
+    models = {head: fitted(six_bus, head, six_bus_labels) for head in ("voltage", "completion")}
+    return models | {"features": fitted(six_bus, "completion", six_bus_labels, features=3)}
 
 
 @pytest.fixture(scope="session")

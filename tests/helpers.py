@@ -52,10 +52,11 @@ def labeled(grid, count, seed=0):
     return ExactLabeler(grid, "ipopt").label(draw(grid, count, seed)).solved()
 
 
-def fitted(grid, head, data, steps=200):
+def fitted(grid, head, data, steps=200, **options):
     """A model trained in this process."""
-    model = initial_model(grid, head, box_of(grid), (30, 33), data, 0)
-    return Trainer(grid, config(head=head, batch_size=64)).fit(model, data, data, steps, 0)
+    settings = config(head=head, batch_size=64, widths=(30, 33), **options)
+    model = initial_model(grid, settings, box_of(grid), data)
+    return Trainer(grid, settings).fit(model, data, data, steps, 0)
 
 
 def start(*arguments, env=None, **popen):

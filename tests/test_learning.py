@@ -6,9 +6,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from opf_ray import load_grid, rounds, scoring
+from opf_ray import InputError, load_grid, rounds, scoring
 from opf_ray.algorithm import Algorithm
-from opf_ray.config import TrainConfig, sized_for
+from opf_ray.config import WITH_FEATURES, TrainConfig, sized_for
 from opf_ray.grid.builtin import matpower_path
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning import sampling
@@ -147,11 +147,11 @@ class NoMixedDevices(TorchDispatchMode):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"head": "voltage"}, {"head": "voltage", "ascent": "voltage", "optimiser": "adam"}],
+    [{}, {"features": 2}, {"head": "voltage", "ascent": "voltage", "optimiser": "adam"}],
 )
 def test_no_tensor_stays_on_the_cpu(six_bus, six_bus_labels, options):
     settings = config(ascent_steps=2, **options)
-    model = initial_model(six_bus, settings.head, box_of(six_bus), (8,), six_bus_labels, 0)
+    model = initial_model(six_bus, settings.changed(widths=(8,)), box_of(six_bus), six_bus_labels)
     with NoMixedDevices() as watcher:
         network = Network(six_bus, model).to("meta")
         Trainer(six_bus, settings, "meta").descend(network, six_bus_labels, 6, 0)
@@ -170,6 +170,23 @@ def test_unusual_grids_train(name):
     errors = scoring.before_and_after_repair(grid, model, data)[1]
     assert errors.within_tolerance > 0.9
     assert errors.gap_percent.mean() < 1
+
+
+def test_a_few_features_generalise_better_than_every_load():
+    grid = load_grid("case118")
+    data = labeled(grid, 70)
+    models = (fitted(grid, "completion", data[:50], features=n, **WITH_FEATURES) for n in (0, 4))
+    every, few = (scoring.before_and_after_repair(grid, model, data[50:])[0] for model in models)
+    assert few.gap_percent.mean() < every.gap_percent.mean() / 2
+
+
+def test_large_grids_get_features_unless_the_user_or_the_head_rules_them_out():
+    assert sized_for(TrainConfig, {}, 500, 100).features == 24
+    assert sized_for(TrainConfig, {}, 118, 100).features == 0
+    for options in ({"features": 0}, {"head": "voltage"}):
+        assert sized_for(TrainConfig, options, 500, 100).features == 0
+    with pytest.raises(InputError, match="voltage head"):
+        config(head="voltage", features=3)
 
 
 def test_no_two_samples_are_equal(six_bus):

@@ -55,7 +55,7 @@ def independent_violation(name, loads, answers):
 
 @pytest.mark.parametrize("count", [1, 3, 16, 37])
 @pytest.mark.parametrize("flow_limit", ["current", "power"])
-@pytest.mark.parametrize("head", ["voltage", "completion"])
+@pytest.mark.parametrize("head", ["voltage", "completion", "features"])
 def test_kernels_equal_torch(six_bus, models, head, flow_limit, count):
     grid, loads = load_grid(six_bus, flow_limit=flow_limit), 1.1 * draw(six_bus, count)
     state, summary = Engine(grid, models[head]).run(100 * loads, 1e-4, repair=False)
@@ -164,7 +164,7 @@ def test_solving_imports_neither_ray_nor_torch_nor_pandapower():
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "set()"
 
 
-@pytest.mark.parametrize("head", ["voltage", "completion"])
+@pytest.mark.parametrize("head", ["voltage", "completion", "features"])
 def test_onnx_matches_solve_before_repair(six_bus, models, head, tmp_path, cli):
     write_model(Folder(tmp_path), six_bus, models[head])
     cli("export", tmp_path, "--out", tmp_path / "model.onnx")

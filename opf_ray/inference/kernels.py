@@ -75,7 +75,7 @@ def predict(plan: Any, work: Any) -> None:
         write, size = int(layers[layer, 2]), int(layers[layer, 3])
         _dense(values, plan.weights[weight:], plan.biases[bias : bias + size], read, count, write)
         weight, bias = weight + size * count, bias + size
-        if layer < len(layers) - 1:
+        if layers[layer, 4]:
             for i in range(write, write + size):
                 x = get(values, i)
                 put(values, i, x * smaller(larger(x * (1 / 6) + 0.5, 0.0), 1.0))

@@ -125,10 +125,10 @@ def make_work(grid: Grid, model: Model, width: int) -> Work:
         "summary": 3,
     }
     fields = {name: buffer(size, "f8", width) for name, size in sizes.items()}
-    features = sum(map(_tiled, (*model.widths, outputs))) + grid.n_input
+    activations = sum(map(_tiled, (*model.widths, len(model.features), outputs))) + grid.n_input
     held = min(outputs, MAX_HELD) + 1
     fields |= {
-        "activations": buffer(features, "f4", width),
+        "activations": buffer(activations, "f4", width),
         "normals": np.zeros((min(grid.n_limit, MAX_WATCHED), outputs)),
         "room": np.zeros(min(grid.n_limit, MAX_WATCHED)),
         "free": np.zeros(outputs, np.uint32),
@@ -169,19 +169,28 @@ def _repairs(grid: Grid, layout: Layout) -> bool:
 
 
 def _layers(grid: Grid, model: Model) -> dict[str, np.ndarray]:
-    """Activations lie as [hidden layers, input, output], so each layer reads one stretch."""
+    """Activations lie as [hidden layers, features, inputs, outputs]: a layer reads one stretch.
+
+    A row of the table holds where a layer reads and how much, where it writes and how much, and
+    whether hard-swish follows.
+    """
     starts = np.cumsum([0, *map(_tiled, model.widths)])
-    inputs, depth = starts[-1], len(model.widths)
+    inputs, depth = starts[-1] + _tiled(len(model.features)), len(model.widths)
     table, weights, biases = [], [], []
+
+    def add(weight: Floats, bias: Floats, read: int, write: int, *, hidden: bool) -> None:
+        weights.append(np.pad(weight, ((0, -len(bias) % TILE), (0, 0))))
+        biases.append(np.pad(bias, (0, -len(bias) % TILE)))
+        table.append((read, weight.shape[1], write, len(biases[-1]), hidden))
+
+    if len(model.features):
+        add(model.features, np.zeros(len(model.features)), inputs, starts[-1], hidden=False)
     for index, (weight, bias) in enumerate(model.layers()):
         if index:
             size = model.widths[index - 1]
             weight = np.insert(weight, [size] * (-size % TILE), 0, axis=1)
-        weights.append(np.pad(weight, ((0, -len(bias) % TILE), (0, 0))))
-        biases.append(np.pad(bias, (0, -len(bias) % TILE)))
-        read = starts[index - 1] if index else inputs
         write = starts[index] if index < depth else inputs + grid.n_input
-        table.append((read, weight.shape[1], write, len(biases[-1])))
+        add(weight, bias, starts[index - 1], write, hidden=index < depth)
     return {
         "layers": np.array(table),
         "weights": np.concatenate([weight.ravel() for weight in weights], dtype="f4"),

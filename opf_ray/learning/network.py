@@ -7,31 +7,36 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import hardswish
 
+from opf_ray.config import TrainConfig
 from opf_ray.grid import Grid
 from opf_ray.labeling.labels import Labels
+from opf_ray.learning.features import choose_features
 from opf_ray.learning.heads import CompletionHead, VoltageHead, dre
 from opf_ray.learning.layout import choose_layout
-from opf_ray.model import Box, Head, Model, layer_shapes
+from opf_ray.model import Box, Model, layer_shapes
 from opf_ray.physics import Constants
 
 MIN_OUTPUT_SCALE = 1e-3
 
 
-def initial_model(
-    grid: Grid, head: Head, box: Box, widths: tuple[int, ...], data: Labels, seed: int
-) -> Model:
+def initial_model(grid: Grid, config: TrainConfig, box: Box, data: Labels) -> Model:
     """Random hidden layers and a zero last one: it starts by answering the labels' mean."""
-    layout = choose_layout(grid, head, data.state)
+    layout, widths = choose_layout(grid, config.head, data.state), config.widths
+    features = np.zeros((0, grid.n_input))
+    if config.features:
+        features = choose_features(grid, layout, box, data, config.features)
     targets = data.state[:, layout.predicted]
-    random = np.random.default_rng(seed)
-    *hidden, (outputs, features) = layer_shapes(grid.n_input, widths, len(layout.predicted))
+    random = np.random.default_rng(config.seed)
+    inputs = len(features) or grid.n_input
+    *hidden, (outputs, read) = layer_shapes(inputs, widths, len(layout.predicted))
     parameters = [random.normal(0, max(n, 1) ** -0.5, rows * (n + 1)) for rows, n in hidden]
     scale = np.maximum(targets.std(0), MIN_OUTPUT_SCALE)
     return Model(
         layout=layout,
         box=box,
+        features=features,
         widths=widths,
-        parameters=np.concatenate([*parameters, np.zeros(outputs * (features + 1))], dtype="f4"),
+        parameters=np.concatenate([*parameters, np.zeros(outputs * (read + 1))], dtype="f4"),
         output_mean=targets.mean(0),
         output_scale=scale,
         output_error=scale,
@@ -64,6 +69,7 @@ class Network(Constants):
         self.keep(
             centre=model.box.centre,
             gain=model.box.gain,
+            features=model.features,
             output_mean=model.output_mean,
             output_scale=model.output_scale,
         )
@@ -73,10 +79,13 @@ class Network(Constants):
         return self.head(loads, self.predict(loads), near)
 
     def predict(self, loads: Tensor) -> Tensor:
-        features = inputs = ((loads - self.centre) * self.gain).to(self.last.weight.dtype)
+        inputs = (loads - self.centre) * self.gain
+        if len(self.features):
+            inputs = self.features @ inputs
+        hidden = inputs = inputs.to(self.last.weight.dtype)
         for layer in self.hidden:
-            features = hardswish(layer(features))
-        outputs = self.last(torch.cat([features, inputs])).double()
+            hidden = hardswish(layer(hidden))
+        outputs = self.last(torch.cat([hidden, inputs])).double()
         outputs = self.output_mean + self.output_scale * outputs
         return dre(outputs, self.head.lower, self.head.upper, recover=self.training)
 

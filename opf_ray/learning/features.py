@@ -1,0 +1,50 @@
+"""The few combinations of a large grid's loads on which its optimum depends.
+
+Loads reach the optimum through their total and through the limits that bind. A network that sees
+each of a thousand loads uses the other directions to memorise its labels.
+"""
+
+import numpy as np
+import torch
+
+from opf_ray.arrays import Floats, Indices
+from opf_ray.grid import Grid
+from opf_ray.grid.equations import excess
+from opf_ray.labeling.labels import Labels
+from opf_ray.learning.heads import CompletionHead
+from opf_ray.model import Box, Layout
+from opf_ray.physics import columns, rows
+
+NEAR_LIMIT = 1e-3  # p.u.
+NUDGE = 0.01  # of an input's range
+BLOCK = 256
+TOTAL_WEIGHT = 3.0  # a limit that always binds weighs 1
+UNIFORM_VARIANCE = 1 / 3  # of an input scaled to [-1, 1]
+
+
+def choose_features(grid: Grid, layout: Layout, box: Box, data: Labels, most: int) -> Floats:
+    """[features, inputs]: the main directions, in scaled inputs, that move the binding limits."""
+    often = (excess(grid, data.loads, data.state)[:, : grid.n_limit] > -NEAR_LIMIT).mean(0)
+    binding = np.flatnonzero(often)
+    total = box.width * grid.demand_weight * (grid.demand_row < grid.n_bus)
+    slopes = np.vstack([total, _slopes(grid, layout, box, data.loads.mean(0), binding)])
+    lengths = np.linalg.norm(slopes, axis=1)
+    weights = np.r_[TOTAL_WEIGHT, np.sqrt(often[binding])] * (lengths > 1e-10)
+    weighted = slopes * (weights / np.maximum(lengths, 1e-10))[:, None]
+    _, strengths, directions = np.linalg.svd(weighted, full_matrices=False)
+    directions = directions[: min(most, np.count_nonzero(strengths > 1e-3))]
+    variance = ((data.loads * box.gain) @ directions.T).var(0)
+    return directions / np.sqrt(np.maximum(variance, UNIFORM_VARIANCE))[:, None]
+
+
+@torch.no_grad()
+def _slopes(grid: Grid, layout: Layout, box: Box, loads: Floats, limits: Indices) -> Floats:
+    """[limits, inputs]: how each limit's excess follows each input, at fixed set-points."""
+    head, slopes = CompletionHead(grid, layout), []
+    for first in range(0, grid.n_input, BLOCK):
+        nudges = np.eye(min(BLOCK, grid.n_input - first), grid.n_input, first) * NUDGE * box.width
+        block = columns(np.vstack([loads, loads + nudges]))
+        state = head.solve(block, head.base.expand(-1, block.shape[1]), steps=2)
+        found = rows(head.settle(block, state)[1])[:, limits]
+        slopes.append(found[1:] - found[0])
+    return np.nan_to_num(np.vstack(slopes).T, nan=0, posinf=0, neginf=0)
