@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import hardswish
 
+from opf_ray.arrays import Floats
 from opf_ray.config import TrainConfig
 from opf_ray.grid import Grid
 from opf_ray.labeling.labels import Labels
@@ -22,7 +23,7 @@ MIN_OUTPUT_SCALE = 1e-3
 def initial_model(grid: Grid, config: TrainConfig, box: Box, data: Labels) -> Model:
     """Random hidden layers and a zero last one: it starts by answering the labels' mean."""
     layout, widths = choose_layout(grid, config.head, data.state), config.widths
-    features = np.zeros((0, grid.n_input))
+    features: Floats = np.zeros((0, grid.n_input))
     if config.features:
         features = choose_features(grid, layout, box, data, config.features)
     targets = data.state[:, layout.predicted]
