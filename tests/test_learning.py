@@ -1,5 +1,7 @@
 """Training, sampling, mining and the outer loop, without Ray."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -16,6 +18,8 @@ from opf_ray.learning.loss import size_margins
 from opf_ray.learning.miner import Mined, Miner, worth_learning
 from opf_ray.learning.network import Network, initial_model
 from opf_ray.learning.trainer import Trainer
+from opf_ray.studies.paper import experiments
+from opf_ray.studies.paper.methods import QUICK
 
 from helpers import TINY, box_of, config, draw, fitted, labeled
 
@@ -77,6 +81,14 @@ def test_mined_loads_are_solvable_and_much_worse_than_their_starts(case, options
     assert ((kept.loads >= model.box.low - 1e-12) & (kept.loads <= model.box.high + 1e-12)).all()
     assert np.median(kept.violation) >= 5 * np.median(kept.start_violation)
     assert ExactLabeler(grid, "ipopt").label(kept.loads).is_solved.mean() >= 0.9
+
+
+def test_mining_finds_the_three_bus_kink_that_sampling_missed():
+    found = experiments.three_bus(replace(QUICK, final_steps=300), seed=0)
+    exact = experiments.three_bus_optimum(np.array(found["load"]))
+    before, after = (np.abs(fit - exact).max() for fit in found["fits"])
+    assert max(found["initial"]) < 4 < max(found["mined"])
+    assert after < before / 3
 
 
 def test_the_ascent_ends_when_it_changes_less_than_epsilon(six_bus, six_bus_labels, models):

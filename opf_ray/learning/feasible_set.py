@@ -12,6 +12,7 @@ from opf_ray.grid import Grid
 from opf_ray.grid.equations import scatter
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.heads import CompletionHead
+from opf_ray.learning.layout import choose_layout
 from opf_ray.model import Box, Layout
 from opf_ray.physics import Constants, Physics, columns
 
@@ -20,7 +21,10 @@ VOLTAGE_STRIDE, POWER_STRIDE = 0.004, 0.05
 
 
 class VoltageSpace(Constants):
-    """The paper's module: voltages and generation are the variables; the loads follow."""
+    """The paper's module: voltages and generation are the variables; the loads follow.
+
+    On a bus without load, generation follows instead, as no step size keeps it in balance.
+    """
 
     def __init__(self, grid: Grid, box: Box, starts: Labels) -> None:
         super().__init__()
@@ -28,7 +32,8 @@ class VoltageSpace(Constants):
         self.state = nn.Parameter(columns(starts.state))
         # Inputs on one bus share a change of its demand in proportion to their ranges.
         reach = box.width * np.abs(grid.demand_weight)
-        total = (scatter(grid.demand_row, 2 * grid.n_bus) @ reach)[grid.demand_row]
+        by_row = scatter(grid.demand_row, 2 * grid.n_bus) @ reach
+        total, share = by_row[grid.demand_row], choose_layout(grid, "voltage", starts.state).share
         self.keep(
             lower=grid.lower,
             upper=grid.upper,
@@ -36,6 +41,7 @@ class VoltageSpace(Constants):
             high=box.high,
             start=starts.loads.T,
             response=np.sign(grid.demand_weight) * box.width / np.where(total > 0, total, 1),
+            share=share * (by_row[grid.generation_row] == 0),
         )
 
     def forward(self) -> tuple[Tensor, Tensor]:
@@ -43,7 +49,9 @@ class VoltageSpace(Constants):
         lack = physics.shortfall(self.start, self.state, physics.flows(self.state))
         loads = self.start - self.response * lack[physics.demand_row]
         loads = loads.clamp(self.low, self.high)  # what is cut off shows as imbalance
-        return loads, physics.excess(loads, self.state)
+        voltages, generation = self.state.split([2 * physics.n_bus, 2 * physics.n_gen])
+        generation = generation + self.share * lack[physics.generation_row]
+        return loads, physics.excess(loads, torch.cat([voltages, generation]))
 
     @torch.no_grad()
     def project(self) -> None:

@@ -112,6 +112,8 @@ def convergence(case: str, curves: list[list[float]]) -> bytes:
 
 def embedding(found: dict[str, Any]) -> bytes:
     figure, axes = panels(2, height=4)
+    axes[1].sharex(axes[0])
+    axes[1].sharey(axes[0])
     steps = len(found["random"])
     scale = ScalarMappable(BoundaryNorm(np.arange(steps + 1) + 0.5, 256), colormaps["viridis"])
     for axis, name in zip(axes, ("random", "mined"), strict=True):
@@ -121,8 +123,6 @@ def embedding(found: dict[str, Any]) -> bytes:
             *np.transpose(found["initial"]), 14, "#d55e00", marker="x", lw=0.8, label="initial"
         )
         axis.set(title=f"{name.capitalize()} loads", xticks=[], yticks=[])
-    axes[1].sharex(axes[0])
-    axes[1].sharey(axes[0])
     axes[0].legend(frameon=False)
     figure.colorbar(scale, ax=axes, label="step", ticks=range(1, steps + 1))
     return png(figure)

@@ -56,13 +56,10 @@ def summarise(outcomes: Outcomes) -> tuple[str, dict[str, bytes]]:
         Section(
             "What was compared",
             [
-                f"Each method gets {budget.initial} labels, then {budget.per_round} more in each "
-                "of "
-                f"{budget.rounds} rounds, and the same number of optimiser steps. b1, b2 and "
-                "proposed "
-                "share the voltage head, the initial data and the initial weights. The networks "
-                "are "
-                "far smaller than the paper's, and proposed ascends in load space.",
+                f"Each method gets {budget.initial} labels, then {budget.per_round} more in "
+                f"each of {budget.rounds} rounds, and the same number of optimiser steps. b1, b2 "
+                "and proposed share the voltage head, the initial data and the initial weights. "
+                "The networks are far smaller than the paper's; proposed ascends in load space.",
                 "The paper does not identify its 12-bus system; ours is MATPOWER's case12da. "
                 "Test rows with no solution are left out: " + _unsolvable(final),
             ],
@@ -79,10 +76,7 @@ def summarise(outcomes: Outcomes) -> tuple[str, dict[str, bytes]]:
         ),
         Section(
             "Over the growing training set",
-            [
-                "On the paper's test set: quartiles, with whiskers at 5 and 95%, averaged over "
-                "seeds."
-            ],
+            ["On the paper's test set: quartiles and 5 to 95%, each averaged over the seeds."],
             images=[images["violation.png"], images["gap.png"]],
         ),
         Section(
@@ -99,7 +93,9 @@ def summarise(outcomes: Outcomes) -> tuple[str, dict[str, bytes]]:
             [
                 "Times are for one scenario on one core, unbatched unless marked. A DC answer's "
                 "violation follows the paper's equations: its angles with 1 p.u. at every bus give "
-                "the generation and flows that are checked. Its gap uses its own dispatch's cost."
+                "the generation and flows that are checked. That counts the reactive power that DC "
+                "ignores, which the paper's far smaller figures seem not to. Its gap uses its own "
+                "dispatch's cost."
             ],
             _solvers(outcomes, final),
         ),
@@ -130,9 +126,12 @@ def _claims(final: pd.DataFrame) -> list[str]:
         f"{', '.join(paper.case.unique())}."
     ]
     for measure, baseline, meaning in CLAIMS:
-        ratio = (means[measure]["proposed"] / means[measure][baseline]).mean()
-        verdict = "Halved" if ratio <= 0.5 else "Not halved"
-        lines.append(f"{verdict}: proposed has {ratio:.2f} times {baseline}'s {meaning}.")
+        ratios = (means[measure]["proposed"] / means[measure][baseline])[paper.case.unique()]
+        verdict = "Halved" if ratios.mean() <= 0.5 else "Not halved"
+        lines.append(
+            f"{verdict}: proposed has {ratios.mean():.2f} times {baseline}'s {meaning} "
+            f"(by case: {', '.join(f'{ratio:.2f}' for ratio in ratios)})."
+        )
     return lines
 
 
