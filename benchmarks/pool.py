@@ -97,9 +97,8 @@ def ceiling(
                 rate = rows / (time.perf_counter() - began)
                 per_cpu = rows / (time.process_time() - cpu)
             print(
-                f"ceiling, {solver}: {rate:,.0f} labels/s sampled, dispatched and written, enough "
-                "for "
-                f"{rate * each:,.0f} cores; by the driver's own CPU time {per_cpu * each:,.0f}"
+                f"ceiling, {solver}: {rate:,.0f} labels/s sampled, dispatched and written, "
+                f"enough for {rate * each:,.0f} cores ({per_cpu * each:,.0f} by its CPU time)"
             )
 
 
@@ -112,10 +111,8 @@ def main() -> None:
     with connect(None) as cluster:
         for solver, rows in ROWS.items():
             pooled = pool_seconds(cluster, grid, solver, loads[:rows])
-            print(
-                f"{solver}: {rows / pooled:.1f} labels/s, {plain[solver] / pooled:.0%} of plain "
-                "processes"
-            )
+            share = plain[solver] / pooled
+            print(f"{solver}: {rows / pooled:.1f} labels/s, {share:.0%} of plain processes")
         ceiling(cluster, grid, loads, {s: PROCESSES * plain[s] / rows for s, rows in ROWS.items()})
 
 

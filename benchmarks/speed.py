@@ -85,10 +85,7 @@ def main(run: str, *larger: str) -> None:
     square = torch.randn(1024, 1024)
     peak = 2 * 1024**3 / min(seconds(lambda m=m: m @ m) for m in (square, square.numpy()))
     reached = 2 * len(model.parameters) / times["solve, batched"]
-    print(
-        f"the network's arithmetic over the whole solve: {reached / peak:.0%} of {peak / 1e9:.0f} "
-        "GFLOP/s"
-    )
+    print(f"network arithmetic over solve time: {reached / peak:.0%} of {peak / 1e9:.0f} GFLOP/s")
     for other in larger:
         plain, repaired = (batched(other, 320, fallback=False, repair=r) for r in (False, True))
         print(
