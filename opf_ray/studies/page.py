@@ -18,6 +18,7 @@ class Section:
     paragraphs: list[str] = field(default_factory=list)
     table: list[list[str]] = field(default_factory=list)  # the first row is the header
     images: list[bytes] = field(default_factory=list)
+    numeric: bool = True  # aligns the table to the right
 
 
 def panels(columns: int, rows: int = 1, height: float = 3.1) -> tuple[Figure, Any]:

@@ -14,6 +14,8 @@ CLAIMS = (
     ("violation_mw_mean", "b1", "mean violation on the paper's test set"),
     ("gap_percent_mean", "b1", "mean cost gap on the paper's test set"),
     ("violation_mw_mean", "b2", "mean violation on the paper's test set"),
+    ("violation_mw_median", "b2", "median violation on the paper's test set"),
+    ("gap_percent_mean", "b2", "mean cost gap on the paper's test set"),
     ("attack_violation_mw", "b2", "worst violation under attack"),
     ("violation_mw_mean", "b2_mixed", "mean violation on the paper's test set"),
     ("attack_violation_mw", "b2_mixed", "worst violation under attack"),
@@ -64,6 +66,7 @@ def summarise(outcomes: Outcomes) -> tuple[str, dict[str, bytes]]:
                 "Test rows with no solution are left out: " + _unsolvable(final),
             ],
             [["Method", "Meaning"], *map(list, METHODS.items())],
+            numeric=False,
         ),
         Section(
             "Final accuracy",
@@ -144,8 +147,8 @@ def _unsolvable(final: pd.DataFrame) -> str:
 
 
 def _spread(values: pd.Series) -> str:
-    mean = figure_text(values.mean())
-    return f"{mean} ± {figure_text(float(f'{values.std():.2g}'))}" if len(values) > 1 else mean
+    mean, deviation = (figure_text(float(f"{x:.2g}")) for x in (values.mean(), values.std()))
+    return f"{mean} ± {deviation}" if len(values) > 1 else mean
 
 
 def _accuracy(final: pd.DataFrame) -> list[list[str]]:
