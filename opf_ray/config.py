@@ -11,7 +11,7 @@ from opf_ray.errors import InputError
 from opf_ray.text import existing_file, read_text
 
 MAX_FILE_BYTES = 2**20
-FULL_LABELS_BUSES, LARGE_GRID_BUSES, FULL_STEPS_BUSES = 120, 250, 1000
+SMALL_GRID_BUSES, FULL_STEPS_BUSES = 120, 1000
 
 
 def _rising(pair: tuple[float, float]) -> tuple[float, float]:
@@ -93,7 +93,7 @@ class TrainConfig(LabelConfig):
         (128, 128), "widths of the hidden layers", min_length=1
     )
     features: int = _option(
-        0, "combinations of loads that the network sees (0: each load; 24 on large grids)", ge=0
+        0, "combinations of loads that the network sees (0: each load; 32 on large grids)", ge=0
     )
     steps: int = _option(None, "optimiser steps in a round", ge=1)
     final_steps: int = _option(None, "optimiser steps of the last fit", ge=1)
@@ -174,8 +174,8 @@ DEPENDENT_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
         "voltage": {"ascent_steps": 4000, "ascent_rate": 1e-3},
     },
 }
-# Vio_ifs sums over thousands of limits here, so the ascent must tread lightly to stay under zeta.
-LARGE_GRID = {"features": 24, "lambda_": 3.0, "ascent_rate": 0.04, "zeta": 2.0}
+# Vio_ifs sums over many limits here, so the ascent must tread lightly to stay under zeta.
+LARGE_GRID = {"features": 32, "lambda_": 3.0, "ascent_rate": 0.04, "zeta": 2.0}
 # Few inputs need larger steps. Most rows need a repair whatever the loss, so it aims at cost.
 WITH_FEATURES = {"learning_rate": 2e-2, "violation_weight": 1.0}
 PAPER: dict[str, Any] = {
@@ -262,11 +262,11 @@ def sized_for(kind: type[T], options: dict[str, Any], n_bus: int, base_mva: floa
     def unless_chosen(defaults: dict[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in defaults.items() if name not in chosen}
 
-    if n_bus > LARGE_GRID_BUSES and (config.head, config.ascent) == ("completion", "load"):
+    if n_bus > SMALL_GRID_BUSES and (config.head, config.ascent) == ("completion", "load"):
         config = config.changed(**unless_chosen(LARGE_GRID))
     changes = unless_chosen(WITH_FEATURES) if config.features else {}
     for name, count in unless_chosen(DEPENDENT_DEFAULTS["labeler"][config.labeler]).items():
-        full = FULL_STEPS_BUSES if name.endswith("steps") else FULL_LABELS_BUSES
+        full = FULL_STEPS_BUSES if name.endswith("steps") else SMALL_GRID_BUSES
         changes[name] = round(max(8, count * min(1.0, (full / n_bus) ** 0.5)))
     for name in {"xi", "zeta"} - options.keys():
         changes[name] = getattr(config, name) * min(1.0, base_mva / 100)

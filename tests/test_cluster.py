@@ -330,6 +330,16 @@ def test_a_submitted_job_ends_with_a_solver_that_loads(nodes, tmp_path):
     assert "token" in run(*submit, cwd=tmp_path, status=2, env={"RAY_AUTH_TOKEN": "0" * 64})[1]
 
 
+@pytest.mark.slow
+def test_plain_ray_job_submit_with_the_papers_preset(nodes, tmp_path):
+    train = ["opf-ray", "train", SIX_BUS, "--out", tmp_path, "--preset=paper", "--widths", "32"]
+    train += flags(**TINY | {"rounds": 1, "ascent_steps": 300, "sampled_per_round": 0})
+    subprocess.run(["ray", "job", "submit", "--address", nodes.dashboard, "--", *train], check=True)
+    history = pd.read_parquet(tmp_path / "history.parquet")
+    assert history.mined[1] > 0 == history.sampled[1]
+    assert "voltage head" in repr(Solver.load(tmp_path))
+
+
 def test_tune_continues_after_a_kill(nodes, tmp_path):
     arguments = ("tune", SIX_BUS, "--out", tmp_path, "--address", nodes.address)
     process = start(*arguments, "--trials", 3, *flags(**TINY, head="voltage"))

@@ -193,7 +193,7 @@ def test_a_few_features_generalise_better_than_every_load():
 
 
 def test_large_grids_get_features_unless_the_user_or_the_head_rules_them_out():
-    assert sized_for(TrainConfig, {}, 500, 100).features == 24
+    assert sized_for(TrainConfig, {}, 500, 100).features == 32
     assert sized_for(TrainConfig, {}, 118, 100).features == 0
     for options in ({"features": 0}, {"head": "voltage"}):
         assert sized_for(TrainConfig, options, 500, 100).features == 0
