@@ -54,7 +54,7 @@ def main(run: str, *larger: str) -> None:
     nominal = net.load[["p_mw", "q_mvar"]].to_numpy()
 
     def runopp(row: np.ndarray) -> None:
-        net.load[["p_mw", "q_mvar"]] = nominal * (row / grid.loads.nominal)[0::2, None]
+        net.load[["p_mw", "q_mvar"]] = nominal * (row[0::2] / grid.loads.nominal[0::2])[:, None]
         pp.runopp(net)
 
     def mine() -> int:

@@ -72,8 +72,8 @@ class IpoptSolver:
                 x0[: len(start)] = np.clip(start, self._grid.lower, self._grid.upper)
             duals = {"lam_x0": self._nominal["lam_x"], "lam_g0": self._nominal["lam_g"]}
             found = self._run(self._warm, loads, x0=x0, **duals)
-            # A flat start overturned this verdict for none of 333 loads on eight public grids, and it
-            # would double their cost. A network's answer is a less certain start.
+            # A flat start overturned this verdict for none of 333 loads on eight public grids,
+            # and would double their cost. A network's answer is a less certain start.
             if start is None and self._warm.stats()["return_status"] == INFEASIBLE:
                 return None
         return self._optimum(found or self._run(self._retry, loads, x0=self._flat))
