@@ -23,8 +23,10 @@ from opf_ray.learning.sampling import load_box, sample
 from opf_ray.storage.folder import Folder
 from opf_ray.workflows.label import Source, write_shards
 
-ROWS = {"pandapower": 80, "ipopt": 1000}
-PROCESSES, SIMULATED, CORES = 2, 64, 1000
+ROWS = {"pandapower": 100, "ipopt": 800}
+CEILING_ROWS = {"pandapower": 150_000, "ipopt": 400_000}
+PROCESSES, SIMULATED, CORES, TURNS = 2, 64, 1000, 3
+SETTLE_SECONDS = 2
 
 
 @cache
@@ -40,7 +42,7 @@ def _label(solver: str, loads: np.ndarray) -> Labels:
 def plain_seconds(solver: str, loads: np.ndarray) -> float:
     with multiprocessing.get_context("spawn").Pool(PROCESSES, _label, (solver, loads[:2])) as pool:
         pool.starmap(_label, [(solver, loads[k : k + 1]) for k in range(8)], 1)
-        time.sleep(2)
+        time.sleep(SETTLE_SECONDS)
         began = time.perf_counter()
         pool.starmap(_label, [(solver, part) for part in np.array_split(loads, 80)], 1)
         return time.perf_counter() - began
@@ -51,6 +53,7 @@ def warm_up(pool: LabelerPool, loads: np.ndarray, size: int) -> None:
         pool.submit(loads).result()
         time.sleep(0.2)
     pool.submit(loads).result()
+    time.sleep(SETTLE_SECONDS)
 
 
 def pool_seconds(cluster: Cluster, grid: Grid, solver: str, loads: np.ndarray) -> float:
@@ -74,10 +77,11 @@ class Simulated:
 
 
 class FixedChunks(LabelerPool):
-    """Keeps the chunk length that real solves would give."""
+    """Hands out chunks of the length that real solves on `CORES` cores would get."""
 
-    seconds_per_row = property(lambda self: self.real_seconds, lambda self, measured: None)  # type: ignore[assignment]
     real_seconds = 1.0
+    seconds_per_row = property(lambda self: self.real_seconds, lambda self, measured: None)
+    _chunk_seconds = CORES / pool_module.CHUNKS_PER_SECOND
 
 
 def ceiling(
@@ -87,8 +91,7 @@ def ceiling(
     with FixedChunks(cluster, grid, config, make=Simulated, cpus=0) as pool:
         warm_up(pool, loads, SIMULATED)
         for solver, each in solve_seconds.items():
-            pool.real_seconds = each * pool_module.CHUNKS_PER_SECOND / CORES
-            rows = 20_000 if solver == "pandapower" else 150_000
+            pool.real_seconds, rows = each, CEILING_ROWS[solver]
             with tempfile.TemporaryDirectory() as scratch:
                 began, cpu = time.perf_counter(), time.process_time()
                 write_shards(
@@ -107,13 +110,16 @@ def main() -> None:
     loads = sample(
         grid, load_box(grid, (0.8, 1.2), (0, 1)), 1000, "mixed", np.random.default_rng(0)
     )
-    plain = {solver: plain_seconds(solver, loads[:rows]) for solver, rows in ROWS.items()}
+    plain, pooled = dict.fromkeys(ROWS, 0.0), dict.fromkeys(ROWS, 0.0)
+    for solver, rows in [*ROWS.items()] * TURNS:  # in turns, as a machine's speed drifts
+        plain[solver] += plain_seconds(solver, loads[:rows]) / rows / TURNS
+        with connect(None) as cluster:
+            pooled[solver] += pool_seconds(cluster, grid, solver, loads[:rows]) / rows / TURNS
+    for solver, seconds in pooled.items():
+        share = plain[solver] / seconds
+        print(f"{solver}: {1 / seconds:.1f} labels/s, {share:.0%} of plain processes")
     with connect(None) as cluster:
-        for solver, rows in ROWS.items():
-            pooled = pool_seconds(cluster, grid, solver, loads[:rows])
-            share = plain[solver] / pooled
-            print(f"{solver}: {rows / pooled:.1f} labels/s, {share:.0%} of plain processes")
-        ceiling(cluster, grid, loads, {s: PROCESSES * plain[s] / rows for s, rows in ROWS.items()})
+        ceiling(cluster, grid, loads, {solver: PROCESSES * plain[solver] for solver in ROWS})
 
 
 if __name__ == "__main__":

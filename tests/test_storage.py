@@ -121,7 +121,7 @@ def test_label_holds_few_shards_however_many_it_writes(tmp_path, six_bus, monkey
         rows_to_keep_busy, held = 20, ()
 
         def submit(self, loads, first_row, advance):
-            self.held += (first_row // 10 - len(list(tmp_path.iterdir())),)
+            self.held += (first_row // 10 - len(list(tmp_path.glob("part-*"))),)
             return SimpleNamespace(
                 done=lambda: False, result=lambda: Labels.unsolved(six_bus, loads)
             )
@@ -129,4 +129,5 @@ def test_label_holds_few_shards_however_many_it_writes(tmp_path, six_bus, monkey
     monkeypatch.setattr(label, "SHARD_ROWS", 10)
     pool, source = SlowPool(), label.Source(six_bus, LabelConfig(), samples=500)
     parts, unsolved = label.write_shards(source, pool, Folder(tmp_path), "", print)
-    assert (len(parts), unsolved, max(pool.held)) == (50, 500, 4)
+    assert (len(parts), unsolved) == (50, 500)
+    assert 4 <= max(pool.held) <= 4 + label.WRITERS

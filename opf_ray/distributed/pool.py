@@ -29,7 +29,7 @@ from opf_ray.labeling.labels import Labels
 from opf_ray.progress import SILENT, Advance, Display
 
 CHUNK_SECONDS = 1.0
-CHUNKS_PER_SECOND = 200  # a large pool gets longer chunks, to spare the driver
+CHUNKS_PER_SECOND = 50  # a large pool gets longer chunks, to spare the driver
 IDLE_SECONDS = 120.0
 TICK = 0.25
 STRIKES = 3

@@ -48,6 +48,9 @@ WARM = {
     "mu_strategy": "adaptive",
     "mu_oracle": "probing",
 }
+# Mehrotra's corrector saves a quarter of the steps, but is lost where there is no solution.
+EAGER = WARM | {"mehrotra_algorithm": "yes", "max_iter": 15}
+PROBES = (1.1, 0.9)  # multiples of nominal load
 
 
 class IpoptSolver:
@@ -70,13 +73,22 @@ class IpoptSolver:
             x0 = self._nominal["x"].copy()
             if start is not None and np.isfinite(start).all():
                 x0[: len(start)] = np.clip(start, self._grid.lower, self._grid.upper)
-            duals = {"lam_x0": self._nominal["lam_x"], "lam_g0": self._nominal["lam_g"]}
-            found = self._run(self._warm, loads, x0=x0, **duals)
+            if self._eager is not None and (found := self._run_warm(self._eager, loads, x0)):
+                return self._optimum(found)
+            found = self._run_warm(self._warm, loads, x0)
             # A flat start overturned this verdict for none of 333 loads on eight public grids,
             # and would double their cost. A network's answer is a less certain start.
             if start is None and self._warm.stats()["return_status"] == INFEASIBLE:
                 return None
         return self._optimum(found or self._run(self._retry, loads, x0=self._flat))
+
+    @cached_property
+    def _eager(self) -> ca.Function | None:
+        """None on a grid where it would often be a wasted try."""
+        assert self._nominal is not None
+        solver, nominal = self._build(EAGER, like=self._cold), self._grid.loads.nominal
+        probes = (self._run_warm(solver, scale * nominal, self._nominal["x"]) for scale in PROBES)
+        return solver if all(probes) else None
 
     @cached_property
     def _warm(self) -> ca.Function:
@@ -93,6 +105,11 @@ class IpoptSolver:
             options["jac_g"] = like.get_function("nlp_jac_g")
             options["hess_lag"] = like.get_function("nlp_hess_l")
         return ca.nlpsol("opf", "ipopt", self._program.symbols, options)
+
+    def _run_warm(self, solver: ca.Function, loads: Floats, x0: Floats) -> dict[str, Floats] | None:
+        assert self._nominal is not None
+        duals = {"lam_x0": self._nominal["lam_x"], "lam_g0": self._nominal["lam_g"]}
+        return self._run(solver, loads, x0=x0, **duals)
 
     def _run(self, solver: ca.Function, loads: Floats, **start: Floats) -> dict[str, Floats] | None:
         found = solver(p=loads, **start, **self._bounds)

@@ -27,7 +27,8 @@ class Mapping:
         values = np.empty((len(self.names), len(rows)))
         for at in range(0, len(rows), 256):  # a transpose in blocks stays in the cache
             values[:, at : at + 256] = (rows[at : at + 256, self.index] * self.factor).T
-        return dict(zip(self.names, map(numbers, values), strict=True))
+        whole, count = numbers(values.ravel()), len(rows)  # slices cost far less than new arrays
+        return {name: whole.slice(k * count, count) for k, name in enumerate(self.names)}
 
     def from_table(self, table: pa.Table, size: int) -> Floats:
         rows = np.empty((len(table), size))

@@ -3,7 +3,7 @@
 import hashlib
 from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from opf_ray.distributed.pool import LabelerPool
 
 SHARD_ROWS = 1000
+WRITERS = 4  # threads; encoding a shard and waiting for the disk would hold up a large pool
 Shard = tuple[Floats, pa.Table | None]  # loads in p.u., and the user's other columns
 
 
@@ -123,29 +124,35 @@ def write_shards(
 ) -> tuple[list[str], int]:
     """Holds only as many shards as keep the pool busy, whatever the total."""
     existing, parts = set(folder.names()), []
-    pending: deque[tuple[str, Future[Labels], pa.Table | None]] = deque()
+    labeling: deque[tuple[str, Future[Labels], pa.Table | None]] = deque()
+    writing: deque[Future[int]] = deque()
     first_row = unsolved = 0
+    about: dict[str, Any] = {"labeler": source.config.labeler, "source": digest}
 
-    def write_oldest() -> int:
-        name, future, passed = pending.popleft()
-        about: dict[str, Any] = {"labeler": source.config.labeler, "source": digest}
-        datasets.write_part(
-            folder, name, datasets.to_table(source.grid, future.result(), passed, **about)
-        )
-        return int((~future.result().is_solved).sum())
+    def write(name: str, labels: Labels, passed: pa.Table | None) -> int:
+        datasets.write_part(folder, name, datasets.to_table(source.grid, labels, passed, **about))
+        return int((~labels.is_solved).sum())
 
-    for index, (loads, passed) in enumerate(source.shards()):
-        parts.append(name := datasets.part_name(index))
-        if name in existing:
-            unsolved += datasets.read_part(folder, name)["cost"].null_count
-            advance(len(loads))
-        else:
-            pending.append((name, pool.submit(loads, first_row, advance), passed))
-        first_row += len(loads)
-        while pending and (
-            pending[0][1].done() or (len(pending) - 2) * SHARD_ROWS > pool.rows_to_keep_busy
-        ):
-            unsolved += write_oldest()
-    while pending:
-        unsolved += write_oldest()
-    return parts, unsolved
+    def hand_over_oldest() -> None:
+        nonlocal unsolved
+        name, future, passed = labeling.popleft()
+        writing.append(writers.submit(write, name, future.result(), passed))
+        while writing and (writing[0].done() or len(writing) > WRITERS):
+            unsolved += writing.popleft().result()
+
+    with ThreadPoolExecutor(WRITERS) as writers:
+        for index, (loads, passed) in enumerate(source.shards()):
+            parts.append(name := datasets.part_name(index))
+            if name in existing:
+                unsolved += datasets.read_part(folder, name)["cost"].null_count
+                advance(len(loads))
+            else:
+                labeling.append((name, pool.submit(loads, first_row, advance), passed))
+            first_row += len(loads)
+            while labeling and (
+                labeling[0][1].done() or (len(labeling) - 2) * SHARD_ROWS > pool.rows_to_keep_busy
+            ):
+                hand_over_oldest()
+        while labeling:
+            hand_over_oldest()
+    return parts, unsolved + sum(future.result() for future in writing)
