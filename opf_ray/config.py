@@ -92,9 +92,7 @@ class TrainConfig(LabelConfig):
     widths: tuple[Annotated[int, Field(ge=1)], ...] = _option(
         (128, 128), "widths of the hidden layers", min_length=1
     )
-    features: int = _option(
-        0, "combinations of loads that the network sees (0: each load; 32 on large grids)", ge=0
-    )
+    features: int = _option(0, "combinations of loads that the network sees; 0 is each load", ge=0)
     steps: int = _option(None, "optimiser steps in a round", ge=1)
     final_steps: int = _option(None, "optimiser steps of the last fit", ge=1)
     batch_size: int = _option(128, "scenarios in a step", ge=1)
