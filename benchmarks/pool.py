@@ -23,9 +23,9 @@ from opf_ray.learning.sampling import load_box, sample
 from opf_ray.storage.folder import Folder
 from opf_ray.workflows.label import Source, write_shards
 
-ROWS = {"pandapower": 100, "ipopt": 800}
-CEILING_ROWS = {"pandapower": 150_000, "ipopt": 400_000}
-PROCESSES, SIMULATED, CORES, TURNS = 2, 64, 1000, 3
+ROWS = {"pandapower": 80, "ipopt": 700}
+CEILING_ROWS = {"pandapower": 400_000, "ipopt": 400_000}
+PROCESSES, SIMULATED, CORES, TURNS = 2, 64, 1000, 5
 SETTLE_SECONDS = 2
 
 
@@ -110,16 +110,20 @@ def main() -> None:
     loads = sample(
         grid, load_box(grid, (0.8, 1.2), (0, 1)), 1000, "mixed", np.random.default_rng(0)
     )
-    plain, pooled = dict.fromkeys(ROWS, 0.0), dict.fromkeys(ROWS, 0.0)
-    for solver, rows in [*ROWS.items()] * TURNS:  # in turns, as a machine's speed drifts
-        plain[solver] += plain_seconds(solver, loads[:rows]) / rows / TURNS
-        with connect(None) as cluster:
-            pooled[solver] += pool_seconds(cluster, grid, solver, loads[:rows]) / rows / TURNS
-    for solver, seconds in pooled.items():
-        share = plain[solver] / seconds
-        print(f"{solver}: {1 / seconds:.1f} labels/s, {share:.0%} of plain processes")
+    solve_seconds = {}
+    for solver, rows in ROWS.items():
+        plain, pooled = np.zeros((2, TURNS))
+        for turn in range(TURNS):  # in turns, as a machine's speed drifts
+            plain[turn] = plain_seconds(solver, loads[:rows]) / rows
+            with connect(None) as cluster:
+                pooled[turn] = pool_seconds(cluster, grid, solver, loads[:rows]) / rows
+        solve_seconds[solver], shares = PROCESSES * plain.mean(), plain / pooled
+        print(
+            f"{solver}: {1 / pooled.mean():.1f} labels/s, {plain.sum() / pooled.sum():.0%} of "
+            f"plain processes ({shares.min():.0%} to {shares.max():.0%} by turn)"
+        )
     with connect(None) as cluster:
-        ceiling(cluster, grid, loads, {solver: PROCESSES * plain[solver] for solver in ROWS})
+        ceiling(cluster, grid, loads, solve_seconds)
 
 
 if __name__ == "__main__":

@@ -29,7 +29,8 @@ from opf_ray.labeling.labels import Labels
 from opf_ray.progress import SILENT, Advance, Display
 
 CHUNK_SECONDS = 1.0
-CHUNKS_PER_SECOND = 50  # a large pool gets longer chunks, to spare the driver
+CHUNKS_PER_SECOND = 20  # a large pool gets longer chunks, to spare the driver
+MAX_CHUNK_ROWS = 400  # the driver holds a few chunks for each labeler
 IDLE_SECONDS = 120.0
 TICK = 0.25
 STRIKES = 3
@@ -130,11 +131,15 @@ class LabelerPool:
 
     @property
     def rows_to_keep_busy(self) -> int:
-        return math.ceil(3 * self.size * max(1, self._chunk_seconds / self.seconds_per_row))
+        return math.ceil(3 * self.size * self._chunk_rows)
 
     @property
     def _chunk_seconds(self) -> float:
         return max(CHUNK_SECONDS, self.size / CHUNKS_PER_SECOND)
+
+    @property
+    def _chunk_rows(self) -> float:
+        return min(max(1, self._chunk_seconds / self.seconds_per_row), MAX_CHUNK_ROWS)
 
     def submit(
         self, loads: Floats, first_row: int = 0, advance: Advance | None = None
@@ -182,7 +187,7 @@ class LabelerPool:
             worker, chunk = self._idle.pop(), self._waiting.popleft()
             # Chunks shrink towards the end, so that all labelers finish together.
             fair = self._rows_waiting / (2 * len(self._workers))
-            size = math.ceil(min(self._chunk_seconds / self.seconds_per_row, fair))
+            size = math.ceil(min(self._chunk_rows, fair))
             size = 1 if chunk.strikes else size  # alone, a deadly load shows itself
             if chunk.start + size < chunk.stop:
                 self._waiting.appendleft(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from opf_ray.arrays import Floats
+from opf_ray.arrays import Floats, Indices
 from opf_ray.grid import Grid
 from opf_ray.inference import kernels
 from opf_ray.inference.kernels import COST, VIOLATION, WORST, kernel
@@ -34,7 +34,7 @@ class Engine:
         self._grid, self._model, self._plan = grid, model, make_plan(grid, model)
         self._threads = threads or usable_cpus()
         self._local = threading.local()
-        self._n_state = grid.n_state
+        self._n_state, self._demand_weight = grid.n_state, grid.demand_weight
 
     def run(
         self,
@@ -52,7 +52,7 @@ class Engine:
 
         def run_rows(rows: slice) -> None:
             work = self._work(WIDTH if count >= MIN_ROWS_FOR_LANES else 1)
-            arrays = loads_mw[rows], states[rows], summary[rows]
+            arrays = loads_mw[rows], self._order(loads_mw[rows]), states[rows], summary[rows]
             _solve(self._plan, work, *arrays, tolerance, passes, predicts)
 
         if count <= ROWS_PER_TASK or self._threads == 1:
@@ -62,6 +62,12 @@ class Engine:
             with ThreadPoolExecutor(self._threads) as pool:
                 list(pool.map(run_rows, tasks))
         return states, summary
+
+    def _order(self, loads: Floats) -> Indices:
+        """A block takes as many steps as its hardest row, so like loads go together."""
+        if len(loads) <= WIDTH:
+            return np.arange(len(loads))
+        return np.argsort(np.einsum("ij,j->i", loads, self._demand_weight))
 
     def _work(self, lanes: int) -> Any:
         buffers = vars(self._local).setdefault("buffers", {})
@@ -100,6 +106,7 @@ def _solve(
     plan: Any,
     work: Any,
     loads: Floats,
+    order: Indices,
     states: Floats,
     summary: Floats,
     tolerance: float,
@@ -107,9 +114,8 @@ def _solve(
     predicts: bool,
 ) -> None:
     lanes, residual = width(work.state), max(min(RESIDUAL, tolerance / 10), 1e-11)
-    every = np.arange(len(loads))
     for first in range(0, len(loads), lanes):
-        rows = every[first : first + lanes]
+        rows = order[first : first + lanes]
         _gather(loads, rows, work.loads)
         kernels.read_loads(plan, work)
         if predicts:
@@ -125,12 +131,12 @@ def _solve(
         return
 
     failed = 0
-    for row in range(len(loads)):
+    for row in order:
         if tolerance < summary[row, WORST] < MAX_REPAIRABLE:
-            every[failed] = row
+            order[failed] = row
             failed += 1
     for first in range(0, failed, lanes):
-        rows = every[first : min(first + lanes, failed)]
+        rows = order[first : min(first + lanes, failed)]
         _gather(loads, rows, work.loads)
         _gather(states, rows, work.state)
         kernels.read_loads(plan, work)
