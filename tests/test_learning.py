@@ -25,11 +25,11 @@ from helpers import TINY, box_of, config, draw, fitted, labeled
 
 
 @pytest.mark.parametrize("head", ["voltage", "completion"])
-def test_training_cuts_the_error_on_unseen_loads(six_bus, six_bus_labels, models, head):
+def test_training_cuts_the_error_on_unseen_loads(six_bus, six_bus_labels, head):
     unseen, untrained = labeled(six_bus, 40, seed=1), fitted(six_bus, head, six_bus_labels, steps=1)
     before, after = (
         scoring.score(six_bus, *scoring.before_and_after_repair(six_bus, model, unseen))
-        for model in (untrained, models[head])
+        for model in (untrained, fitted(six_bus, head, six_bus_labels, steps=400))
     )
     assert after < before / 3
 

@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import onnxruntime
@@ -16,6 +17,7 @@ from opf_ray import InputError, Solver, load_grid
 from opf_ray.grid.builtin import ieee_case
 from opf_ray.grid.costs import total_cost
 from opf_ray.grid.equations import excess
+from opf_ray.grid.model import Costs
 from opf_ray.inference.engine import COST, VIOLATION, WORST, Engine
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning.network import Network
@@ -23,7 +25,7 @@ from opf_ray.physics import columns, rows
 from opf_ray.storage.folder import Folder
 from opf_ray.storage.model_file import write_model
 
-from helpers import STORED_RUN, draw
+from helpers import STORED_RUN, draw, fitted, labeled
 
 
 def independent_violation(name, loads, answers):
@@ -113,6 +115,24 @@ def test_repair_fixes_most_rows_and_harms_none(case30):
     assert (repaired.max_violation_pu <= raw.max_violation_pu).all()
     assert (repaired.repaired == (repaired.max_violation_pu < raw.max_violation_pu)).all()
     assert np.abs(repaired.cost / data.cost - 1).mean() < 0.005
+
+
+@pytest.mark.parametrize("piecewise", [False, True])
+def test_a_repair_that_moves_the_cost_goes_on_to_the_optimum(piecewise):
+    """With linear costs the limits alone fix the optimum, so an untrained network will do."""
+    grid = load_grid("pglib_opf_case30_ieee")
+    if piecewise:  # the same costs, each with a falling piece below zero power
+        polynomial = grid.costs.polynomial
+        owner = np.flatnonzero(polynomial[:, 1]).repeat(2)
+        slope = polynomial[owner, 1] * np.resize([-1, 1], len(owner))
+        grid = replace(grid, costs=Costs(0 * polynomial, owner, slope, 0 * slope))
+    data = labeled(grid, 40)
+    result = Solver(grid, fitted(grid, "completion", data, 1)).solve(
+        100 * data.loads, fallback=False
+    )
+    mended = result.repaired & (result.status == "feasible")
+    assert mended.sum() > 10
+    assert np.median(np.abs(result.cost / data.cost - 1)[mended]) < 2e-4
 
 
 def test_fallback_gives_the_exact_optimum(six_bus, six_bus_labels, models):

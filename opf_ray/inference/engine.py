@@ -21,6 +21,9 @@ from opf_ray.power_flow import RESIDUAL
 # Further columns of the summary, after the kernels' own.
 OUTSIDE, REPAIRED = 3, 4
 REPAIR_PASSES = 6
+# A repair that moves the cost by this share has likely missed the optimum. Steps down the cost
+# follow, for as long as each gains as much.
+COST_CHANGE, DESCENTS = 1e-3, 4
 MAX_REPAIRABLE = 20.0  # p.u.
 MIN_ROWS_FOR_LANES, ROWS_PER_TASK = 4, 2048
 
@@ -48,17 +51,18 @@ class Engine:
         count, predicts = len(loads_mw), state is None
         states = np.empty((count, self._n_state)) if state is None else state
         summary = np.empty((count, 5))
-        passes = REPAIR_PASSES if repair else 0
 
         def run_rows(rows: slice) -> None:
             work = self._work(WIDTH if count >= MIN_ROWS_FOR_LANES else 1)
             arrays = loads_mw[rows], self._order(loads_mw[rows]), states[rows], summary[rows]
-            _solve(self._plan, work, *arrays, tolerance, passes, predicts)
+            _solve(self._plan, work, *arrays, tolerance, bool(repair), predicts)
 
-        if count <= ROWS_PER_TASK or self._threads == 1:
-            run_rows(slice(None))
+        # The same tasks for any number of threads, so that the answers are the same too.
+        tasks = [slice(at, at + ROWS_PER_TASK) for at in range(0, count, ROWS_PER_TASK)]
+        if len(tasks) == 1 or self._threads == 1:
+            for rows in tasks:
+                run_rows(rows)
         else:
-            tasks = [slice(at, at + ROWS_PER_TASK) for at in range(0, count, ROWS_PER_TASK)]
             with ThreadPoolExecutor(self._threads) as pool:
                 list(pool.map(run_rows, tasks))
         return states, summary
@@ -110,7 +114,7 @@ def _solve(
     states: Floats,
     summary: Floats,
     tolerance: float,
-    passes: int,
+    repairs: bool,
     predicts: bool,
 ) -> None:
     lanes, residual = width(work.state), max(min(RESIDUAL, tolerance / 10), 1e-11)
@@ -127,31 +131,56 @@ def _solve(
         for lane, row in enumerate(rows):
             _store(work, lane, states[row], summary[row])
             summary[row, OUTSIDE], summary[row, REPAIRED] = get_lane(work.outside, 0, lane), 0
-    if not plan.repairs or not passes:
+    if not (repairs and plan.repairs):
         return
 
-    failed = 0
+    count = 0
     for row in order:
         if tolerance < summary[row, WORST] < MAX_REPAIRABLE:
-            order[failed] = row
-            failed += 1
-    for first in range(0, failed, lanes):
-        rows = order[first : min(first + lanes, failed)]
-        _gather(loads, rows, work.loads)
-        _gather(states, rows, work.state)
-        kernels.read_loads(plan, work)
+            order[count] = row
+            count += 1
+    for stage in range(1 + DESCENTS):
+        before = summary[:, COST].copy()
+        for first in range(0, count, lanes):
+            rows = order[first : min(first + lanes, count)]
+            _gather(loads, rows, work.loads)
+            _gather(states, rows, work.state)
+            _mend(plan, work, rows, states, summary, tolerance, residual, stage > 0)
+        rows, count = order[:count], 0
+        for row in rows:
+            change = abs(summary[row, COST] - before[row])
+            if summary[row, WORST] <= tolerance and change > COST_CHANGE * abs(before[row]):
+                order[count] = row
+                count += 1
+
+
+@kernel
+def _mend(
+    plan: Any,
+    work: Any,
+    rows: Indices,
+    states: Floats,
+    summary: Floats,
+    tolerance: float,
+    residual: float,
+    descends: bool,
+) -> None:
+    """Keep each row's least violating attempt, and of its feasible ones the cheapest."""
+    kernels.read_loads(plan, work)
+    kernels.check(plan, work)
+    for done in range(REPAIR_PASSES):
+        moved, downhill = False, descends and not done
+        for lane in range(len(rows)):
+            if downhill or tolerance < _worst(work, lane) < MAX_REPAIRABLE:
+                project(plan, work, lane, done, downhill)
+                moved = True
+        if not moved:
+            break
+        kernels.complete(plan, work, residual)
         kernels.check(plan, work)
-        for done in range(passes):
-            moved = False
-            for lane in range(len(rows)):
-                if tolerance < _worst(work, lane) < MAX_REPAIRABLE:
-                    project(plan, work, lane, done)
-                    moved = True
-            if not moved:
-                break
-            kernels.complete(plan, work, residual)
-            kernels.check(plan, work)
-            for lane, row in enumerate(rows):
-                if summary[row, WORST] > max(tolerance, _worst(work, lane)):
-                    _store(work, lane, states[row], summary[row])
-                    summary[row, REPAIRED] = 1
+        for lane, row in enumerate(rows):
+            worst, cost = _worst(work, lane), get_lane(work.summary, COST, lane)
+            cheaper = worst <= tolerance and cost < summary[row, COST]
+            if cheaper or summary[row, WORST] > max(tolerance, worst):
+                _store(work, lane, states[row], summary[row])
+                summary[row, REPAIRED] = 1

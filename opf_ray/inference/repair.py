@@ -17,27 +17,32 @@ OVERSHOOT = 0.05  # aim this share of a violation inside the limit, as the Jacob
 # A set-point that sits on a bound almost always belongs there. The first step leaves it alone,
 # and later ones move it reluctantly.
 ON_BOUND = 0.03
+REACH = 30.0  # the longest step down the cost, in typical errors; limits stop most of it
 MET = 2e-6  # p.u.
 
 fast = njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
 
 @fast
-def project(plan: Any, work: Any, lane: int, done: int) -> None:
-    """`done` counts the steps before. Each failure suggests a long way: watch more limits."""
+def project(plan: Any, work: Any, lane: int, done: int, downhill: bool) -> None:
+    """`done` counts the steps before. Each failure suggests a long way: watch more limits.
+
+    With `downhill`, what is projected is a step down the cost.
+    """
     state, lower, upper, error = work.state, plan.lower, plan.upper, plan.output_error
     size = 0
     for j, i in enumerate(plan.predicted):
         value = get_lane(state, i, lane)
         inside = lower[i] < value < upper[i]
-        if inside or done:
+        if inside or done or downhill:
             scale = error[j] * (1.0 if inside else ON_BOUND)
             work.free[size], work.scale[size] = j, scale
             work.least[size], work.most[size] = lower[i] - value, upper[i] - value
             size += 1
     move = work.move[:size]
     move[:] = 0
-    watched = _linearise(plan, work, lane, size, WATCH * WATCH_GROWTH**done)
+    reach = _descend(plan, work, lane, move) if downhill else 0.0
+    watched = _linearise(plan, work, lane, size, WATCH * WATCH_GROWTH**done, reach / 2)
     count = 0
     for _ in range(2 * len(work.basis)):
         excess = _most_violated(work, watched, move, work.normal[:size])
@@ -53,7 +58,40 @@ def project(plan: Any, work: Any, lane: int, done: int) -> None:
 
 
 @fast
-def _linearise(plan: Any, work: Any, lane: int, size: int, watch: float) -> int:
+def _descend(plan: Any, work: Any, lane: int, move: np.ndarray) -> float:
+    """Write a step down the cost, short enough for the cost's curvature, and return its length."""
+    polynomial, table, first = plan.polynomial, plan.sensitivity, len(work.lack)
+    free, scale, curvature = work.free, work.scale, 1e-30
+    for k in range(len(polynomial)):
+        x, slope, bend = get_lane(work.state, first + k, lane), 0.0, 0.0
+        for power in range(polynomial.shape[1] - 1, 0, -1):
+            bend = bend * x + slope
+            slope = slope * x + power * polynomial[k, power]
+        slope += _line_slope(plan, k, x)
+        if slope or bend:
+            for n in range(len(move)):
+                effect = table[first + k, free[n]] * scale[n]
+                move[n] -= slope * effect
+                curvature += abs(bend) * effect**2
+    length = min(REACH, _normalise(move) / curvature)
+    for n in range(len(move)):
+        move[n] *= length
+    return length
+
+
+@fast
+def _line_slope(plan: Any, entry: int, power: float) -> float:
+    """The slope of a generator's piecewise-linear cost; 0 if it has none."""
+    highest, slope = -math.inf, 0.0
+    for k, owner in enumerate(plan.line_owner):
+        cost = power * plan.line_slope[k] + plan.line_intercept[k]
+        if owner == entry and cost > highest:
+            highest, slope = cost, plan.line_slope[k]
+    return slope
+
+
+@fast
+def _linearise(plan: Any, work: Any, lane: int, size: int, watch: float, reach: float) -> int:
     """Write each near limit as normals[k] . move <= room[k], and count them."""
     state, excesses, scale, free = work.state, work.excess, work.scale, work.free
     table, normals, spread = plan.sensitivity, work.normals, plan.spread
@@ -65,7 +103,11 @@ def _linearise(plan: Any, work: Any, lane: int, size: int, watch: float) -> int:
     count = 0
     for k in range(len(excesses)):
         excess = get_lane(excesses, k, lane)
-        if not spread[k] or excess < -watch * distance * spread[k] or count == len(normals):
+        if (
+            not spread[k]
+            or excess < -(watch * distance + reach) * spread[k]
+            or count == len(normals)
+        ):
             continue
         a, b, c = 0.0, 0.0, 0.0  # weights of rows i, j and m of the table
         i, j, m = 0, 0, 0
