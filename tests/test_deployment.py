@@ -98,11 +98,11 @@ def test_training_on_separate_hosts_survives_a_cut_link(tmp_path):
 def test_an_installed_copy_trains_and_solves(tmp_path, source):
     """The package alone is installed afresh; its dependencies are this environment's."""
     pip, target = [sys.executable, "-m", "pip", "-q"], tmp_path / "site"
-    location = f"git+file://{ROOT}"
+    location, offline = f"git+file://{ROOT}", ["--no-deps", "--no-build-isolation", "--no-index"]
     if source == "wheel":
-        subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, ROOT], check=True)
+        subprocess.run([*pip, "wheel", *offline, "-w", tmp_path, ROOT], check=True)
         (location,) = tmp_path.glob("*.whl")
-    subprocess.run([*pip, "install", "--no-deps", "--target", target, location], check=True)
+    subprocess.run([*pip, "install", *offline, "--target", target, location], check=True)
     elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(target)}}
     found = subprocess.check_output(
         [sys.executable, "-c", "import opf_ray; print(opf_ray.__file__)"], **elsewhere
