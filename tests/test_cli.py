@@ -84,6 +84,11 @@ def test_a_refusal_is_one_line_with_status_2_and_changes_nothing(workplace, cli,
     assert contents(workplace) == before
 
 
+def test_a_bad_table_is_refused_before_the_kernels_are_compiled(workplace, cli, monkeypatch):
+    monkeypatch.delattr("opf_ray.inference.engine._solve")
+    assert "no such file" in cli("solve", "run", "missing.csv", "--out", "a.csv", status=2)[1]
+
+
 def test_inspect_then_solve_its_template(workplace, cli):
     found = json.loads(cli("inspect", "six.m", "--json", "--template", "one.csv")[0])
     assert (found["buses"], found["generators"], found["loads"]) == (6, 5, 5)

@@ -302,6 +302,7 @@ def test_a_lease_excludes_a_second_driver_and_a_dead_ones_expires(bucket):
         assert folder.names() == []
 
 
+@pytest.mark.slow
 def test_a_submitted_job_ends_with_a_solver_that_loads(nodes, tmp_path):
     (tmp_path / "my grid.m").write_text(SIX_BUS.read_text())
     (tmp_path / "tiny.toml").write_text(
@@ -340,6 +341,7 @@ def test_plain_ray_job_submit_with_the_papers_preset(nodes, tmp_path):
     assert "voltage head" in repr(Solver.load(tmp_path))
 
 
+@pytest.mark.slow
 def test_tune_continues_after_a_kill(nodes, tmp_path):
     arguments = ("tune", SIX_BUS, "--out", tmp_path, "--address", nodes.address)
     process = start(*arguments, "--trials", 3, *flags(**TINY, head="voltage"))

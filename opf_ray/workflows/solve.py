@@ -31,15 +31,14 @@ def solve_file(
     if Folder(out).is_same(Folder(loads)):
         raise InputError(f"--out would overwrite the loads in {Folder(loads)}")
     solver, counts = Solver.load(run), Counter[str]()
-    nominal = solver.grid.loads.nominal[None] * solver.grid.base_mva
-    for rows in (1, 16):  # loads both kernels, which is no part of the speed
-        solver.solve(nominal.repeat(rows, 0), fallback=False)
     began, solving = time.perf_counter(), 0.0
 
     def answers() -> Iterator[pa.Table]:
-        nonlocal solving
+        nonlocal began, solving
         with display.bar("solving", None) as advance:
             for scenarios in stream_scenarios(solver.grid, loads, encoding, decimal):
+                if not counts:  # only now, so that a bad file is refused before any compiling
+                    began += _load_kernels(solver)
                 solving -= time.perf_counter()
                 result = solver.solve(scenarios, **options)
                 solving += time.perf_counter()
@@ -59,3 +58,11 @@ def solve_file(
         f"{1e6 * solving / rows:,.1f} µs a row, fallbacks included; "
         f"{1e6 * seconds / rows:,.1f} µs with reading and writing"
     )
+
+
+def _load_kernels(solver: Solver) -> float:
+    """Returns the seconds that it took, which are no part of the speed."""
+    began, nominal = time.perf_counter(), solver.grid.loads.nominal[None] * solver.grid.base_mva
+    for rows in (1, 16):
+        solver.solve(nominal.repeat(rows, 0), fallback=False)
+    return time.perf_counter() - began
