@@ -26,6 +26,7 @@ from opf_ray.storage.model_file import find_model
 from timing import seconds, use_one_core
 
 BATCH, EXACT_ROWS = 8000, 5
+BATCH_SECONDS = 4  # long enough to outlast a short disturbance
 
 
 def one_by_one(solve: Callable[[np.ndarray], object], rows: np.ndarray, repeats: int = 3) -> float:
@@ -35,7 +36,9 @@ def one_by_one(solve: Callable[[np.ndarray], object], rows: np.ndarray, repeats:
 def batched(run: str, rows: int, **options: bool) -> float:
     grid, model = find_model(run)
     loads = fresh_loads(grid, model.box, rows, np.random.default_rng(1)) * grid.base_mva
-    return seconds(partial(Solver(grid, model, threads=1).solve, loads, **options)) / rows
+    solve = partial(Solver(grid, model, threads=1).solve, loads, **options)
+    repeats = 1 + 2 * int(BATCH_SECONDS / seconds(solve, 1) / 2)
+    return seconds(solve, repeats) / rows
 
 
 def main(run: str, *larger: str) -> None:
