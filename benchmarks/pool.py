@@ -24,7 +24,7 @@ from opf_ray.storage.folder import Folder
 from opf_ray.workflows.label import Source, write_shards
 
 ROWS = {"pandapower": 80, "ipopt": 700}
-CEILING_ROWS = {"pandapower": 400_000, "ipopt": 400_000}
+CEILING_ROWS = 400_000
 PROCESSES, SIMULATED, CORES, TURNS = 2, 64, 1000, 5
 SETTLE_SECONDS = 2
 
@@ -91,7 +91,7 @@ def ceiling(
     with FixedChunks(cluster, grid, config, make=Simulated, cpus=0) as pool:
         warm_up(pool, loads, SIMULATED)
         for solver, each in solve_seconds.items():
-            pool.real_seconds, rows = each, CEILING_ROWS[solver]
+            pool.real_seconds, rows = each, CEILING_ROWS
             with tempfile.TemporaryDirectory() as scratch:
                 began, cpu = time.perf_counter(), time.process_time()
                 write_shards(

@@ -140,6 +140,8 @@ def _solve(
             order[count] = row
             count += 1
     for stage in range(1 + DESCENTS):
+        if not count:
+            break
         before = summary[:, COST].copy()
         for first in range(0, count, lanes):
             rows = order[first : min(first + lanes, count)]
