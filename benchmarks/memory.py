@@ -15,8 +15,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from opf_ray.learning.sampling import fresh_loads
-from opf_ray.storage import columns
 from opf_ray.storage.model_file import find_model
+from opf_ray.tables import columns
 
 BLOCK = 10_000
 

@@ -13,14 +13,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from opf_ray import Grid, load_grid
-from opf_ray.config import LabelConfig
+from opf_ray.common.config import LabelConfig
+from opf_ray.common.folder import Folder
 from opf_ray.distributed import pool as pool_module
 from opf_ray.distributed.pool import LabelerPool
 from opf_ray.distributed.session import Cluster, connect
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.sampling import load_box, sample
-from opf_ray.storage.folder import Folder
 from opf_ray.workflows.label import Source, write_shards
 
 ROWS = {"pandapower": 80, "ipopt": 700}

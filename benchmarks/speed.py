@@ -14,10 +14,11 @@ import pandapower as pp
 import pandapower.networks
 import torch
 
-from opf_ray import Solver, physics
-from opf_ray.config import TrainConfig
+from opf_ray import Solver
+from opf_ray.common.config import TrainConfig
 from opf_ray.labeling.dc import DcSolver
 from opf_ray.labeling.labeler import ExactLabeler
+from opf_ray.learning import physics
 from opf_ray.learning.miner import Miner, worth_learning
 from opf_ray.learning.network import Network
 from opf_ray.learning.sampling import fresh_loads

@@ -4,10 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from opf_ray.errors import InputError
+    from opf_ray.common.errors import InputError
     from opf_ray.grid import Grid, load_grid
-    from opf_ray.result import Result
     from opf_ray.solver import Solver
+    from opf_ray.tables.result import Result
     from opf_ray.workflows.train import train
 
 __all__ = ["Grid", "InputError", "Result", "Solver", "load_grid", "train"]
@@ -15,8 +15,8 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "Grid": "grid",
-    "InputError": "errors",
-    "Result": "result",
+    "InputError": "common.errors",
+    "Result": "tables.result",
     "Solver": "solver",
     "load_grid": "grid",
     "train": "workflows.train",

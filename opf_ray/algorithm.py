@@ -9,17 +9,17 @@ from typing import Protocol
 
 import numpy as np
 
-from opf_ray import scoring
-from opf_ray.arrays import Floats
-from opf_ray.config import TrainConfig
-from opf_ray.errors import InputError
+from opf_ray.common.arrays import Floats
+from opf_ray.common.config import TrainConfig
+from opf_ray.common.errors import InputError
 from opf_ray.grid import Grid
+from opf_ray.inference.model import Box, Model
 from opf_ray.labeling.labels import Labels
+from opf_ray.learning import scoring
 from opf_ray.learning.miner import Mined, worth_learning
 from opf_ray.learning.network import initial_model
+from opf_ray.learning.rounds import COVERED, LABELS_SPENT, ROUNDS_SPENT, Checkpoint, Record, Round
 from opf_ray.learning.sampling import BATCHES, SAMPLES, STARTS, sample, stream
-from opf_ray.model import Box, Model
-from opf_ray.rounds import COVERED, LABELS_SPENT, ROUNDS_SPENT, Checkpoint, Record, Round
 
 MINING_BATCH = 128
 STARTS_PER_MINED = 2

@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from opf_ray.arrays import Floats
-from opf_ray.errors import InputError
+from opf_ray.common.arrays import Floats
+from opf_ray.common.errors import InputError
+from opf_ray.common.folder import Location
 from opf_ray.grid import Grid
 from opf_ray.inference.engine import COST, REPAIRED, VIOLATION, WORST, Engine
-from opf_ray.model import Model
-from opf_ray.result import Result
-from opf_ray.scoring import TOLERANCE
-from opf_ray.storage import columns
-from opf_ray.storage.folder import Location
+from opf_ray.inference.model import Model
+from opf_ray.learning.scoring import TOLERANCE
 from opf_ray.storage.model_file import find_model
-from opf_ray.storage.scenarios import Scenarios, as_scenarios
+from opf_ray.tables import columns
+from opf_ray.tables.result import Result
+from opf_ray.tables.scenarios import Scenarios, as_scenarios
 
 if TYPE_CHECKING:
     from opf_ray.labeling.labeler import ExactLabeler
@@ -124,7 +124,7 @@ class Solver:
     def _predict_with_torch(self, loads_mw: Floats) -> Floats | None:
         if self._network is None:
             return None
-        from opf_ray import physics
+        from opf_ray.learning import physics
 
         device = self._network.centre.device
         batches = np.array_split(loads_mw / self._grid.base_mva, len(loads_mw) // TORCH_BATCH)

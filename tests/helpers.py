@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from opf_ray.config import TrainConfig, validate
+from opf_ray.common.config import TrainConfig, validate
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning.network import initial_model
 from opf_ray.learning.sampling import load_box, sample

@@ -9,9 +9,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from opf_ray import InputError, config
+from opf_ray import InputError
 from opf_ray.cli.job_arguments import for_cluster
-from opf_ray.errors import import_extra
+from opf_ray.common import config
+from opf_ray.common.errors import import_extra
 
 from helpers import SIX_BUS, STORED_RUN
 

@@ -19,6 +19,8 @@ import pytest
 import ray
 
 from opf_ray import InputError, Solver
+from opf_ray.common import folder as folder_module
+from opf_ray.common.folder import Folder
 from opf_ray.distributed import pool as pool_module
 from opf_ray.distributed.pool import LabelerPool
 from opf_ray.distributed.session import Cluster, connect
@@ -27,8 +29,6 @@ from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning.miner import Miner
 from opf_ray.learning.trainer import Trainer
 from opf_ray.storage import datasets
-from opf_ray.storage import folder as folder_module
-from opf_ray.storage.folder import Folder
 from opf_ray.workflows import label as label_module
 
 from helpers import SIX_BUS, TINY, config, draw, flags, kill_tree, run, start, wait_for

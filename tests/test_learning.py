@@ -8,12 +8,12 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from opf_ray import InputError, load_grid, rounds, scoring
+from opf_ray import InputError, load_grid
 from opf_ray.algorithm import Algorithm
-from opf_ray.config import WITH_FEATURES, TrainConfig, sized_for
+from opf_ray.common.config import WITH_FEATURES, TrainConfig, sized_for
 from opf_ray.grid.builtin import matpower_path
 from opf_ray.labeling.labeler import ExactLabeler
-from opf_ray.learning import sampling
+from opf_ray.learning import rounds, sampling, scoring
 from opf_ray.learning.loss import size_margins
 from opf_ray.learning.miner import Mined, Miner, worth_learning
 from opf_ray.learning.network import Network, initial_model

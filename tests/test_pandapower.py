@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from opf_ray import InputError, Result, load_grid
 from opf_ray.labeling.labeler import ExactLabeler, nominal_optimum
-from opf_ray.storage.scenarios import Scenarios
+from opf_ray.tables.scenarios import Scenarios
 
 from nets import random_net, solar_feeder
 

@@ -12,8 +12,8 @@ from opf_ray.grid import equations
 from opf_ray.grid.builtin import ieee_case
 from opf_ray.learning import heads
 from opf_ray.learning.network import Network
-from opf_ray.physics import Physics, columns, rows, violation
-from opf_ray.storage.columns import constraint_names
+from opf_ray.learning.physics import Physics, columns, rows, violation
+from opf_ray.tables.columns import constraint_names
 
 
 @pytest.mark.parametrize("name", ["case57", "case300"])

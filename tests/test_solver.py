@@ -14,6 +14,7 @@ import pytest
 from pypower.api import ext2int, makeYbus
 
 from opf_ray import InputError, Solver, load_grid
+from opf_ray.common.folder import Folder
 from opf_ray.grid.builtin import ieee_case
 from opf_ray.grid.costs import total_cost
 from opf_ray.grid.equations import excess
@@ -21,8 +22,7 @@ from opf_ray.grid.model import Costs
 from opf_ray.inference.engine import COST, VIOLATION, WORST, Engine
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning.network import Network
-from opf_ray.physics import columns, rows
-from opf_ray.storage.folder import Folder
+from opf_ray.learning.physics import columns, rows
 from opf_ray.storage.model_file import write_model
 
 from helpers import STORED_RUN, draw, fitted, labeled

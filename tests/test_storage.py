@@ -12,11 +12,11 @@ import pytest
 from safetensors.numpy import save
 
 from opf_ray import InputError, Solver, load_grid
-from opf_ray.config import LabelConfig, TrainConfig, validate
+from opf_ray.common.config import LabelConfig, TrainConfig, validate
+from opf_ray.common.folder import Folder
 from opf_ray.labeling.labeler import nominal_optimum
 from opf_ray.labeling.labels import Labels
 from opf_ray.storage import datasets, versions
-from opf_ray.storage.folder import Folder
 from opf_ray.storage.model_file import MODEL, write_model
 from opf_ray.storage.run import RunFolder, read_description
 from opf_ray.studies.report import run_report

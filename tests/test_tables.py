@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from opf_ray import InputError
-from opf_ray.storage import table_reader
-from opf_ray.storage.scenarios import as_scenarios
+from opf_ray.tables import table_reader
+from opf_ray.tables.scenarios import as_scenarios
 
 from helpers import STORED_RUN
 

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from opf_ray.cli.parser import build_parser
-from opf_ray.errors import InputError, log
+from opf_ray.common.errors import InputError, log
 
 REFUSED, FAILED = 2, 1
 

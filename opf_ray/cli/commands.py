@@ -6,8 +6,8 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from opf_ray import config
-from opf_ray.progress import Display
+from opf_ray.common import config
+from opf_ray.common.progress import Display
 
 
 def _given(parsed: Namespace, kind: type[config.Config]) -> dict[str, Any]:
@@ -30,7 +30,7 @@ def _inputs(parsed: Namespace) -> dict[str, Any]:
 
 
 def _say_where(what: str, out: str) -> None:
-    from opf_ray.storage.folder import Folder
+    from opf_ray.common.folder import Folder
 
     print(f"{what} written to {Folder(out).in_full()}", file=sys.stderr)
 

@@ -4,7 +4,7 @@ from itertools import pairwise
 from pathlib import Path, PurePosixPath
 
 from opf_ray.cli.parser import build_parser
-from opf_ray.errors import InputError
+from opf_ray.common.errors import InputError
 
 READ = ("grid", "run", "loads", "data", "config")
 WRITTEN = ("--out", "--template")

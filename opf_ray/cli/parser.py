@@ -6,8 +6,8 @@ import typing
 from typing import Any, Literal, NoReturn
 
 from opf_ray import __version__
-from opf_ray.config import Config, LabelConfig, ReproduceConfig, TrainConfig, TuneConfig
-from opf_ray.errors import InputError
+from opf_ray.common.config import Config, LabelConfig, ReproduceConfig, TrainConfig, TuneConfig
+from opf_ray.common.errors import InputError
 
 GRID = "a built-in name such as case118, a PGLib name, or a .m, .mat or .json file"
 RUN = "a run folder or its model.safetensors"

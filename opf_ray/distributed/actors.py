@@ -10,13 +10,13 @@ import torch
 import torch.distributed as dist
 from threadpoolctl import threadpool_limits
 
-from opf_ray.config import TrainConfig
+from opf_ray.common.config import TrainConfig
+from opf_ray.common.machine import usable_cpus
 from opf_ray.grid import Grid
-from opf_ray.inference.engine import usable_cpus
+from opf_ray.inference.model import Model
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.miner import Mined, Miner
 from opf_ray.learning.trainer import Trainer
-from opf_ray.model import Model
 
 PARAMETERS_PER_THREAD, MAX_THREADS = 300_000, 8
 GROUP_TIMEOUT = datetime.timedelta(minutes=5)

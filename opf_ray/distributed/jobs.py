@@ -11,9 +11,9 @@ from pathlib import Path
 from ray.exceptions import AuthenticationError
 from ray.job_submission import JobStatus, JobSubmissionClient
 
+from opf_ray.common.errors import InputError
 from opf_ray.distributed.guard import environment
 from opf_ray.distributed.session import NO_TOKEN, PACKAGE
-from opf_ray.errors import InputError
 
 MAX_UPLOAD = 100 * 2**20  # Ray's limit
 # The files travel as a module. A working_dir would be deleted under the running job whenever

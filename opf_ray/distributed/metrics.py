@@ -2,7 +2,7 @@
 
 from ray.util.metrics import Counter, Gauge
 
-from opf_ray.rounds import Record
+from opf_ray.learning.rounds import Record
 
 
 class PoolMetrics:

@@ -18,15 +18,15 @@ from typing import Any
 import ray
 from threadpoolctl import threadpool_limits
 
-from opf_ray.arrays import Floats
-from opf_ray.config import Config
+from opf_ray.common.arrays import Floats
+from opf_ray.common.config import Config
+from opf_ray.common.errors import InputError, log
+from opf_ray.common.progress import SILENT, Advance, Display
 from opf_ray.distributed.metrics import PoolMetrics
 from opf_ray.distributed.session import Cluster
-from opf_ray.errors import InputError, log
 from opf_ray.grid import Grid
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.labeling.labels import Labels
-from opf_ray.progress import SILENT, Advance, Display
 
 CHUNK_SECONDS = 1.0
 CHUNKS_PER_SECOND = 20  # a large pool gets longer chunks, to spare the driver

@@ -16,8 +16,8 @@ from ray.tune.schedulers import ASHAScheduler
 from ray.tune.search.basic_variant import BasicVariantGenerator
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from opf_ray.arrays import Floats
-from opf_ray.config import TuneConfig
+from opf_ray.common.arrays import Floats
+from opf_ray.common.config import TuneConfig
 from opf_ray.distributed import actors, guard
 from opf_ray.distributed.pool import LabelerPool
 from opf_ray.distributed.session import Cluster

@@ -16,9 +16,9 @@ import ray
 from ray._raylet import AuthenticationTokenLoader
 from ray.exceptions import AuthenticationError
 
+from opf_ray.common.errors import InputError
+from opf_ray.common.machine import usable_cpus
 from opf_ray.distributed import guard
-from opf_ray.errors import InputError
-from opf_ray.inference.engine import usable_cpus
 
 PACKAGE = Path(__file__).parents[1]
 INSIDE_JOB = "RAY_JOB_CONFIG_JSON_ENV_VAR"

@@ -7,15 +7,15 @@ from typing import Self, TypeVar
 import ray
 from ray.exceptions import RayError
 
-from opf_ray.config import TrainConfig
+from opf_ray.common.config import TrainConfig
+from opf_ray.common.errors import InputError, log
+from opf_ray.common.progress import SILENT, Display
 from opf_ray.distributed.actors import MinerActor, TrainerActor
 from opf_ray.distributed.session import Cluster
-from opf_ray.errors import InputError, log
 from opf_ray.grid import Grid
+from opf_ray.inference.model import Model
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.miner import Mined
-from opf_ray.model import Model
-from opf_ray.progress import SILENT, Display
 
 TRIES = 4
 TRAINER_SHARE = 0.6  # over half, because NCCL needs a GPU of its own for each trainer

@@ -5,13 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from opf_ray.errors import InputError, log
+from opf_ray.common.errors import InputError, log
+from opf_ray.common.text import existing_file, read_text
 from opf_ray.grid.builtin import IEEE_CASES, ieee_case, pglib_path
 from opf_ray.grid.checks import MAX_FILE_BYTES
 from opf_ray.grid.matlab import parse_case
 from opf_ray.grid.matpower import compile_case, read_mat
 from opf_ray.grid.model import FlowLimit, Grid
-from opf_ray.text import existing_file, read_text
 
 __all__ = ["Grid", "load_grid"]
 

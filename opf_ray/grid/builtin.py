@@ -4,7 +4,7 @@ import importlib
 from pathlib import Path
 from typing import Any
 
-from opf_ray.errors import InputError, import_extra
+from opf_ray.common.errors import InputError, import_extra
 
 IEEE_CASES = ("case9", "case14", "case30", "case39", "case57", "case118", "case300")
 PLACEHOLDER_RATING = 9900

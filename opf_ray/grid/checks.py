@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from opf_ray.arrays import Mask
-from opf_ray.errors import InputError, some
+from opf_ray.common.arrays import Mask
+from opf_ray.common.errors import InputError, some
 from opf_ray.grid.model import Grid
 
 MAX_BUSES = 100_000

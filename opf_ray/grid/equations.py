@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from opf_ray.arrays import Complexes, Floats, Indices
+from opf_ray.common.arrays import Complexes, Floats, Indices
 from opf_ray.grid.model import Grid
 
 

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from opf_ray.arrays import Floats
-from opf_ray.errors import InputError
+from opf_ray.common.arrays import Floats
+from opf_ray.common.errors import InputError
 
 # What MATPOWER's idx_bus and idx_brch return first, in order.
 INDEX_FUNCTIONS = {

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from opf_ray.arrays import Floats, Indices, Mask
-from opf_ray.errors import InputError, some
+from opf_ray.common.arrays import Floats, Indices, Mask
+from opf_ray.common.errors import InputError, some
 from opf_ray.grid import model
 from opf_ray.grid.checks import check, check_size, refuse
 from opf_ray.grid.costs import CostBuilder

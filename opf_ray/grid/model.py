@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from opf_ray.arrays import Complexes, Floats, Indices, Mask, flatten
+from opf_ray.common.arrays import Complexes, Floats, Indices, Mask, flatten
 
 FlowLimit = Literal["current", "power"]
 

@@ -15,8 +15,8 @@ from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch as br
 from pandapower.pypower import idx_bus as bs
 
-from opf_ray.arrays import Floats
-from opf_ray.errors import InputError
+from opf_ray.common.arrays import Floats
+from opf_ray.common.errors import InputError
 from opf_ray.grid.model import Branches, Buses
 
 WINDINGS = ("hv", "mv", "lv")

@@ -10,7 +10,7 @@ from typing import Any
 import pandapower
 import pandas as pd
 
-from opf_ray.errors import InputError
+from opf_ray.common.errors import InputError
 
 SCALARS = ("name", "f_hz", "sn_mva", "version", "format_version")
 NUMERIC = ("float", "int", "uint", "Int", "UInt", "Float")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opf_ray.errors import InputError, some
+from opf_ray.common.errors import InputError, some
 from opf_ray.grid import model
 from opf_ray.grid.checks import check, check_size
 from opf_ray.grid.costs import CostBuilder

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from opf_ray.errors import InputError
+from opf_ray.common.errors import InputError
 from opf_ray.grid.model import Grid
 
 WRITTEN = {

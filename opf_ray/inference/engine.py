@@ -1,22 +1,22 @@
 """Runs the kernels over a table of scenarios."""
 
 import math
-import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
-from opf_ray.arrays import Floats, Indices
+from opf_ray.common.arrays import Floats, Indices
+from opf_ray.common.machine import usable_cpus
 from opf_ray.grid import Grid
 from opf_ray.inference import kernels
 from opf_ray.inference.kernels import COST, VIOLATION, WORST, kernel
 from opf_ray.inference.lanes import WIDTH, get_lane, put_lane, width
+from opf_ray.inference.model import Model
 from opf_ray.inference.plan import make_plan, make_work
+from opf_ray.inference.power_flow import RESIDUAL
 from opf_ray.inference.repair import project
-from opf_ray.model import Model
-from opf_ray.power_flow import RESIDUAL
 
 # Further columns of the summary, after the kernels' own.
 OUTSIDE, REPAIRED = 3, 4
@@ -26,10 +26,6 @@ REPAIR_PASSES = 6
 COST_CHANGE, DESCENTS = 1e-3, 4
 MAX_REPAIRABLE = 20.0  # p.u.
 MIN_ROWS_FOR_LANES, ROWS_PER_TASK = 4, 2048
-
-
-def usable_cpus() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Engine:

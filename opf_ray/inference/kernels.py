@@ -18,7 +18,7 @@ from opf_ray.inference.lanes import (
     width,
 )
 from opf_ray.inference.plan import TILE
-from opf_ray.power_flow import DIVERGED, MAX_STEPS
+from opf_ray.inference.power_flow import DIVERGED, MAX_STEPS
 
 COST, VIOLATION, WORST = range(3)
 # Taylor coefficients, highest first: exact in float64 up to a quarter turn.

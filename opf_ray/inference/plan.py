@@ -8,11 +8,11 @@ from numba.experimental import structref
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU
 
-from opf_ray import power_flow
-from opf_ray.arrays import Floats
+from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid, equations
+from opf_ray.inference import power_flow
 from opf_ray.inference.lanes import buffer
-from opf_ray.model import Layout, Model
+from opf_ray.inference.model import Layout, Model
 
 TILE = 4  # outputs that the dense kernel computes at once
 MAX_SENSITIVITIES = 200_000_000  # a larger grid goes without repairs

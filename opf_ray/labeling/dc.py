@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from opf_ray.arrays import Floats
+from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
 from opf_ray.labeling.formulation import Constraint, least_cost, pick, sum_into
 from opf_ray.labeling.ipopt import COLD

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from opf_ray.arrays import Floats, Indices
+from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import scatter
 from opf_ray.grid.model import Costs

@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from opf_ray.arrays import Floats
+from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import flat_start
 from opf_ray.labeling.formulation import formulate

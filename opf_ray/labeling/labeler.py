@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from opf_ray.arrays import Floats
+from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
 from opf_ray.grid.costs import total_cost
 from opf_ray.grid.equations import excess

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opf_ray.arrays import Floats, Indices, Mask
+from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.grid import Grid
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from pandapower.pypower.pips import pips
 from scipy import sparse
 
-from opf_ray.arrays import Floats
+from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import flat_start
 from opf_ray.labeling.formulation import formulate, pick

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import scatter
+from opf_ray.inference.model import Box, Layout
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.heads import CompletionHead
 from opf_ray.learning.layout import choose_layout
-from opf_ray.model import Box, Layout
-from opf_ray.physics import Constants, Physics, columns
+from opf_ray.learning.physics import Constants, Physics, columns
 
 # How far set-points move for each width of the load range that the loads move.
 VOLTAGE_STRIDE, POWER_STRIDE = 0.004, 0.05

@@ -7,13 +7,13 @@ each of a thousand loads uses the other directions to memorise its labels.
 import numpy as np
 import torch
 
-from opf_ray.arrays import Floats, Indices
+from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import excess
+from opf_ray.inference.model import Box, Layout
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.heads import CompletionHead
-from opf_ray.model import Box, Layout
-from opf_ray.physics import columns, rows
+from opf_ray.learning.physics import columns, rows
 
 NEAR_LIMIT = 1e-3  # p.u.
 NUDGE = 0.01  # of an input's range

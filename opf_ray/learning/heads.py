@@ -7,10 +7,10 @@ import torch
 from scipy.sparse.linalg import SuperLU
 from torch import Tensor
 
-from opf_ray import power_flow
 from opf_ray.grid import Grid
-from opf_ray.model import Layout
-from opf_ray.physics import Constants, Physics
+from opf_ray.inference import power_flow
+from opf_ray.inference.model import Layout
+from opf_ray.learning.physics import Constants, Physics
 
 MAX_DENSE_UNKNOWNS = 600
 

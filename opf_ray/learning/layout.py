@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from opf_ray.arrays import Floats, Indices
+from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import bus_admittance
-from opf_ray.model import Head, Layout
+from opf_ray.inference.model import Head, Layout
 
 AT_LIMIT = 1e-4
 AMPLE_HEADROOM = 1.0  # p.u.; more is no better

@@ -4,11 +4,11 @@ import numpy as np
 from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
-from opf_ray.arrays import Floats
+from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
+from opf_ray.inference.model import Layout
 from opf_ray.learning.network import Network
-from opf_ray.model import Layout
-from opf_ray.physics import Constants, violation
+from opf_ray.learning.physics import Constants, violation
 
 # Interior-point labels stop just short of a bound; the rounded tip of |x| ignores that.
 ROUNDING = 1e-4

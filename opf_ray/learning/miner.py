@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from opf_ray.arrays import Floats, Indices
-from opf_ray.config import TrainConfig
+from opf_ray.common.arrays import Floats, Indices
+from opf_ray.common.config import TrainConfig
 from opf_ray.grid import Grid
+from opf_ray.inference.model import Box, Model
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.feasible_set import LoadSpace, VoltageSpace
 from opf_ray.learning.heads import CompletionHead
 from opf_ray.learning.layout import choose_layout
 from opf_ray.learning.network import Network
-from opf_ray.model import Box, Model
-from opf_ray.physics import columns, rows, violation
+from opf_ray.learning.physics import columns, rows, violation
 
 WINDOW = 100  # steps over which the change of the objective is measured
 SOFTNESS = 1e-3  # p.u.

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import hardswish
 
-from opf_ray.arrays import Floats
-from opf_ray.config import TrainConfig
+from opf_ray.common.arrays import Floats
+from opf_ray.common.config import TrainConfig
 from opf_ray.grid import Grid
+from opf_ray.inference.model import Box, Model, layer_shapes
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.features import choose_features
 from opf_ray.learning.heads import CompletionHead, VoltageHead, dre
 from opf_ray.learning.layout import choose_layout
-from opf_ray.model import Box, Model, layer_shapes
-from opf_ray.physics import Constants
+from opf_ray.learning.physics import Constants
 
 MIN_OUTPUT_SCALE = 1e-3
 

@@ -4,9 +4,9 @@ from typing import Literal
 
 import numpy as np
 
-from opf_ray.arrays import Floats
+from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
-from opf_ray.model import Box
+from opf_ray.inference.model import Box
 
 Sampler = Literal["mixed", "independent"]
 SAMPLES, STARTS, VALIDATION, BATCHES, TESTS, ATTACK, SHARDS = range(7)

@@ -9,16 +9,16 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from opf_ray.config import TrainConfig
+from opf_ray.common.config import TrainConfig
 from opf_ray.grid import Grid
 from opf_ray.grid.costs import total_cost
 from opf_ray.grid.equations import excess
+from opf_ray.inference.model import Model
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.loss import Loss, size_margins
 from opf_ray.learning.network import Network
+from opf_ray.learning.physics import columns, rows
 from opf_ray.learning.soap import Soap
-from opf_ray.model import Model
-from opf_ray.physics import columns, rows
 
 WARM_UP_STEPS = 50
 CHECK_EVERY = 100

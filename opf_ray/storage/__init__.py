@@ -1,1 +1,1 @@
-"""Everything on disk, and every table in the user's units."""
+"""Our own stored formats: models, run folders and datasets."""

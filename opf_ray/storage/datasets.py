@@ -6,13 +6,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from opf_ray.errors import InputError
+from opf_ray.common.errors import InputError
+from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
 from opf_ray.labeling.labels import Labels
-from opf_ray.storage import columns
-from opf_ray.storage.folder import Folder, Location
-from opf_ray.storage.table_writer import PARQUET_OPTIONS
 from opf_ray.storage.versions import stamp, unstamp
+from opf_ray.tables import columns
+from opf_ray.tables.writer import PARQUET_OPTIONS
 
 KEY = b"opf_ray"
 # Safety margins live in the loss, so labels always solve the grid's own limits.

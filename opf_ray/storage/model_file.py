@@ -8,11 +8,11 @@ import numpy as np
 from safetensors import SafetensorError
 from safetensors.numpy import load, save
 
-from opf_ray.arrays import flatten, unflatten
-from opf_ray.errors import InputError
+from opf_ray.common.arrays import flatten, unflatten
+from opf_ray.common.errors import InputError
+from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
-from opf_ray.model import Model
-from opf_ray.storage.folder import Folder, Location
+from opf_ray.inference.model import Model
 from opf_ray.storage.versions import stamp, unstamp
 
 MODEL = "model.safetensors"

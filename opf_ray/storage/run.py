@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from opf_ray.config import PLACEMENT, TrainConfig
-from opf_ray.errors import InputError, some
+from opf_ray.common.config import PLACEMENT, TrainConfig
+from opf_ray.common.errors import InputError, some
+from opf_ray.common.folder import Folder
 from opf_ray.grid import Grid
+from opf_ray.inference.model import Box, Model
 from opf_ray.labeling.labels import Labels
-from opf_ray.model import Box, Model
-from opf_ray.rounds import Checkpoint, Record, Round
+from opf_ray.learning.rounds import Checkpoint, Record, Round
 from opf_ray.storage import datasets
-from opf_ray.storage.folder import Folder
 from opf_ray.storage.model_file import read_model, write_model
 from opf_ray.storage.versions import stamp, unstamp
 

@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from opf_ray.errors import InputError
+from opf_ray.common.errors import InputError
 
 FORMAT = 1
 

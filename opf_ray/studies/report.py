@@ -5,17 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from opf_ray import scoring
-from opf_ray.config import TrainConfig
+from opf_ray.common.config import TrainConfig
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import excess
+from opf_ray.inference.model import Model
 from opf_ray.labeling.labels import Labels
-from opf_ray.model import Model
-from opf_ray.rounds import Record
-from opf_ray.scoring import Errors
-from opf_ray.storage.columns import constraint_names
+from opf_ray.learning import scoring
+from opf_ray.learning.rounds import Record
+from opf_ray.learning.scoring import Errors
 from opf_ray.studies.evaluation import measure_speed
 from opf_ray.studies.page import Section, figure_text, panels, png, render
+from opf_ray.tables.columns import constraint_names
 
 FLOOR, CEILING = 1e-6, 1e6  # of the logarithmic axes
 WORST_SHOWN = 10

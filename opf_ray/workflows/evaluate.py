@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from opf_ray.config import Config, validate
+from opf_ray.common.config import Config, validate
+from opf_ray.common.errors import InputError
+from opf_ray.common.folder import Folder, Location
+from opf_ray.common.progress import Display
 from opf_ray.distributed.pool import LabelerPool
 from opf_ray.distributed.session import connect
-from opf_ray.errors import InputError
-from opf_ray.progress import Display
-from opf_ray.storage.folder import Folder, Location
 from opf_ray.storage.model_file import find_model
 from opf_ray.storage.run import RUN, read_description
 from opf_ray.studies.evaluation import Evaluation, evaluate

@@ -7,17 +7,17 @@ import warnings
 import torch
 from torch import Tensor
 
-from opf_ray import power_flow
-from opf_ray.errors import InputError, import_extra
+from opf_ray.common.errors import InputError, import_extra
+from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
+from opf_ray.inference import power_flow
+from opf_ray.inference.model import Model
 from opf_ray.learning.heads import CompletionHead
 from opf_ray.learning.network import Network
-from opf_ray.model import Model
-from opf_ray.physics import Constants
-from opf_ray.storage import columns
-from opf_ray.storage.folder import Folder, Location
+from opf_ray.learning.physics import Constants
 from opf_ray.storage.model_file import find_model
 from opf_ray.storage.versions import FORMAT
+from opf_ray.tables import columns
 
 OUTPUTS = ["dispatch", "cost", "violation_mw", "max_violation_pu"]
 MAX_UNKNOWNS = 12_000  # the dense inverse must fit in a 2 GiB file

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from opf_ray.errors import InputError
+from opf_ray.common.errors import InputError
+from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
 from opf_ray.labeling.labeler import nominal_optimum
-from opf_ray.storage import columns
-from opf_ray.storage.folder import Folder, Location
-from opf_ray.storage.table_writer import write_tables
+from opf_ray.tables import columns
+from opf_ray.tables.writer import write_tables
 
 
 def describe(grid: Grid) -> dict[str, Any]:

@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from opf_ray.arrays import Floats
-from opf_ray.config import LabelConfig
-from opf_ray.errors import InputError
+from opf_ray.common.arrays import Floats
+from opf_ray.common.config import LabelConfig
+from opf_ray.common.errors import InputError
+from opf_ray.common.folder import Folder, Location
+from opf_ray.common.progress import Advance, Display
 from opf_ray.grid import Grid
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.sampling import SHARDS, load_box, sample, stream
-from opf_ray.progress import Advance, Display
 from opf_ray.storage import datasets
-from opf_ray.storage.folder import Folder, Location
-from opf_ray.storage.scenarios import stream_scenarios
-from opf_ray.storage.table_writer import is_table_path, write_tables
+from opf_ray.tables.scenarios import stream_scenarios
+from opf_ray.tables.writer import is_table_path, write_tables
 from opf_ray.workflows.setup import require_solution
 
 if TYPE_CHECKING:

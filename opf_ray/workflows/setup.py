@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
-from opf_ray import config as configuration
-from opf_ray.arrays import Floats
-from opf_ray.config import TrainConfig
-from opf_ray.errors import InputError, log
+from opf_ray.common import config as configuration
+from opf_ray.common.arrays import Floats
+from opf_ray.common.config import TrainConfig
+from opf_ray.common.errors import InputError, log
+from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid, load_grid
 from opf_ray.grid.equations import excess
+from opf_ray.inference.model import Box
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.sampling import SAMPLES, VALIDATION, load_box, sample, stream
-from opf_ray.model import Box
 from opf_ray.storage import datasets, run
-from opf_ray.storage.folder import Folder, Location
 from opf_ray.storage.run import RunFolder
-from opf_ray.storage.scenarios import as_scenarios
+from opf_ray.tables.scenarios import as_scenarios
 
 if TYPE_CHECKING:
     from opf_ray.algorithm import Labeler

@@ -7,13 +7,13 @@ from typing import Any
 
 import pyarrow as pa
 
-from opf_ray.errors import InputError
-from opf_ray.progress import Display
+from opf_ray.common.errors import InputError
+from opf_ray.common.folder import Folder, Location
+from opf_ray.common.progress import Display
 from opf_ray.solver import Solver
-from opf_ray.storage.columns import STATUSES
-from opf_ray.storage.folder import Folder, Location
-from opf_ray.storage.scenarios import stream_scenarios
-from opf_ray.storage.table_writer import check_table_path, write_tables
+from opf_ray.tables.columns import STATUSES
+from opf_ray.tables.scenarios import stream_scenarios
+from opf_ray.tables.writer import check_table_path, write_tables
 
 
 def solve_file(

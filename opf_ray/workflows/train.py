@@ -4,10 +4,10 @@ import time
 from os import PathLike
 from typing import Any
 
-from opf_ray.config import TrainConfig, options_for
-from opf_ray.progress import Display
+from opf_ray.common.config import TrainConfig, options_for
+from opf_ray.common.folder import Location
+from opf_ray.common.progress import Display
 from opf_ray.solver import Solver
-from opf_ray.storage.folder import Location
 from opf_ray.workflows.setup import Setup, prepare
 
 
@@ -55,7 +55,7 @@ def _train_on_ray(setup: Setup[TrainConfig], display: Display) -> None:
     from opf_ray.distributed.pool import LabelerPool
     from opf_ray.distributed.session import connect
     from opf_ray.distributed.teams import Miners, Trainers
-    from opf_ray.rounds import Round
+    from opf_ray.learning.rounds import Round
 
     grid, config, run = setup.grid, setup.config, setup.run
     with (

@@ -12,25 +12,25 @@ import numpy as np
 import pyarrow as pa
 from scipy.stats import qmc
 
-from opf_ray import scoring
 from opf_ray.algorithm import Algorithm, Labeler
-from opf_ray.config import PLACEMENT, TrainConfig, TuneConfig, validate
+from opf_ray.common.config import PLACEMENT, TrainConfig, TuneConfig, validate
+from opf_ray.common.errors import InputError
+from opf_ray.common.folder import Folder, Location
+from opf_ray.common.progress import Display
 from opf_ray.distributed import search
 from opf_ray.distributed.session import connect
 from opf_ray.distributed.teams import Trainers
-from opf_ray.errors import InputError
 from opf_ray.grid import Grid
 from opf_ray.labeling.labels import Labels
+from opf_ray.learning import scoring
 from opf_ray.learning.miner import Miner
+from opf_ray.learning.rounds import Checkpoint, Record, Round
 from opf_ray.learning.trainer import Trainer
-from opf_ray.progress import Display
-from opf_ray.rounds import Checkpoint, Record, Round
-from opf_ray.storage.folder import Folder, Location
 from opf_ray.storage.run import RunFolder
-from opf_ray.storage.table_writer import write_tables
 from opf_ray.studies import attack
 from opf_ray.studies.report import run_report
 from opf_ray.studies.trials import trials_section
+from opf_ray.tables.writer import write_tables
 from opf_ray.workflows.setup import Setup, prepare
 
 

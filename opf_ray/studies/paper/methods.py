@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from opf_ray import scoring
 from opf_ray.algorithm import Algorithm
-from opf_ray.config import TrainConfig, validate
+from opf_ray.common.config import TrainConfig, validate
 from opf_ray.grid import Grid, load_grid
 from opf_ray.inference.engine import Engine
+from opf_ray.inference.model import Box, Model
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.labeling.labels import Labels
+from opf_ray.learning import scoring
 from opf_ray.learning.miner import Miner
+from opf_ray.learning.rounds import Checkpoint, Round
 from opf_ray.learning.sampling import SAMPLES, VALIDATION, load_box, sample, stream
 from opf_ray.learning.trainer import Trainer
-from opf_ray.model import Box, Model
-from opf_ray.rounds import Checkpoint, Round
 from opf_ray.studies.attack import attack
 from opf_ray.studies.evaluation import Accuracy, measure_speed
 

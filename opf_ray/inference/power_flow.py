@@ -4,10 +4,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from opf_ray.errors import InputError
+from opf_ray.common.errors import InputError
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import balance_jacobian
-from opf_ray.model import Layout
+from opf_ray.inference.model import Layout
 
 MAX_STEPS = 40
 RESIDUAL = 1e-6  # p.u.; the steps end when no bus is further out of balance

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from opf_ray.arrays import Floats, Mask
-from opf_ray.errors import InputError
+from opf_ray.common.arrays import Floats, Mask
+from opf_ray.common.errors import InputError
 from opf_ray.grid import Grid
 from opf_ray.inference.engine import COST, OUTSIDE, REPAIRED, VIOLATION, WORST
-from opf_ray.storage import columns
-from opf_ray.storage.scenarios import Scenarios
+from opf_ray.tables import columns
+from opf_ray.tables.scenarios import Scenarios
 
 if TYPE_CHECKING:
     import pandas as pd

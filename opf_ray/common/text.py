@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from opf_ray.errors import InputError
+from opf_ray.common.errors import InputError
 
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from opf_ray.errors import InputError
-from opf_ray.text import existing_file, read_text
+from opf_ray.common.errors import InputError
+from opf_ray.common.text import existing_file, read_text
 
 MAX_FILE_BYTES = 2**20
 SMALL_GRID_BUSES, FULL_STEPS_BUSES = 120, 1000

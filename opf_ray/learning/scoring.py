@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opf_ray.arrays import Floats
+from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
 from opf_ray.inference.engine import COST, VIOLATION, WORST, Engine
+from opf_ray.inference.model import Model
 from opf_ray.labeling.labels import Labels
-from opf_ray.model import Model
 
 TOLERANCE = 1e-4  # p.u.
 MINOR_WEIGHT = 0.1

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from opf_ray.arrays import Floats, Indices
+from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid import Grid
 from opf_ray.grid.checks import bus_names
 

@@ -16,10 +16,10 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from opf_ray.errors import InputError, import_extra, log
-from opf_ray.storage.folder import Folder, Location
-from opf_ray.storage.headers import shaped_like_input
-from opf_ray.text import LEGACY, detect_encoding, existing_file
+from opf_ray.common.errors import InputError, import_extra, log
+from opf_ray.common.folder import Folder, Location
+from opf_ray.common.text import LEGACY, detect_encoding, existing_file
+from opf_ray.tables.headers import shaped_like_input
 
 MAX_BYTES, MAX_XLSX_BYTES, MAX_ROWS = 2**40, 2**32, 10**9
 MAX_LINE = 2**24  # characters

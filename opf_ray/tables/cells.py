@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from opf_ray.arrays import Floats
-from opf_ray.errors import InputError
-from opf_ray.storage.table_reader import Block
+from opf_ray.common.arrays import Floats
+from opf_ray.common.errors import InputError
+from opf_ray.tables.reader import Block
 
 NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 OTHER_MARK = {".": ",", ",": "."}

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from opf_ray.arrays import Floats, Indices
+from opf_ray.common.arrays import Floats, Indices
 
 Head = Literal["voltage", "completion"]
 

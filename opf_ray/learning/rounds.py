@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from opf_ray.inference.model import Model
 from opf_ray.labeling.labels import Labels
-from opf_ray.model import Model
 
 COVERED = "nothing worth learning was found"
 ROUNDS_SPENT = "the round budget was spent"

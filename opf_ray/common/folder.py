@@ -15,7 +15,7 @@ from typing import Union
 import pyarrow as pa
 from pyarrow import fs
 
-from opf_ray.errors import InputError, log
+from opf_ray.common.errors import InputError, log
 
 Location = Union[str, os.PathLike[str], "Folder"]
 LEASE = "_lease.json"

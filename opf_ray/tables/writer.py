@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 import pyarrow.csv as csv
 import pyarrow.parquet as pq
 
-from opf_ray.errors import InputError
-from opf_ray.storage.folder import Folder, Location
+from opf_ray.common.errors import InputError
+from opf_ray.common.folder import Folder, Location
 
 # Measured floats neither repeat nor compress, and trying costs most of the writing time.
 PARQUET_OPTIONS: dict[str, Any] = {

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from opf_ray.arrays import Floats
-from opf_ray.errors import InputError, log, some
+from opf_ray.common.arrays import Floats
+from opf_ray.common.errors import InputError, log, some
+from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
-from opf_ray.storage import columns
-from opf_ray.storage.cells import NumberReader
-from opf_ray.storage.folder import Folder, Location
-from opf_ray.storage.headers import canonical, shaped_like_input
-from opf_ray.storage.table_reader import NO_HEADER, Block, read_blocks
+from opf_ray.tables import columns
+from opf_ray.tables.cells import NumberReader
+from opf_ray.tables.headers import canonical, shaped_like_input
+from opf_ray.tables.reader import NO_HEADER, Block, read_blocks
 
 SUSPICIOUS_RATIO = 200  # times nominal
 

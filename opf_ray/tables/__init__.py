@@ -1,0 +1,1 @@
+"""Users' tables: reading scenarios from them, and writing answers in their names and units."""
