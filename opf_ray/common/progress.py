@@ -9,6 +9,10 @@ from rich.progress import MofNCompleteColumn, Progress
 Advance = Callable[[int], None]
 
 
+def unwatched(count: int) -> None:
+    """The `Advance` of work that has no bar."""
+
+
 class Display:
     """Bars appear only on a terminal; a log gets the lines alone."""
 

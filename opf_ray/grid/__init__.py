@@ -1,6 +1,7 @@
 """One compiled `Grid`, and a reader for each format."""
 
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from opf_ray.grid.model import FlowLimit, Grid
 __all__ = ["Grid", "load_grid"]
 
 SUFFIXES = (".m", ".mat", ".json")
+PGLIB = "pglib_opf_"
 
 
 def load_grid(source: Any, *, flow_limit: FlowLimit | None = None) -> Grid:
@@ -48,7 +50,7 @@ def _load_named(name: str, flow_limit: FlowLimit | None) -> Grid:
         return compile_case(ieee_case(name), name, flow_limit or "current")
     path = Path(name).expanduser()
     if path.suffix.lower() not in SUFFIXES:
-        if not name.startswith("pglib_opf_"):
+        if not name.startswith(PGLIB):
             raise InputError(
                 f"unknown grid {name!r}: give {', '.join(IEEE_CASES)}, a PGLib name, "
                 f"or a file ending in {', '.join(SUFFIXES)}"
@@ -68,5 +70,7 @@ def _load_file(path: Path, flow_limit: FlowLimit | None) -> Grid:
 
         net = parse_net(read_text(path))
         return compile_net(net, net.name or path.stem, flow_limit or "current")
-    case = read_mat(path) if path.suffix.lower() == ".mat" else parse_case(read_text(path))
-    return compile_case(case, path.stem, flow_limit or "power")
+    text = "" if path.suffix.lower() == ".mat" else read_text(path)
+    case = read_mat(path) if path.suffix.lower() == ".mat" else parse_case(text)
+    is_pglib = PGLIB in path.stem or re.search(rf"^\s*function\b.*{PGLIB}", text, re.MULTILINE)
+    return compile_case(case, path.stem, flow_limit or "power", ties_loads=not is_pglib)

@@ -55,7 +55,10 @@ def read_mat(path: Path) -> dict[str, Any]:
     return {k: v for k, v in cases[0].items() if not k.startswith("__") and np.size(v)}
 
 
-def compile_case(case: dict[str, Any], name: str, flow_limit: model.FlowLimit) -> model.Grid:
+def compile_case(
+    case: dict[str, Any], name: str, flow_limit: model.FlowLimit, *, ties_loads: bool = True
+) -> model.Grid:
+    """With `ties_loads`, a generator that can only consume keeps its power factor."""
     notes = _check_fields(case)
     base = _base_mva(case)
     bus, gen, branch = (_table(case, field) for field in COLUMNS)
@@ -110,7 +113,7 @@ def compile_case(case: dict[str, Any], name: str, flow_limit: model.FlowLimit) -
         notes=tuple(notes),
     )
     branches = _branches(_rows(branch, closed), index[source[closed]], index[target[closed]], base)
-    generators = _generators(_rows(gen, running), index[gen_bus[running]], gen_names, base)
+    generators = _generators(_rows(gen, running), index[gen_bus[running]], gen_names, base, ties_loads)
     costs = _costs(case, running, base)
     return check(model.Grid(base, flow_limit, buses, branches, generators, costs, loads, names))
 
@@ -214,7 +217,7 @@ def _branches(
 
 
 def _generators(
-    gen: SimpleNamespace, bus: Indices, names: tuple[str, ...], base: float
+    gen: SimpleNamespace, bus: Indices, names: tuple[str, ...], base: float, ties_loads: bool
 ) -> model.Generators:
     with np.errstate(all="ignore"):
         for p in (gen.pmin, gen.pmax):
@@ -224,7 +227,7 @@ def _generators(
             cuts = (gen.pc1 != gen.pc2) & ((top < gen.qmax) | (bottom > gen.qmin))
             refuse(names, cuts, "PQ capability curves are not modelled")
         # MATPOWER's dispatchable load keeps the power factor of its limits.
-        tied = (gen.pmin < 0) & (gen.pmax == 0) & ((gen.qmin != 0) | (gen.qmax != 0))
+        tied = ties_loads & (gen.pmin < 0) & (gen.pmax == 0) & ((gen.qmin != 0) | (gen.qmax != 0))
         q_per_p = np.where(tied, (gen.qmin + gen.qmax) / gen.pmin, np.nan)
     unclear = tied & (((gen.qmin != 0) & (gen.qmax != 0)) | ~np.isfinite(q_per_p))
     refuse(names, unclear, "a dispatchable load needs finite limits, with Qmin or Qmax zero")

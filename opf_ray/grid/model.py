@@ -187,6 +187,12 @@ class Grid:
         """Generators that have a fixed power factor."""
         return np.flatnonzero(~np.isnan(self.generators.q_per_p))
 
+    @cached_property
+    def ties(self) -> tuple[Indices, Indices, Floats, Floats]:
+        """Leader, follower, ratio, offset: in [pg, qg], follower = offset + ratio * leader."""
+        tied = self.tied
+        return tied, self.n_gen + tied, self.generators.q_per_p[tied], np.zeros(len(tied))
+
     @property
     def n_limit(self) -> int:
         """Inequalities, in the order used everywhere: bounds, flows, angles."""

@@ -1,0 +1,220 @@
+"""Moves the rows of a table into lanes, and their answers out."""
+
+import math
+from typing import Any, NamedTuple
+
+from opf_ray.common.arrays import Floats, Indices
+from opf_ray.exact.conditions import SMOOTHING
+from opf_ray.exact.control import GOING
+from opf_ray.exact.problem import ANGLE, VOLTAGE, P, Problem, Q
+from opf_ray.exact.workspace import IDLE, Workspace
+from opf_ray.grid.edits import Edits
+from opf_ray.kernels.compiling import inline, kernel
+from opf_ray.kernels.factors import SIDE
+from opf_ray.kernels.lanes import lane_of
+from opf_ray.kernels.spans import take_number, width
+
+LOWEST_START = 0.2  # p.u.
+NEGLIGIBLE_PRICE = 0.02  # of the mean
+
+
+class Start(NamedTuple):
+    """In the grid's own numbering. An array of one row serves every row."""
+
+    state: Floats
+    price: Floats  # of [P, Q] at each bus, per hour and p.u.
+    multiplier: Floats  # per hour and p.u., negative for a lower limit; 0 leaves it unwatched
+    column: Indices  # which of the grid's inequalities those are
+    barrier: Floats  # in typical marginal costs times p.u.; a worse start needs a higher one
+
+
+class Found(NamedTuple):
+    state: Floats
+    price: Floats  # these two may have no rows, where nobody wants them
+    multiplier: Floats  # of every inequality
+    verdict: Indices
+    wasteful: Indices  # 1 if wasting power somewhere would pay; other optima are then likely
+    steps: Indices  # is added to
+
+
+class Batch(NamedTuple):
+    loads: Floats
+    edits: Edits
+    start: Start
+    found: Found
+    rows: Indices  # those to solve
+    taken: Indices  # one number, which all threads share: how many of `rows` have been begun
+
+
+@kernel
+def fill_lanes(problem: Problem, work: Workspace, batch: Batch) -> None:
+    standing, start = work.standing, batch.start
+    for lane in range(width(work.point)):
+        if standing.row[lane] != IDLE or batch.taken[0] >= len(batch.rows):
+            continue
+        number = take_number(batch.taken)
+        if number >= len(batch.rows):
+            continue
+        row = batch.rows[number]
+        _take_scenario(problem, work, lane, batch.loads[row], batch.edits, row)
+        _take_state(problem, work, lane, start.state[min(row, len(start.state) - 1)])
+        price = start.price[min(row, len(start.price) - 1)]
+        multiplier = start.multiplier[min(row, len(start.multiplier) - 1)]
+        _take_duals(problem, work, lane, price, multiplier, start.column)
+        standing.barrier[0, lane] = start.barrier[min(row, len(start.barrier) - 1)]
+        standing.cost_weight[0, lane] = 1.0
+        standing.steps[0, lane] = standing.damping[0, lane] = 0.0
+        standing.row[lane], standing.busy[0, lane] = row, True
+
+
+@inline
+def _take_scenario(
+    problem: Problem, work: Workspace, lane: int, loads: Floats, edits: Edits, row: int
+) -> None:
+    exchange, scenario = problem.exchange, work.scenario
+    for k in range(edits.start[row], edits.start[row + 1]):
+        scenario.parameters[exchange.place[edits.place[k]], lane] = edits.value[k]
+    for k in range(len(exchange.fixed_demand)):
+        scenario.demand[k, lane] = exchange.fixed_demand[k]
+    for k in range(len(exchange.demand_row)):
+        scenario.demand[exchange.demand_row[k], lane] += loads[k] * exchange.demand_weight[k]
+
+
+@inline
+def _take_state(problem: Problem, work: Workspace, lane: int, state: Floats) -> None:
+    supply, point, n = problem.supply, work.point, len(work.real)
+    for bus in range(n):
+        position = problem.exchange.position[bus]
+        at, reference = SIDE * position, work.scenario.reference_angle[position, lane]
+        is_rigid = problem.circuit.rigid[position] != 0 and not math.isnan(reference)
+        point[at + ANGLE, lane] = reference if is_rigid else state[n + bus]
+        voltage = math.log(max(state[bus], LOWEST_START))
+        point[at + VOLTAGE, lane] = _within(work, position, lane, voltage)
+    for entry in range(len(supply.row)):
+        point[SIDE * n + entry, lane] = _within(work, n + entry, lane, state[2 * n + entry])
+    for tie in range(len(supply.leader)):
+        led = point[SIDE * n + supply.leader[tie], lane] * supply.ratio[tie]
+        point[SIDE * n + supply.follower[tie], lane] = supply.offset[tie] + led
+
+
+@inline
+def _within(work: Workspace, variable: int, lane: int, value: float) -> float:
+    bound = work.scenario.bound
+    return min(max(value, bound[2 * variable, lane]), bound[2 * variable + 1, lane])
+
+
+@inline
+def _take_duals(
+    problem: Problem, work: Workspace, lane: int, price: Floats, multiplier: Floats, column: Indices
+) -> None:
+    exchange, n, per_cost = problem.exchange, len(work.real), 1 / problem.exchange.cost_unit
+    for bus in range(n):
+        at = SIDE * exchange.position[bus]
+        work.point[at + P, lane] = price[bus] * per_cost
+        work.point[at + Q, lane] = price[n + bus] * per_cost
+    for given in range(len(column)):
+        value = multiplier[given]
+        k = exchange.limit_above[column[given]] if value > 0 else exchange.limit_below[column[given]]
+        if value != 0 and k >= 0 and _applies(problem, work, k, lane):
+            work.limits.watched[k, lane] = True
+            work.limits.multiplier[k, lane] = abs(value) * per_cost / _slope(problem, work, k, lane)
+
+
+@inline
+def _applies(problem: Problem, work: Workspace, k: int, lane: int) -> bool:
+    scenario = work.scenario
+    if k < problem.first_kink:
+        free = scenario.bound[k & -2, lane] < scenario.bound[k | 1, lane]
+        return free and math.isfinite(scenario.bound[k, lane])
+    end = (k - problem.first_end) >> 1
+    is_angle = (k - problem.first_end) & 1
+    limit = problem.circuit.angle_limit[end] if is_angle else scenario.rate[end >> 1, lane]
+    return scenario.admittance_scale[end >> 1, lane] > 0 and math.isfinite(limit)
+
+
+@inline
+def _slope(problem: Problem, work: Workspace, k: int, lane: int) -> float:
+    """Of a limit's excess as it is posed here, by its excess in p.u., where it binds."""
+    if k < 2 * len(work.real):
+        return math.exp(-work.point[work.limits.place[k], lane])
+    if k < problem.first_end or (k - problem.first_end) & 1:
+        return 1.0
+    square = 1.0
+    if problem.circuit.limits_current:
+        bus = problem.circuit.bus[(k - problem.first_end) >> 1]
+        square = math.exp(2 * work.point[SIDE * bus + VOLTAGE, lane])
+    return square / math.sqrt(square + SMOOTHING**2)
+
+
+@kernel
+def empty_lanes(problem: Problem, work: Workspace, batch: Batch, verdict: Any) -> int:
+    """Write out each lane that has a verdict, and leave it as it was before its row."""
+    exchange, standing, found, edits = problem.exchange, work.standing, batch.found, batch.edits
+    count = 0
+    for lane in range(width(work.point)):
+        row = standing.row[lane]
+        if row == IDLE or lane_of(verdict, lane) == GOING:
+            continue
+        found.verdict[row] = lane_of(verdict, lane)
+        found.wasteful[row] = _waste_pays(work, lane)
+        found.steps[row] += int(standing.steps[0, lane])
+        _give_state(problem, work, lane, found.state[row])
+        if len(found.price):
+            _give_prices(problem, work, lane, found.price[row])
+        if len(found.multiplier):
+            _give_multipliers(problem, work, lane, found.multiplier[row])
+        limits = work.limits
+        for listed in range(limits.counts[1]):
+            k = limits.active[listed]
+            limits.watched[k, lane] = False
+            limits.slack[k, lane] = limits.violation[k, lane] = 0.0
+            limits.multiplier[k, lane] = limits.room[k, lane] = 0.0
+        for k in range(edits.start[row], edits.start[row + 1]):
+            place = exchange.place[edits.place[k]]
+            work.scenario.parameters[place, lane] = exchange.parameters[place]
+        standing.row[lane], standing.busy[0, lane] = IDLE, False
+        count += 1
+    return count
+
+
+@inline
+def _waste_pays(work: Workspace, lane: int) -> bool:
+    lowest, total, n = math.inf, 0.0, len(work.real)
+    for bus in range(n):
+        price = work.point[SIDE * bus + P, lane]
+        if work.scenario.energised[bus, lane]:
+            lowest, total = min(lowest, price), total + abs(price)
+    return lowest < NEGLIGIBLE_PRICE * total / n
+
+
+@inline
+def _give_state(problem: Problem, work: Workspace, lane: int, state: Floats) -> None:
+    point, n = work.point, len(work.real)
+    for bus in range(n):
+        at = SIDE * problem.exchange.position[bus]
+        state[bus], state[n + bus] = math.exp(point[at + VOLTAGE, lane]), point[at + ANGLE, lane]
+    for entry in range(len(problem.supply.row)):
+        state[2 * n + entry] = point[SIDE * n + entry, lane]
+
+
+@inline
+def _give_prices(problem: Problem, work: Workspace, lane: int, price: Floats) -> None:
+    n, unit = len(work.real), problem.exchange.cost_unit / work.standing.cost_weight[0, lane]
+    for bus in range(n):
+        at = SIDE * problem.exchange.position[bus]
+        price[bus], price[n + bus] = work.point[at + P, lane] * unit, work.point[at + Q, lane] * unit
+
+
+@inline
+def _give_multipliers(problem: Problem, work: Workspace, lane: int, multiplier: Floats) -> None:
+    exchange, limits = problem.exchange, work.limits
+    unit = exchange.cost_unit / work.standing.cost_weight[0, lane]
+    for column in range(len(multiplier)):
+        multiplier[column] = 0.0
+    for listed in range(limits.counts[1]):
+        k = limits.active[listed]
+        column = exchange.column[k]
+        # Only where the limit binds: elsewhere the multiplier is the barrier's doing.
+        if column >= 0 and limits.multiplier[k, lane] > 0.01 * limits.slack[k, lane]:
+            signed = unit if k == exchange.limit_above[column] else -unit
+            multiplier[column] += limits.multiplier[k, lane] * signed * _slope(problem, work, k, lane)

@@ -1,0 +1,35 @@
+"""How an attempt at a row goes about it, and when it is content."""
+
+from opf_ray.kernels.records import Record
+
+
+class Settings(Record):
+    tolerance: float  # p.u., on the balance and the limits
+    stationarity: float  # relative to the largest price
+    gap: float  # relative to the cost
+    max_steps: int
+    price: float  # of a unit of violation at first, in typical marginal costs
+    push: float  # a start's least slack, in square roots of the barrier
+    flow_alert: float  # a flow limit is watched from this share of its rating on
+    angle_alert: float  # and an angle limit from this many radians away
+    longest_step: float  # of an angle across a branch, or of log vm
+    correction: float  # the weight of Mehrotra's second-order term
+    soft_pins: bool  # fixed voltages and powers may give way too
+
+
+def settings(**changes: float) -> Settings:
+    """Those of a first attempt at an optimum, but for `changes`."""
+    first = {
+        "tolerance": 5e-7,
+        "stationarity": 1e-4,
+        "gap": 9e-7,
+        "max_steps": 160,
+        "price": 1e2,
+        "push": 2.0,
+        "flow_alert": 0.8,
+        "angle_alert": 0.1,
+        "longest_step": 0.5,
+        "correction": 1.0,
+        "soft_pins": False,
+    }
+    return Settings(**first | changes)  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""What inference and the exact solver share: lanes, records, the check and sparse factors."""

@@ -1,0 +1,259 @@
+"""Judges states from scratch, each against its own row's grid. No solver shares these equations."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from opf_ray.common.arrays import Floats, Indices
+from opf_ray.grid import Grid
+from opf_ray.grid.edits import Edits, Parameters
+from opf_ray.kernels.compiling import entry, inline, kernel
+from opf_ray.kernels.functions import cosine_and_sine
+from opf_ray.kernels.lanes import larger, root, where
+from opf_ray.kernels.records import Ints, Lanes, Reals, Record
+from opf_ray.kernels.spans import fill, lanes, width
+
+COST, VIOLATION, WORST = range(3)
+
+
+class Equations(Record):
+    """A branch's ends are k and k + the number of branches."""
+
+    vm_min: Reals
+    vm_max: Reals
+    g_shunt: Reals
+    b_shunt: Reals
+    fixed_demand: Reals
+    demand_row: Ints
+    demand_weight: Reals
+    generation_row: Ints
+    bus: Ints
+    g_self: Reals
+    b_self: Reals
+    g_mutual: Reals
+    b_mutual: Reals
+    angle_min: Reals
+    angle_max: Reals
+    limits_current: bool
+    leader: Ints
+    follower: Ints
+    ratio: Reals
+    offset: Reals
+    terms: int
+    polynomial: Reals  # highest power first
+    line_owner: Ints
+    line_slope: Reals
+    line_intercept: Reals
+    parameters: Reals
+
+
+class Block(Record):
+    """One scenario in each lane."""
+
+    loads: Lanes
+    state: Lanes
+    real: Lanes
+    imag: Lanes
+    demand: Lanes
+    lack: Lanes  # [P, Q] that each bus lacks
+    excess: Lanes  # of each entry of the state, each end's flow and each branch's angle
+    summary: Lanes  # COST, VIOLATION, WORST
+    parameters: Lanes  # the rest are its parts: see `grid.edits.Parameters`
+    lower: Lanes
+    upper: Lanes
+    cost_scale: Lanes
+    admittance_scale: Lanes
+    rate: Lanes
+    reference_angle: Lanes
+    energised: Lanes
+
+
+def make_equations(grid: Grid) -> Equations:
+    ends, costs, (leader, follower, ratio, offset) = grid.ends, grid.costs, grid.ties
+    return Equations(
+        vm_min=grid.buses.vm_min,
+        vm_max=grid.buses.vm_max,
+        g_shunt=grid.buses.shunt.real,
+        b_shunt=grid.buses.shunt.imag,
+        fixed_demand=grid.fixed_demand,
+        demand_row=grid.demand_row,
+        demand_weight=grid.demand_weight,
+        generation_row=grid.generation_row,
+        bus=ends.near,
+        g_self=ends.y_self.real,
+        b_self=ends.y_self.imag,
+        g_mutual=ends.y_mutual.real,
+        b_mutual=ends.y_mutual.imag,
+        angle_min=grid.branches.angle_min,
+        angle_max=grid.branches.angle_max,
+        limits_current=grid.flow_limit == "current",
+        leader=leader,
+        follower=follower,
+        ratio=ratio,
+        offset=offset,
+        terms=costs.polynomial.shape[1],
+        polynomial=costs.polynomial[:, ::-1],
+        line_owner=costs.line_owner,
+        line_slope=costs.line_slope,
+        line_intercept=costs.line_intercept,
+        parameters=Parameters.of(grid).defaults,
+    )
+
+
+def make_block(grid: Grid, width: int) -> Block:
+    places = vars(Parameters.of(grid)).copy()
+    defaults, n = places.pop("defaults"), grid.n_bus
+    parameters = lanes(len(defaults), width)
+    parameters[:] = defaults[:, None]
+    return Block(
+        loads=lanes(grid.n_input, width),
+        state=lanes(grid.n_state, width),
+        real=lanes(n, width),
+        imag=lanes(n, width),
+        demand=lanes(2 * n, width),
+        lack=lanes(2 * n, width),
+        excess=lanes(grid.n_state + 3 * len(grid.branches.rate), width),
+        summary=lanes(3, width),
+        parameters=parameters,
+        **{name: parameters[at[0] : at[-1] + 1] for name, at in places.items()},
+    )
+
+
+def place_of_excess(grid: Grid) -> Indices:
+    """Where each of the grid's inequalities lies in `Block.excess`."""
+    first_angle = grid.n_state + len(grid.ends.rate)
+    return np.r_[grid.bounded, grid.n_state + grid.rated, first_angle + grid.angled]
+
+
+@entry
+def check_rows(
+    equations: Equations,
+    block: Block,
+    loads: Floats,
+    edits: Edits,
+    states: Floats,
+    rows: Indices,
+    summary: Floats,
+) -> None:
+    for first in range(0, len(rows), width(block.state)):
+        some = rows[first : first + width(block.state)]
+        gather(loads, some, block.loads)
+        gather(states, some, block.state)
+        edit(equations, block, edits, some, True)
+        add_demand(equations, block)
+        check(equations, block)
+        edit(equations, block, edits, some, False)
+        store_summary(block, some, summary)
+
+
+@kernel
+def gather(table: Floats, rows: Indices, values: Lanes) -> None:
+    """Lanes past the last row repeat it."""
+    for lane in range(width(values)):
+        row = table[rows[min(lane, len(rows) - 1)]]
+        for i in range(len(values)):
+            values[i, lane] = row[i]
+
+
+@kernel
+def edit(equations: Equations, block: Block, edits: Edits, rows: Indices, applies: bool) -> None:
+    """Apply the rows' edits, or take them back."""
+    for lane in range(len(rows)):
+        for k in range(edits.start[rows[lane]], edits.start[rows[lane] + 1]):
+            place = edits.place[k]
+            block.parameters[place, lane] = edits.value[k] if applies else equations.parameters[place]
+
+
+@kernel
+def store_summary(block: Block, rows: Indices, summary: Floats) -> None:
+    for lane in range(len(rows)):
+        row, is_finite = rows[lane], math.isfinite(block.summary[VIOLATION, lane])
+        summary[row, COST] = block.summary[COST, lane]
+        summary[row, VIOLATION] = block.summary[VIOLATION, lane] if is_finite else math.inf
+        summary[row, WORST] = block.summary[WORST, lane] if is_finite else math.inf
+
+
+@kernel
+def add_demand(equations: Equations, block: Block) -> None:
+    for row in range(len(block.demand)):
+        block.demand[row] = equations.fixed_demand[row]
+    for i in range(len(equations.demand_row)):
+        block.demand[equations.demand_row[i]] += block.loads[i] * equations.demand_weight[i]
+
+
+@inline
+def _into_end(equations: Equations, block: Block, end: int, far: int, scale: Any) -> Any:
+    """Add S = V conj(I) to what the end's bus lacks, and return the square of the limited flow."""
+    near, n = equations.bus[end], len(block.real)
+    e, f, far_e, far_f = block.real[near], block.imag[near], block.real[far], block.imag[far]
+    g, b = equations.g_self[end], equations.b_self[end]
+    g_far, b_far = equations.g_mutual[end], equations.b_mutual[end]
+    real = (e * g - f * b + far_e * g_far - far_f * b_far) * scale
+    imag = (f * g + e * b + far_f * g_far + far_e * b_far) * scale
+    p, q = e * real + f * imag, f * real - e * imag
+    block.lack[near] += p
+    block.lack[n + near] += q
+    return real * real + imag * imag if equations.limits_current else p * p + q * q
+
+
+@kernel
+def check(equations: Equations, block: Block) -> None:
+    """The cost, and the summed and the largest violation, of `block.state`. NaN reaches the sum."""
+    state, lack, excess, n = block.state, block.lack, block.excess, len(block.real)
+    for bus in range(n):
+        vm, va, energised = state[bus], state[n + bus], block.energised[bus] > 0.0
+        cos, sin = cosine_and_sine(va)
+        block.real[bus], block.imag[bus] = vm * cos, vm * sin
+        square, reference = vm * vm, block.reference_angle[bus]
+        lack[bus] = where(energised, block.demand[bus] + square * equations.g_shunt[bus], 0.0)
+        lack[n + bus] = where(energised, block.demand[n + bus] - square * equations.b_shunt[bus], 0.0)
+        beyond = larger(vm - equations.vm_max[bus], equations.vm_min[bus] - vm)
+        excess[bus] = where(energised, beyond, 0.0)
+        excess[n + bus] = where(reference == reference, abs(va - reference), 0.0)
+    for k in range(len(equations.generation_row)):
+        power = state[2 * n + k]
+        lack[equations.generation_row[k]] -= power
+        excess[2 * n + k] = larger(power - block.upper[k], block.lower[k] - power)
+
+    first, count = len(state), len(block.rate)
+    for k in range(count):
+        source, target, scale = equations.bus[k], equations.bus[count + k], block.admittance_scale[k]
+        excess[first + k] = root(_into_end(equations, block, k, target, scale)) - block.rate[k]
+        at_target = root(_into_end(equations, block, count + k, source, scale))
+        excess[first + count + k] = at_target - block.rate[k]
+        angle = state[n + source] - state[n + target]
+        beyond = larger(angle - equations.angle_max[k], equations.angle_min[k] - angle)
+        excess[first + 2 * count + k] = where(scale > 0.0, beyond, 0.0)
+
+    total = worst = fill(state, 0.0)
+    for k in range(len(excess)):
+        over = larger(excess[k], 0.0)
+        total, worst = total + over, larger(worst, over)
+    for k in range(len(lack)):
+        over = abs(lack[k])
+        total, worst = total + over, larger(worst, over)
+    for k in range(len(equations.leader)):
+        led = state[2 * n + equations.leader[k]] * equations.ratio[k] + equations.offset[k]
+        over = abs(state[2 * n + equations.follower[k]] - led)
+        total, worst = total + over, larger(worst, over)
+    block.summary[COST] = _cost(equations, block)
+    block.summary[VIOLATION], block.summary[WORST] = total, worst
+
+
+@inline
+def _cost(equations: Equations, block: Block) -> Any:
+    state, owner, first = block.state, equations.line_owner, len(block.lack)
+    cost = fill(state, 0.0)
+    for k in range(len(equations.generation_row)):
+        value = fill(state, 0.0)
+        for term in range(equations.terms * k, equations.terms * (k + 1)):
+            value = value * state[first + k] + equations.polynomial[term]
+        cost += value * block.cost_scale[k]
+    highest = fill(state, -math.inf)
+    for k in range(len(owner)):
+        line = state[first + owner[k]] * equations.line_slope[k] + equations.line_intercept[k]
+        highest = larger(line, highest)
+        if k + 1 == len(owner) or owner[k + 1] != owner[k]:
+            cost, highest = cost + highest * block.cost_scale[owner[k]], fill(state, -math.inf)
+    return cost
