@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.exact.conditions import SMOOTHING
-from opf_ray.exact.control import GOING
+from opf_ray.exact.control import GOING, OPTIMAL
 from opf_ray.exact.problem import ANGLE, VOLTAGE, P, Problem, Q
 from opf_ray.exact.workspace import IDLE, Workspace
 from opf_ray.grid.edits import Edits
@@ -15,7 +15,7 @@ from opf_ray.kernels.lanes import lane_of
 from opf_ray.kernels.spans import take_number, width
 
 LOWEST_START = 0.2  # p.u.
-NEGLIGIBLE_PRICE = 0.02  # of the mean
+NEGLIGIBLE = 0.02  # of the mean price, and of the buses
 
 
 class Start(NamedTuple):
@@ -33,7 +33,7 @@ class Found(NamedTuple):
     price: Floats  # these two may have no rows, where nobody wants them
     multiplier: Floats  # of every inequality
     verdict: Indices
-    wasteful: Indices  # 1 if wasting power somewhere would pay; other optima are then likely
+    wasteful: Indices  # 1 if wasting power would pay, which it can in many ways: see `solver`
     steps: Indices  # is added to
 
 
@@ -156,7 +156,7 @@ def empty_lanes(problem: Problem, work: Workspace, batch: Batch, verdict: Any) -
         if row == IDLE or lane_of(verdict, lane) == GOING:
             continue
         found.verdict[row] = lane_of(verdict, lane)
-        found.wasteful[row] = _waste_pays(work, lane)
+        found.wasteful[row] = _waste_pays(work, lane, found.verdict[row] == OPTIMAL)
         found.steps[row] += int(standing.steps[0, lane])
         _give_state(problem, work, lane, found.state[row])
         if len(found.price):
@@ -178,13 +178,18 @@ def empty_lanes(problem: Problem, work: Workspace, batch: Batch, verdict: Any) -
 
 
 @inline
-def _waste_pays(work: Workspace, lane: int) -> bool:
-    lowest, total, n = math.inf, 0.0, len(work.real)
+def _waste_pays(work: Workspace, lane: int, is_optimal: bool) -> bool:
+    """At an optimum, power is worthless at some buses. At least violation, more load would help."""
+    total, size, n = 0.0, 0.0, len(work.real)
+    for at in range(P, SIDE * n, SIDE):
+        total, size = total + work.point[at, lane], size + abs(work.point[at, lane])
+    if not is_optimal:
+        return total < 0.3 * size
+    worthless = 0
     for bus in range(n):
-        price = work.point[SIDE * bus + P, lane]
-        if work.scenario.energised[bus, lane]:
-            lowest, total = min(lowest, price), total + abs(price)
-    return lowest < NEGLIGIBLE_PRICE * total / n
+        is_low = work.point[SIDE * bus + P, lane] < NEGLIGIBLE * size / n
+        worthless += is_low and work.scenario.energised[bus, lane] > 0
+    return worthless > NEGLIGIBLE * n
 
 
 @inline

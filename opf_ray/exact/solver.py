@@ -25,7 +25,7 @@ LANES, MIN_ROWS_FOR_LANES = 8, 3
 BLOCKS_PER_CALL = 200_000  # about a tenth of a second, after which Ctrl-C is heard
 BLOCKS_PER_THREAD = 2_000  # less work than this is not worth another thread
 PROBES, BARRIERS = (0.88, 1.08), (0.3, 0.05, 0.008, 0.001)
-DOUBTFUL = 0.002  # a violation under this share of the load gets a second and a third opinion
+DOUBTFUL = 0.01  # a violation under this share of the load may be only a local minimum
 SAME_COST = 3e-7
 
 GUIDED = settings(max_steps=30, price=1e4)
@@ -80,12 +80,10 @@ class InteriorPoint:
         else:
             self._attempt(GUIDED, start, loads, edits, rows, solutions, advance)
             self._try_again(FIRST, self.nominal, loads, edits, solutions.is_unsettled, solutions)
-        for how, origin in ((INSISTENT, self.nominal), (COLD, self.flat), (CAREFUL, self.flat)):
-            # Costs and violations can both have several local minima.
+        for how, origin in ((CAREFUL, self.flat), (COLD, self.flat), (INSISTENT, self.nominal)):
+            # Where waste pays, the cost and the violation have several local minima.
             slight = solutions.summary[:, VIOLATION] < DOUBTFUL * self.problem.exchange.load
-            wanted = solutions.is_unsettled | (solutions.is_optimal & (found.wasteful > 0))
-            if how is not CAREFUL:
-                wanted |= (found.verdict == INFEASIBLE) & slight
+            wanted = solutions.is_unsettled | ((found.wasteful > 0) & slight)
             self._try_again(how, origin, loads, edits, wanted, solutions)
         return solutions
 
