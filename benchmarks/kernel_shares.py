@@ -26,7 +26,9 @@ def _add_clock(typing: Any, address: Any, sign: Any) -> Any:
         kind = ir.FunctionType(ir.IntType(64), [])
         clock = cgutils.get_or_insert_function(builder.module, kind, "llvm.readcyclecounter")
         total = builder.inttoptr(args[0], ir.IntType(64).as_pointer())
-        builder.store(builder.add(builder.load(total), builder.mul(builder.call(clock, []), args[1])), total)
+        builder.store(
+            builder.add(builder.load(total), builder.mul(builder.call(clock, []), args[1])), total
+        )
 
     return numba.none(numba.int64, numba.int64), build
 

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from opf_ray.common.errors import InputError
-    from opf_ray.grid import Grid, load_grid
+    from opf_ray.grid import Grid
     from opf_ray.solver import Solver
+    from opf_ray.tables.grids import load_grid
     from opf_ray.tables.result import Result
     from opf_ray.workflows.train import train
 
@@ -18,7 +19,7 @@ _HOMES = {
     "InputError": "common.errors",
     "Result": "tables.result",
     "Solver": "solver",
-    "load_grid": "grid",
+    "load_grid": "tables.grids",
     "train": "workflows.train",
 }
 

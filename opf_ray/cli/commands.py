@@ -60,7 +60,7 @@ def solve(parsed: Namespace) -> None:
 
 def label(parsed: Namespace) -> None:
     settings = config.validate(config.LabelConfig, _options(parsed, config.LabelConfig))
-    from opf_ray.grid import load_grid
+    from opf_ray.tables.grids import load_grid
     from opf_ray.workflows.label import Source, label
 
     grid = load_grid(parsed.grid, flow_limit=settings.flow_limit)
@@ -117,7 +117,7 @@ def reproduce(parsed: Namespace) -> None:
 
 def inspect(parsed: Namespace) -> None:
     flow_limit = _options(parsed, config.Config).get("flow_limit")
-    from opf_ray.grid import load_grid
+    from opf_ray.tables.grids import load_grid
     from opf_ray.workflows.inspect import describe, write_template
 
     grid = load_grid(parsed.grid, flow_limit=flow_limit)

@@ -28,11 +28,12 @@ def flatten(record: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def unflatten(kind: type[T], leaves: dict[str, Any], prefix: str = "") -> T:
-    """Invert `flatten`. JSON lists become tuples again."""
+    """Invert `flatten`. JSON lists become tuples again. A record that is a leaf stays as it is."""
     values: dict[str, Any] = {}
     for name, hint in typing.get_type_hints(kind).items():
-        if isinstance(hint, type) and dataclasses.is_dataclass(hint):
-            values[name] = unflatten(hint, leaves, f"{prefix}{name}.")
+        record = next(filter(dataclasses.is_dataclass, (hint, *typing.get_args(hint))), None)
+        if isinstance(record, type) and prefix + name not in leaves:
+            values[name] = unflatten(record, leaves, f"{prefix}{name}.")
         else:
             value = leaves[prefix + name]
             values[name] = tuple(value) if isinstance(value, list) else value

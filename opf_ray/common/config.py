@@ -1,5 +1,6 @@
 """The typed configuration. Flags, TOML files and `run.json` all derive from it."""
 
+import reprlib
 import tomllib
 from os import PathLike
 from pathlib import Path
@@ -21,6 +22,7 @@ def _rising(pair: tuple[float, float]) -> tuple[float, float]:
 
 
 Range = Annotated[tuple[float, float], AfterValidator(_rising)]
+Labeler = Literal["builtin", "pandapower", "ipopt"]
 Positive = Annotated[float, Field(gt=0)]
 
 
@@ -35,14 +37,20 @@ class Config(BaseModel):
         extra="forbid", frozen=True, populate_by_name=True, allow_inf_nan=False, defer_build=True
     )
 
-    labeler: Literal["pandapower", "ipopt"] = _option("pandapower", "the exact solver")
+    labeler: Labeler = _option(
+        "builtin", "the exact solver that labels: gives the optimum of each scenario"
+    )
     flow_limit: Literal["current", "power"] | None = _option(
         None, "what branch ratings limit (default: what the grid's source means)"
     )
+    dc_lines: bool | None = _option(None, "model DC lines, or leave them out (default: model them)")
+    costs: str | None = _option(None, "a table of generators' costs, which replace the grid's own")
     seed: int = _option(0, "seed of everything random", ge=0, lt=2**32)
     address: str | None = _option(None, "a Ray cluster, HOST:PORT or auto (default: embedded Ray)")
     labelers: int | None = _option(None, "labeler actors (default: one for each CPU)", ge=1)
-    label_timeout: float = _option(300, "seconds for one load before its labeler is replaced", gt=0)
+    label_timeout: float = _option(
+        300, "seconds for one scenario before its labeler is replaced", gt=0
+    )
     resource_timeout: float = _option(300, "seconds to wait for a cluster's resources", gt=0)
 
     @model_validator(mode="before")
@@ -68,6 +76,13 @@ class LabelConfig(Config):
     sampler: Literal["mixed", "independent"] = _option(
         "mixed", "mixed also varies total load; independent is the paper's"
     )
+    outages: Literal["branches", "generators", "all"] | None = _option(
+        None, "take one such element out of each sample"
+    )
+    availability_range: Range | None = _option(
+        None, "range of each generator's largest P, in multiples of nominal"
+    )
+    cost_range: Range | None = _option(None, "range of each generator's cost, likewise")
 
 
 class TrainConfig(LabelConfig):
@@ -76,18 +91,22 @@ class TrainConfig(LabelConfig):
     preset: Literal["paper"] | None = _option(None, "the paper's settings; other options beat it")
     head: Literal["voltage", "completion"] = _option("completion", "what the network predicts")
     rounds: int = _option(3, "most rounds of mining", ge=0)
-    lambda_: float = _option(None, "weight of Vio_ifs in the ascent", gt=0, alias="lambda")
-    xi: float = _option(None, "least Vio_phm worth learning, MW", ge=0)
-    zeta: float = _option(0.1, "most Vio_ifs of a mined load, MW", gt=0)
+    lambda_: float = _option(
+        None, "how hard the miner keeps to solvable scenarios", gt=0, alias="lambda"
+    )
+    xi: float = _option(None, "least violation (Vio) worth learning, MW", ge=0)
+    zeta: float = _option(0.1, "how far from solvable a mined scenario may be, MW", gt=0)
     miners: int = _option(1, "miner actors", ge=1)
     trainers: int = _option(1, "data-parallel trainer actors", ge=1)
     gpus: bool | None = _option(None, "insist on GPUs, or do without (default: use any there are)")
 
-    initial_samples: int = _option(None, "loads sampled before the first fit", ge=0)
-    validation_samples: int = _option(None, "held-out loads", ge=8)
-    mined_per_round: int = _option(None, "most mined loads labeled in a round", ge=0)
-    sampled_per_round: int = _option(None, "sampled loads added in a round", ge=0)
-    max_labels: int | None = _option(None, "stop when this many training loads are labeled", ge=1)
+    initial_samples: int = _option(None, "scenarios sampled before the first fit", ge=0)
+    validation_samples: int = _option(None, "held-out scenarios", ge=8)
+    mined_per_round: int = _option(None, "most mined scenarios labeled in a round", ge=0)
+    sampled_per_round: int = _option(None, "sampled scenarios added in a round", ge=0)
+    max_labels: int | None = _option(
+        None, "stop when this many training scenarios are labeled", ge=1
+    )
 
     widths: tuple[Annotated[int, Field(ge=1)], ...] = _option(
         (128, 128), "widths of the hidden layers", min_length=1
@@ -100,7 +119,9 @@ class TrainConfig(LabelConfig):
     learning_rate: float = _option(3e-3, "its largest step size", gt=0)
     decay: bool = _option(True, "lower the step size to zero over each fit")
     fit_tolerance: float = _option(0.0, "end a fit when the mean voltage error is under this", ge=0)
-    loss: Literal["physics", "plain"] = _option("physics", "plain leaves out the physics terms")
+    loss: Literal["physics", "plain", "multipliers"] = _option(
+        "physics", "plain leaves out the physics terms; multipliers aims at few repair steps"
+    )
     violation_weight: float = _option(None, "weight of the loss's violation term", ge=0)
     margin: float = _option(None, "safety margin, in multiples of the network's error", ge=0)
     keep_best: bool = _option(True, "keep the round that validates best, not the last")
@@ -138,7 +159,6 @@ class TuneConfig(TrainConfig):
 
 
 class ReproduceConfig(Config):
-    labeler: Literal["pandapower", "ipopt"] = _option("ipopt", "the exact solver")
     cases: str | None = _option(None, "grids, separated by commas (default: the paper's five)")
     seeds: int | None = _option(None, "repetitions (default: 3, or 1 with --quick)", ge=1)
     quick: bool = _option(False, "small budgets, for a first look")
@@ -146,6 +166,14 @@ class ReproduceConfig(Config):
 
 DEPENDENT_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
     "labeler": {
+        "builtin": {
+            "initial_samples": 4000,
+            "validation_samples": 1000,
+            "mined_per_round": 256,
+            "sampled_per_round": 1500,
+            "steps": 1000,
+            "final_steps": 3000,
+        },
         "pandapower": {
             "initial_samples": 400,
             "validation_samples": 100,
@@ -173,10 +201,21 @@ DEPENDENT_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
     },
 }
 # Vio_ifs sums over many limits here, so the ascent must tread lightly to stay under zeta.
-LARGE_GRID = {"features": 32, "lambda_": 3.0, "ascent_rate": 0.04, "zeta": 2.0}
-# Few inputs need larger steps. Most rows need a repair whatever the loss, so it aims at cost.
-WITH_FEATURES = {"learning_rate": 2e-2, "violation_weight": 1.0}
+LARGE_GRID = {"features": 64, "lambda_": 3.0, "ascent_rate": 0.06, "zeta": 2.0, "ascent_steps": 20}
+# Few inputs need larger steps.
+WITH_FEATURES = {"learning_rate": 1e-2, "violation_weight": 1.0}
+# For grids on which nearly every row takes repair steps, whatever the loss. A step is cheap here.
+FOR_REPAIR = {"loss": "multipliers", "learning_rate": 1e-2, "margin": 0.0}
+REPAIR_BUDGETS = {
+    "initial_samples": 12_000,
+    "validation_samples": 1500,
+    "mined_per_round": 128,
+    "sampled_per_round": 8000,
+    "steps": 2000,
+    "final_steps": 9000,
+}
 PAPER: dict[str, Any] = {
+    "labeler": "pandapower",
     "head": "voltage",
     "widths": (1000, 2560, 2560, 5120, 2000),
     "optimiser": "adam",
@@ -227,7 +266,7 @@ def validate(kind: type[C], options: dict[str, Any]) -> C:
         name = str(first["loc"][0]).rstrip("_")
         if first["type"] == "extra_forbidden":
             raise InputError(f"unknown option {name!r}") from None
-        raise InputError(f"option {name} = {first['input']!r}: {message}") from None
+        raise InputError(f"option {name} = {reprlib.repr(first['input'])}: {message}") from None
 
 
 def gather(file: str | PathLike[str] | None, options: dict[str, Any]) -> dict[str, Any]:
@@ -238,6 +277,8 @@ def gather(file: str | PathLike[str] | None, options: dict[str, Any]) -> dict[st
             stored = tomllib.loads(read_text(existing_file(Path(file), MAX_FILE_BYTES)))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{file}: {error}") from None
+        except RecursionError:
+            raise InputError(f"{file}: it is nested too deeply; options are plain values") from None
     return _by_field_name(stored) | _by_field_name(options)
 
 
@@ -250,8 +291,10 @@ def options_for(
     return stored | gather(None, options)
 
 
-def sized_for(kind: type[T], options: dict[str, Any], n_bus: int, base_mva: float) -> T:
-    """Adapt the defaults to a large grid, and to a small power base."""
+def sized_for(
+    kind: type[T], options: dict[str, Any], n_bus: int, base_mva: float, *, is_varied: bool = False
+) -> T:
+    """Adapt the defaults to a large grid, to inputs beyond the loads, and to a small power base."""
     config = validate(kind, options)
     chosen = {*options, *(PAPER if options.get("preset") else ())}
     if "steps" in chosen:
@@ -260,10 +303,16 @@ def sized_for(kind: type[T], options: dict[str, Any], n_bus: int, base_mva: floa
     def unless_chosen(defaults: dict[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in defaults.items() if name not in chosen}
 
-    if n_bus > SMALL_GRID_BUSES and (config.head, config.ascent) == ("completion", "load"):
+    is_usual = (config.head, config.ascent) == ("completion", "load")
+    if n_bus > SMALL_GRID_BUSES and is_usual:
         config = config.changed(**unless_chosen(LARGE_GRID))
     changes = unless_chosen(WITH_FEATURES) if config.features else {}
-    for name, count in unless_chosen(DEPENDENT_DEFAULTS["labeler"][config.labeler]).items():
+    budgets = DEPENDENT_DEFAULTS["labeler"][config.labeler]
+    wants_repair = (n_bus > SMALL_GRID_BUSES and is_usual) or is_varied
+    if options.get("loss", "multipliers" if wants_repair else None) == "multipliers":
+        changes |= unless_chosen(FOR_REPAIR)
+        budgets = REPAIR_BUDGETS if config.labeler == "builtin" else budgets
+    for name, count in unless_chosen(budgets).items():
         full = FULL_STEPS_BUSES if name.endswith("steps") else SMALL_GRID_BUSES
         changes[name] = round(max(8, count * min(1.0, (full / n_bus) ** 0.5)))
     for name in {"xi", "zeta"} - options.keys():

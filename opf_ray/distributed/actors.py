@@ -43,6 +43,9 @@ class _Placed:
     def place(self) -> tuple[str, int]:
         return ray.get_runtime_context().get_node_id(), os.getpid()
 
+    def device_name(self) -> str:
+        return "cpu" if device() == "cpu" else f"cuda ({torch.cuda.get_device_name()})"
+
 
 class TrainerActor(_Placed):
     def __init__(self, grid: Grid, config: TrainConfig) -> None:

@@ -40,9 +40,7 @@ MAX_FAILURES_WITHOUT_SUCCESS = 12
 class LabelerActor:
     def __init__(self, make: Callable[[Grid], Any], grid: Grid) -> None:
         self._labeler = make(grid)
-        self._labeler.label(
-            grid.loads.nominal[None]
-        )  # build now, so that no chunk is timed with it
+        self._labeler.label(grid.nominal[None])  # build now, so that no chunk is timed with it
         threadpool_limits(1)
         if hasattr(os, "nice"):
             os.nice(5)  # a trainer that shares the CPUs is on the critical path

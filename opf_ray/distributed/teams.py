@@ -15,7 +15,7 @@ from opf_ray.distributed.session import Cluster
 from opf_ray.grid import Grid
 from opf_ray.inference.model import Model
 from opf_ray.labeling.labels import Labels
-from opf_ray.learning.miner import Mined
+from opf_ray.learning.miner import Mined, Prospector
 
 TRIES = 4
 TRAINER_SHARE = 0.6  # over half, because NCCL needs a GPU of its own for each trainer
@@ -51,7 +51,7 @@ class _Team:
         self._kind = ray.remote(kind).options(
             num_cpus=0, num_gpus=gpus, max_concurrency=2, **spread
         )
-        self._grid = ray.put(grid)
+        self._grid, self._grid_ref = grid, ray.put(grid)
         self._hire()
 
     def __enter__(self) -> Self:
@@ -72,8 +72,19 @@ class _Team:
             )
         return ray.get(asked)
 
+    def device(self) -> str:
+        """Where the members compute. Told to use GPUs, they must really have one."""
+        self.places()
+        names = set(ray.get([actor.device_name.remote() for actor in self._actors]))
+        if self._config.gpus and "cpu" in names:
+            raise InputError(
+                f"--gpus: Ray gave the {self.role} a GPU, but torch cannot use it; check the "
+                "node's driver, that torch is a CUDA build, and that its container sees the GPU"
+            )
+        return ", ".join(sorted(names))
+
     def _hire(self) -> None:
-        self._actors = [self._kind.remote(self._grid, self._config) for _ in range(self._size)]
+        self._actors = [self._kind.remote(self._grid_ref, self._config) for _ in range(self._size)]
 
     def _persist(self, work: Callable[[], T]) -> T:
         for remaining in reversed(range(TRIES)):
@@ -108,6 +119,8 @@ class Trainers(_Team):
         self._grouped = self._size == 1
 
     def fit(self, model: Model, data: Labels, validation: Labels, steps: int, seed: int) -> Model:
+        if not steps:
+            return model
         shared = [ray.put(value) for value in (model, data, validation)]
 
         def work() -> Model:
@@ -132,7 +145,7 @@ class Trainers(_Team):
             self._grouped = True
 
 
-class Miners(_Team):
+class Miners(_Team, Prospector):
     role = "miner"
 
     def __init__(

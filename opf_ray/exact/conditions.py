@@ -31,27 +31,32 @@ TINY = 1e-300
 
 @kernel
 def at_buses(problem: Problem, work: Workspace) -> None:
-    """Start the residual and the matrix with demand and shunts: S = vm^2 conj(y_shunt)."""
-    circuit, point, residual, blocks = problem.circuit, work.point, work.residual, work.factors.blocks
-    damping = work.standing.damping[0] + RIDGE
-    for cell in range(len(blocks)):
-        blocks[cell] = 0.0
+    """Start the residual and the cleared matrix with demand and shunts: S = vm^2 conj(y_shunt)."""
+    circuit, point, residual, blocks = (
+        problem.circuit,
+        work.point,
+        work.residual,
+        work.factors.blocks,
+    )
+    damping, stranded = work.standing.damping[0] + RIDGE, fill(point, 0.0)
     for bus in range(len(work.real)):
         at, block = SIDE * bus, circuit.diagonal[bus]
         vm = exponential(point[at + VOLTAGE])
         cos, sin = cosine_and_sine(point[at + ANGLE])
-        work.real[bus], work.imag[bus] = vm * cos, vm * sin
+        work.magnitude[bus], work.real[bus], work.imag[bus] = vm, vm * cos, vm * sin
         energised = work.scenario.energised[bus]
         square = vm * vm * energised
         p, q = square * circuit.g_shunt[bus], square * -circuit.b_shunt[bus]
         priced = (p * point[at + P] + q * point[at + Q]) * 2.0
         residual[at + ANGLE], residual[at + VOLTAGE] = 0.0, priced
-        residual[at + P] = work.scenario.demand[2 * bus] * energised + p
-        residual[at + Q] = work.scenario.demand[2 * bus + 1] * energised + q
+        demand_p, demand_q = work.scenario.demand[2 * bus], work.scenario.demand[2 * bus + 1]
+        residual[at + P], residual[at + Q] = demand_p * energised + p, demand_q * energised + q
+        stranded = larger(stranded, (abs(demand_p) + abs(demand_q)) * (1.0 - energised))
         work.curvature[at + VOLTAGE] = damping
         blocks[block + DIAGONAL * VOLTAGE] = priced * 2.0
         blocks[block + SIDE * P + VOLTAGE], blocks[block + SIDE * Q + VOLTAGE] = p * 2.0, q * 2.0
         blocks[block + DIAGONAL * P] = blocks[block + DIAGONAL * Q] = energised - 1.0
+    work.standing.stranded[0] = stranded
 
 
 @kernel
@@ -79,7 +84,9 @@ def at_generators(problem: Problem, work: Workspace) -> None:
 
 
 @inline
-def _begin(limits: Limits, k: int, excess: Any, watched: Any, barrier: Any, settings: Settings) -> None:
+def _begin(
+    limits: Limits, k: int, excess: Any, watched: Any, barrier: Any, settings: Settings
+) -> None:
     """Place a limit that lanes have just begun to watch near the central path."""
     new = watched & (limits.slack[k] == 0.0)
     if any_lane(new):
@@ -183,6 +190,7 @@ def at_branches(problem: Problem, work: Workspace, settings: Settings) -> None:
     """The flows' part of the balance, of its Jacobian and of its Hessian. Notes near limits."""
     circuit, point, residual, limits = problem.circuit, work.point, work.residual, work.limits
     blocks, busy, count = work.factors.blocks, work.standing.busy[0], limits.counts[0]
+    alert = settings.flow_alert**2
     for branch in range(len(circuit.between)):
         a, b = circuit.bus[2 * branch], circuit.bus[2 * branch + 1]
         square_a, cos, sin = _products(work, branch, a, b)
@@ -198,7 +206,9 @@ def at_branches(problem: Problem, work: Workspace, settings: Settings) -> None:
 
         price_pa, price_qa = point[at_a + P], point[at_a + Q]
         price_pb, price_qb = point[at_b + P], point[at_b + Q]
-        cross = price_pa * cross_pa + price_qa * cross_qa + price_pb * cross_pb + price_qb * cross_qb
+        cross = (
+            price_pa * cross_pa + price_qa * cross_qa + price_pb * cross_pb + price_qb * cross_qb
+        )
         turn = price_qa * cross_pa - price_pa * cross_qa + price_pb * cross_qb - price_qb * cross_pb
         own_a, own_b = price_pa * own_pa + price_qa * own_qa, price_pb * own_pb + price_qb * own_qb
         residual[at_a + ANGLE] += turn
@@ -218,16 +228,19 @@ def at_branches(problem: Problem, work: Workspace, settings: Settings) -> None:
 
         closed = busy & (work.scenario.admittance_scale[branch] > 0.0)
         rate = work.scenario.rate[branch]
-        alert = rate * settings.flow_alert
-        alert_a = alert_b = alert * alert
+        rate_a, rate_b = (
+            rate * circuit.rate_share[2 * branch],
+            rate * circuit.rate_share[2 * branch + 1],
+        )
+        alert_a, alert_b = rate_a * rate_a * alert, rate_b * rate_b * alert
         if circuit.limits_current:
             alert_a, alert_b = alert_a * square_a, alert_b * square_b
-        k, rated = problem.first_end + 4 * branch, closed & (rate < math.inf)
+        k = problem.first_end + 4 * branch
         across = point[at_a + ANGLE] - point[at_b + ANGLE]
         most, least = circuit.angle_limit[2 * branch], -circuit.angle_limit[2 * branch + 1]
-        count = _note(limits, count, k, pa * pa + qa * qa > alert_a, rated)
+        count = _note(limits, count, k, pa * pa + qa * qa > alert_a, closed)
         count = _note(limits, count, k + 1, across > most - settings.angle_alert, closed)
-        count = _note(limits, count, k + 2, pb * pb + qb * qb > alert_b, rated)
+        count = _note(limits, count, k + 2, pb * pb + qb * qb > alert_b, closed)
         count = _note(limits, count, k + 3, across < least + settings.angle_alert, closed)
     limits.counts[1] = count
 
@@ -279,7 +292,7 @@ def at_branch_limits(problem: Problem, work: Workspace, settings: Settings) -> N
             excess = work.point[at_near] - work.point[at_far] - circuit.angle_limit[end]
             slopes, bends = (zero + 1.0, zero, zero), (zero, zero, zero, zero, zero, zero)
         else:
-            rate = where(watched, work.scenario.rate[branch], 1.0)
+            rate = where(watched, work.scenario.rate[branch] * circuit.rate_share[end], 1.0)
             excess, slopes, bends = _flow_excess(circuit, work, end, rate)
         _begin(limits, k, excess, watched, work.standing.barrier[0], settings)
         stiffness, multiplier = _stiffness(limits, k, excess, watched), limits.multiplier[k]
@@ -321,7 +334,7 @@ def _flow_excess(circuit: Circuit, work: Workspace, end: int, rate: Any) -> tupl
     by_near, cross_square = cross + own * 2.0, cross_p * cross_p + cross_q * cross_q
     allowed_square, rise, bend = rate * rate, fill(work.point, 0.0), fill(work.point, 0.0)
     if circuit.limits_current:
-        allowed_square *= work.real[near] * work.real[near] + work.imag[near] * work.imag[near]
+        allowed_square *= work.magnitude[near] * work.magnitude[near]
     allowed = root(allowed_square + floor)
     if circuit.limits_current:
         rise = allowed_square / allowed
@@ -341,7 +354,12 @@ def _flow_excess(circuit: Circuit, work: Workspace, end: int, rate: Any) -> tupl
 def condense(problem: Problem, work: Workspace, settings: Settings) -> None:
     """Hold fixed variables, and fold each generator into its bus. Measures the residual."""
     circuit, supply, standing = problem.circuit, problem.supply, work.standing
-    point, residual, curvature, blocks = work.point, work.residual, work.curvature, work.factors.blocks
+    point, residual, curvature, blocks = (
+        work.point,
+        work.residual,
+        work.curvature,
+        work.factors.blocks,
+    )
     n, damping = len(work.real), standing.damping[0] + RIDGE
     imbalance = imbalance_cost = stationarity = fill(point, 0.0)
     largest_price, spring = standing.cost_weight[0], (damping + 1.0) * SPRING
@@ -352,7 +370,9 @@ def condense(problem: Problem, work: Workspace, settings: Settings) -> None:
         blocks[block] += where(held, fill(point, FIXED) if circuit.rigid[bus] else spring, damping)
         blocks[block + DIAGONAL] += where(pinned, FIXED, curvature[at + VOLTAGE])
         sprung = residual[at + ANGLE] + (point[at + ANGLE] - reference) * spring
-        by_angle = where(held, fill(point, 0.0) if circuit.rigid[bus] else sprung, residual[at + ANGLE])
+        by_angle = where(
+            held, fill(point, 0.0) if circuit.rigid[bus] else sprung, residual[at + ANGLE]
+        )
         residual[at + ANGLE] = by_angle
         by_voltage = residual[at + VOLTAGE] = where(pinned, 0.0, residual[at + VOLTAGE])
         stationarity = larger(stationarity, larger(abs(by_angle), abs(by_voltage)))
@@ -376,5 +396,5 @@ def condense(problem: Problem, work: Workspace, settings: Settings) -> None:
         coupling = curvature[first + supply.leader[tie]] * supply.ratio[tie]
         blocks[supply.tie_cell[tie]] -= coupling
         blocks[supply.pivot[supply.follower[tie]]] -= coupling * supply.ratio[tie]
-    standing.infeasibility[0], standing.imbalance_cost[0] = imbalance, abs(imbalance_cost)
+    standing.infeasibility[0], standing.unearned[0] = imbalance, abs(imbalance_cost)
     standing.stationarity[0] = stationarity / largest_price

@@ -36,28 +36,34 @@ def judge(problem: Problem, work: Workspace, settings: Settings) -> tuple[Any, A
     """Each lane's verdict, and the lanes whose price of violation is to rise."""
     standing = work.standing
     gap, infeasibility, weight = standing.gap[0], standing.infeasibility[0], standing.cost_weight[0]
-    relative_gap = (gap + standing.imbalance_cost[0]) / _objective(problem, work, settings)
+    relative_gap = (gap + standing.unearned[0]) / _objective(problem, work, settings)
     violates = standing.worst_excess[0] > settings.tolerance
     balanced = infeasibility < settings.tolerance
     stationary = standing.stationarity[0] < settings.stationarity
+    stationary |= standing.dual_left[0] < settings.dual_left
     optimal = balanced & stationary & (relative_gap < settings.gap) & ~violates
 
     # At a minimum of cost plus what is paid for violation, a dispatch without violation costs at
     # least that sum. If no dispatch is so dear, there is none.
     paid = standing.violation[0] * settings.price
-    beyond_doubt = violates & (paid > standing.cost_range[0] * weight * 2.0) & (weight < 0.5)
+    beyond_doubt = (paid > standing.cost_range[0] * weight * 2.0) & (weight < 0.5)
     least = (gap < paid * (2 * VIOLATION_GAP)) & (standing.stationarity[0] < 1e-3)
     gross = standing.violation[0] > GROSS * problem.exchange.load
     resigned = beyond_doubt & gross & (standing.steps[0] >= PATIENCE)
-    infeasible = balanced & ((beyond_doubt & least) | resigned)
-    settled = violates & (paid > gap * 3.0) & (infeasibility < standing.worst_excess[0])
+    ended = balanced & ((beyond_doubt & least) | resigned)
+    optimal, infeasible = optimal | (ended & ~violates), ended & violates
+    # Even a violation within the tolerance must go, if it saves more than the gap.
+    settled = (paid > gap * 3.0) & (infeasibility < standing.worst_excess[0])
 
     damping = standing.damping[0]
     damping = where(resigned, larger(damping * 10.0, settings.price), damping)
     standing.damping[0] = smaller(damping, MOST_DAMPING)
-    hopeful = (standing.steps[0] < settings.max_steps) & (relative_gap < 1e30) & (weight > LEAST_WEIGHT)
+    hopeful = (
+        (standing.steps[0] < settings.max_steps) & (relative_gap < 1e30) & (weight > LEAST_WEIGHT)
+    )
     verdict = where(hopeful, GOING, UNSETTLED)
-    verdict = where(optimal, OPTIMAL, where(infeasible, INFEASIBLE, verdict))
+    infeasible = where(optimal, standing.stranded[0] > 0.0, infeasible)
+    verdict = where(infeasible, INFEASIBLE, where(optimal, OPTIMAL, verdict))
     return verdict, settled & ~beyond_doubt
 
 
@@ -67,13 +73,14 @@ def lower_barrier(
 ) -> Any:
     """Mehrotra's rule. Returns the weight of his correction, which a short predictor damps."""
     standing = work.standing
-    gap = standing.gap[0]
+    gap, trusted = standing.gap[0], standing.steps[0] < settings.trusted_steps
     ratio = smaller(predicted_gap / gap, 1.0)
     enough = _objective(problem, work, settings) * (0.3 * settings.gap)
     centred = smaller(standing.violation[0] * (settings.price * VIOLATION_GAP), gap)
-    target = larger(gap * smaller(ratio * ratio * ratio, 0.5), larger(enough, centred))
+    share = smaller(ratio * ratio * ratio, where(trusted, settings.centring, 0.5))
+    target = larger(gap * share, larger(enough, centred))
     relieved = smaller(gap * 2.0, standing.infeasibility[0] * (10 * settings.price))
-    target = where(length < JAMMED, larger(target, relieved), target)
+    target = where((length < JAMMED) & ~trusted, larger(target, relieved), target)
     standing.barrier[0] = target / standing.products[0]
     return length * settings.correction
 
@@ -91,10 +98,16 @@ def safeguard(
     damping, uphill = standing.damping[0], (curvature < 0.0) & (largest > 1e-4)
     more = larger(damping * where(uphill, 10.0, 3.0), FIRST_DAMPING)
     less = where(damping > 0.01 * FIRST_DAMPING, damping * 0.5, 0.0)
+    less = where(standing.steps[0] < settings.trusted_steps, larger(less, settings.damping), less)
     standing.damping[0] = where(uphill | (largest > LONG_STEP), more, less)
     standing.steps[0] += 1.0
     reach = where(uphill, 0.0, smaller(settings.longest_step / largest, 1.0))
-    return smaller(primal * BOUNDARY, reach), smaller(dual * BOUNDARY, reach)
+    primal, dual = smaller(primal * BOUNDARY, reach), smaller(dual * BOUNDARY, reach)
+    # A damped step leaves a residual of its own.
+    standing.dual_left[0] = where(
+        damping > settings.damping, 1.0, standing.dual_left[0] * (1.0 - dual)
+    )
+    return primal, dual
 
 
 @kernel
@@ -104,6 +117,7 @@ def raise_price(problem: Problem, work: Workspace, dearer: Any) -> None:
         return
     limits, share = work.limits, where(dearer, 1 / PRICE_RISE, 1.0)
     work.standing.cost_weight[0] *= share
+    work.standing.dual_left[0] = where(dearer, 1.0, work.standing.dual_left[0])
     for at in range(0, SIDE * len(work.real), SIDE):
         work.point[at + P] *= share
         work.point[at + Q] *= share

@@ -22,7 +22,7 @@ from opf_ray.kernels.spans import fill
 def measure_limits(problem: Problem, work: Workspace) -> None:
     limits, standing = work.limits, work.standing
     gap = products = violation = worst = fill(work.point, 0.0)
-    infeasibility = standing.infeasibility[0]
+    infeasibility, gained = standing.infeasibility[0], standing.unearned[0]
     for listed in range(limits.counts[1]):
         k = limits.active[listed]
         excess, slack, over = limits.excess[k], limits.slack[k], limits.violation[k]
@@ -31,15 +31,18 @@ def measure_limits(problem: Problem, work: Workspace) -> None:
         infeasibility = larger(infeasibility, excess - over)
         if not problem.first_kink <= k < problem.first_end:
             violation, worst = violation + larger(excess, 0.0), larger(worst, excess)
+            gained += larger(excess, 0.0) * limits.multiplier[k]
     standing.gap[0], standing.products[0] = gap, larger(products, 1.0)
     standing.violation[0], standing.worst_excess[0] = violation, worst
-    standing.infeasibility[0] = infeasibility
+    standing.infeasibility[0], standing.unearned[0] = infeasibility, gained
 
 
 @inline
 def _targets(limits: Limits, k: int, barrier: Any, correction: Any) -> tuple[Any, Any]:
     """Mehrotra's, from the second-order terms that `predict` left in the steps."""
-    return barrier - correction * limits.slack_step[k], barrier - correction * limits.violation_step[k]
+    return barrier - correction * limits.slack_step[
+        k
+    ], barrier - correction * limits.violation_step[k]
 
 
 @inline
@@ -75,7 +78,10 @@ def right_side(problem: Problem, work: Workspace, correction: Any, corrects: boo
         step[limits.place[k]] -= _pull(limits, k, barrier, correction, corrects) * _sign(problem, k)
     for listed in range(limits.counts[0], limits.counts[1]):
         k = limits.active[listed]
-        pull, (near, far, at) = _pull(limits, k, barrier, correction, corrects), _buses_of(problem, k)
+        pull, (near, far, at) = (
+            _pull(limits, k, barrier, correction, corrects),
+            _buses_of(problem, k),
+        )
         step[near + ANGLE] -= pull * limits.gradient[at]
         step[far + ANGLE] += pull * limits.gradient[at]
         step[near + VOLTAGE] -= pull * limits.gradient[at + 1]
@@ -95,7 +101,9 @@ def follow(problem: Problem, work: Workspace) -> None:
     """The generators' steps, from those of their prices."""
     supply, step, first = problem.supply, work.step, SIDE * len(work.real)
     for tie in range(len(supply.leader)):
-        step[first + supply.leader[tie]] += step[supply.row[supply.follower[tie]]] * supply.ratio[tie]
+        step[first + supply.leader[tie]] += (
+            step[supply.row[supply.follower[tie]]] * supply.ratio[tie]
+        )
     for entry in range(len(supply.row)):
         at = first + entry
         step[at] = (step[at] + step[supply.row[entry]]) * work.curvature[at]
@@ -162,7 +170,9 @@ def correct(problem: Problem, work: Workspace, correction: Any) -> tuple[Any, An
         multiplier, room = limits.multiplier[k], limits.room[k]
         of_slack, of_violation = _targets(limits, k, barrier, correction)
         change = _change(problem, work, k)
-        pull = (multiplier * room * limits.excess[k] + of_slack * room - of_violation * multiplier) * scale
+        pull = (
+            multiplier * room * limits.excess[k] + of_slack * room - of_violation * multiplier
+        ) * scale
         curvature -= pull * change
         after, centre = limits.excess[k] + change, of_slack * violation + of_violation * slack
         slack_step = limits.slack_step[k] = (centre - slack * room * after) * scale - slack

@@ -40,6 +40,7 @@ class Circuit(Record):
     b_self: Reals
     g_mutual: Reals
     b_mutual: Reals
+    rate_share: Reals  # of each end, of its branch's rate
     angle_limit: Reals  # of each end, on its own angle minus the other's
     limits_current: bool
 
@@ -65,7 +66,7 @@ class Supply(Record):
 class Exchange(Record):
     """How rows in the grid's own numbering become lanes."""
 
-    position: Ints  # of each bus
+    bus: Ints  # the grid's number of each
     fixed_demand: Reals  # [P, Q] of each bus in turn
     demand_row: Ints
     demand_weight: Reals
@@ -106,7 +107,9 @@ def pose(grid: Grid) -> Problem:
     slopes = _marginal_costs(grid, polynomial, load)
     steepest = np.abs(slopes).max(0) + np.bincount(kink_entry, kink_price, len(row))
     typical = _typical(grid, (np.abs(slopes).mean(0) + steepest) / 2, load)
-    cost_unit = max(typical, steepest[grid.generators.lower < grid.generators.upper].max(initial=0) / STEEPEST)
+    cost_unit = max(
+        typical, steepest[grid.generators.lower < grid.generators.upper].max(initial=0) / STEEPEST
+    )
     supply = Supply(
         row=row,
         pivot=diagonal[bus] + DIAGONAL * place,
@@ -139,7 +142,7 @@ def pose(grid: Grid) -> Problem:
     column = np.full(first_end + 2 * len(ends) + 1, -1)
     column[below] = column[above] = np.arange(grid.n_limit)
     exchange = Exchange(
-        position=position,
+        bus=np.argsort(position),
         fixed_demand=grid.fixed_demand.reshape(2, n).T[np.argsort(position)],
         demand_row=2 * position[grid.demand_row % n] + grid.demand_row // n,
         demand_weight=grid.demand_weight,
@@ -182,6 +185,7 @@ def _circuit(
         b_self=y_self.imag,
         g_mutual=y_mutual.real,
         b_mutual=y_mutual.imag,
+        rate_share=branches.end_share.T.ravel()[ends],
         angle_limit=np.r_[branches.angle_max, -branches.angle_min][ends],
         limits_current=grid.flow_limit == "current",
     )
@@ -196,12 +200,15 @@ def _parameters(grid: Grid, position: Indices, branch: Indices) -> tuple[Indices
     place[given.lower], place[given.upper] = 2 * (n + entry), 2 * (n + entry) + 1
     place[given.admittance_scale], place[given.rate] = starts[0] + branch, starts[1] + branch
     place[given.cost_scale] = starts[2] + entry
-    place[given.reference_angle], place[given.energised] = starts[3] + position, starts[4] + position
+    place[given.reference_angle], place[given.energised] = (
+        starts[3] + position,
+        starts[4] + position,
+    )
+    place[given.vm_min], place[given.vm_max] = 2 * position, 2 * position + 1
     values = np.empty(starts[5])
     values[place] = given.defaults
     with np.errstate(divide="ignore"):
-        values[2 * position] = np.log(grid.buses.vm_min)
-    values[2 * position + 1] = np.log(grid.buses.vm_max)
+        values[: 2 * n] = np.log(values[: 2 * n])
     return place, values
 
 
@@ -256,4 +263,6 @@ def _typical(grid: Grid, marginal: Floats, load: float) -> float:
     priced = np.flatnonzero((marginal > 0) & (capacity > 0))
     if not len(priced):
         return 1.0
-    return float(np.quantile(marginal[priced], 0.5, weights=capacity[priced], method="inverted_cdf"))
+    return float(
+        np.quantile(marginal[priced], 0.5, weights=capacity[priced], method="inverted_cdf")
+    )

@@ -7,6 +7,7 @@ from opf_ray.common.arrays import Floats, Indices
 from opf_ray.exact.conditions import SMOOTHING
 from opf_ray.exact.control import GOING, OPTIMAL
 from opf_ray.exact.problem import ANGLE, VOLTAGE, P, Problem, Q
+from opf_ray.exact.settings import Settings
 from opf_ray.exact.workspace import IDLE, Workspace
 from opf_ray.grid.edits import Edits
 from opf_ray.kernels.compiling import inline, kernel
@@ -25,6 +26,7 @@ class Start(NamedTuple):
     price: Floats  # of [P, Q] at each bus, per hour and p.u.
     multiplier: Floats  # per hour and p.u., negative for a lower limit; 0 leaves it unwatched
     column: Indices  # which of the grid's inequalities those are
+    weight: Floats  # of the cost; the prices and multipliers above are times this
     barrier: Floats  # in typical marginal costs times p.u.; a worse start needs a higher one
 
 
@@ -34,7 +36,7 @@ class Found(NamedTuple):
     multiplier: Floats  # of every inequality
     verdict: Indices
     wasteful: Indices  # 1 if wasting power would pay, which it can in many ways: see `solver`
-    steps: Indices  # is added to
+    steps: Indices
 
 
 class Batch(NamedTuple):
@@ -42,27 +44,26 @@ class Batch(NamedTuple):
     edits: Edits
     start: Start
     found: Found
-    rows: Indices  # those to solve
-    taken: Indices  # one number, which all threads share: how many of `rows` have been begun
+    taken: Indices  # one number, which all threads share: how many rows have been begun
 
 
 @kernel
 def fill_lanes(problem: Problem, work: Workspace, batch: Batch) -> None:
     standing, start = work.standing, batch.start
     for lane in range(width(work.point)):
-        if standing.row[lane] != IDLE or batch.taken[0] >= len(batch.rows):
+        if standing.row[lane] != IDLE or batch.taken[0] >= len(batch.loads):
             continue
-        number = take_number(batch.taken)
-        if number >= len(batch.rows):
+        row = take_number(batch.taken)
+        if row >= len(batch.loads):
             continue
-        row = batch.rows[number]
         _take_scenario(problem, work, lane, batch.loads[row], batch.edits, row)
         _take_state(problem, work, lane, start.state[min(row, len(start.state) - 1)])
         price = start.price[min(row, len(start.price) - 1)]
         multiplier = start.multiplier[min(row, len(start.multiplier) - 1)]
         _take_duals(problem, work, lane, price, multiplier, start.column)
         standing.barrier[0, lane] = start.barrier[min(row, len(start.barrier) - 1)]
-        standing.cost_weight[0, lane] = 1.0
+        standing.cost_weight[0, lane] = start.weight[min(row, len(start.weight) - 1)]
+        standing.dual_left[0, lane] = 1.0
         standing.steps[0, lane] = standing.damping[0, lane] = 0.0
         standing.row[lane], standing.busy[0, lane] = row, True
 
@@ -73,7 +74,8 @@ def _take_scenario(
 ) -> None:
     exchange, scenario = problem.exchange, work.scenario
     for k in range(edits.start[row], edits.start[row + 1]):
-        scenario.parameters[exchange.place[edits.place[k]], lane] = edits.value[k]
+        place, value = exchange.place[edits.place[k]], edits.value[k]
+        scenario.parameters[place, lane] = math.log(value) if place < 2 * len(work.real) else value
     for k in range(len(exchange.fixed_demand)):
         scenario.demand[k, lane] = exchange.fixed_demand[k]
     for k in range(len(exchange.demand_row)):
@@ -82,25 +84,22 @@ def _take_scenario(
 
 @inline
 def _take_state(problem: Problem, work: Workspace, lane: int, state: Floats) -> None:
-    supply, point, n = problem.supply, work.point, len(work.real)
-    for bus in range(n):
-        position = problem.exchange.position[bus]
+    supply, point, bound, n = problem.supply, work.point, work.scenario.bound, len(work.real)
+    for position in range(n):
+        bus = problem.exchange.bus[position]
         at, reference = SIDE * position, work.scenario.reference_angle[position, lane]
         is_rigid = problem.circuit.rigid[position] != 0 and not math.isnan(reference)
         point[at + ANGLE, lane] = reference if is_rigid else state[n + bus]
+        # Not clipped to its limits: times an admittance, that would be a large imbalance.
+        lower, upper = bound[2 * position, lane], bound[2 * position + 1, lane]
         voltage = math.log(max(state[bus], LOWEST_START))
-        point[at + VOLTAGE, lane] = _within(work, position, lane, voltage)
+        point[at + VOLTAGE, lane] = lower if lower == upper else voltage
     for entry in range(len(supply.row)):
-        point[SIDE * n + entry, lane] = _within(work, n + entry, lane, state[2 * n + entry])
+        lower, upper = bound[2 * (n + entry), lane], bound[2 * (n + entry) + 1, lane]
+        point[SIDE * n + entry, lane] = min(max(state[2 * n + entry], lower), upper)
     for tie in range(len(supply.leader)):
         led = point[SIDE * n + supply.leader[tie], lane] * supply.ratio[tie]
         point[SIDE * n + supply.follower[tie], lane] = supply.offset[tie] + led
-
-
-@inline
-def _within(work: Workspace, variable: int, lane: int, value: float) -> float:
-    bound = work.scenario.bound
-    return min(max(value, bound[2 * variable, lane]), bound[2 * variable + 1, lane])
 
 
 @inline
@@ -108,13 +107,17 @@ def _take_duals(
     problem: Problem, work: Workspace, lane: int, price: Floats, multiplier: Floats, column: Indices
 ) -> None:
     exchange, n, per_cost = problem.exchange, len(work.real), 1 / problem.exchange.cost_unit
-    for bus in range(n):
-        at = SIDE * exchange.position[bus]
+    for position in range(n):
+        at, bus = SIDE * position, exchange.bus[position]
         work.point[at + P, lane] = price[bus] * per_cost
         work.point[at + Q, lane] = price[n + bus] * per_cost
     for given in range(len(column)):
         value = multiplier[given]
-        k = exchange.limit_above[column[given]] if value > 0 else exchange.limit_below[column[given]]
+        k = (
+            exchange.limit_above[column[given]]
+            if value > 0
+            else exchange.limit_below[column[given]]
+        )
         if value != 0 and k >= 0 and _applies(problem, work, k, lane):
             work.limits.watched[k, lane] = True
             work.limits.multiplier[k, lane] = abs(value) * per_cost / _slope(problem, work, k, lane)
@@ -128,7 +131,8 @@ def _applies(problem: Problem, work: Workspace, k: int, lane: int) -> bool:
         return free and math.isfinite(scenario.bound[k, lane])
     end = (k - problem.first_end) >> 1
     is_angle = (k - problem.first_end) & 1
-    limit = problem.circuit.angle_limit[end] if is_angle else scenario.rate[end >> 1, lane]
+    rate = scenario.rate[end >> 1, lane] * problem.circuit.rate_share[end]
+    limit = problem.circuit.angle_limit[end] if is_angle else rate
     return scenario.admittance_scale[end >> 1, lane] > 0 and math.isfinite(limit)
 
 
@@ -147,7 +151,9 @@ def _slope(problem: Problem, work: Workspace, k: int, lane: int) -> float:
 
 
 @kernel
-def empty_lanes(problem: Problem, work: Workspace, batch: Batch, verdict: Any) -> int:
+def empty_lanes(
+    problem: Problem, work: Workspace, settings: Settings, batch: Batch, verdict: Any
+) -> int:
     """Write out each lane that has a verdict, and leave it as it was before its row."""
     exchange, standing, found, edits = problem.exchange, work.standing, batch.found, batch.edits
     count = 0
@@ -156,8 +162,11 @@ def empty_lanes(problem: Problem, work: Workspace, batch: Batch, verdict: Any) -
         if row == IDLE or lane_of(verdict, lane) == GOING:
             continue
         found.verdict[row] = lane_of(verdict, lane)
-        found.wasteful[row] = _waste_pays(work, lane, found.verdict[row] == OPTIMAL)
-        found.steps[row] += int(standing.steps[0, lane])
+        # A start that is trusted this far came from labels, the best of their local optima.
+        is_optimal = found.verdict[row] == OPTIMAL
+        is_open = standing.stranded[0, lane] == 0 and not (is_optimal and settings.dual_left > 0)
+        found.wasteful[row] = is_open and _waste_pays(work, lane, is_optimal)
+        found.steps[row] = int(standing.steps[0, lane])
         _give_state(problem, work, lane, found.state[row])
         if len(found.price):
             _give_prices(problem, work, lane, found.price[row])
@@ -195,9 +204,11 @@ def _waste_pays(work: Workspace, lane: int, is_optimal: bool) -> bool:
 @inline
 def _give_state(problem: Problem, work: Workspace, lane: int, state: Floats) -> None:
     point, n = work.point, len(work.real)
-    for bus in range(n):
-        at = SIDE * problem.exchange.position[bus]
-        state[bus], state[n + bus] = math.exp(point[at + VOLTAGE, lane]), point[at + ANGLE, lane]
+    for position in range(n):
+        bus = problem.exchange.bus[position]
+        at, energised = SIDE * position, work.scenario.energised[position, lane]
+        state[bus] = work.magnitude[position, lane] * energised
+        state[n + bus] = point[at + ANGLE, lane] * energised
     for entry in range(len(problem.supply.row)):
         state[2 * n + entry] = point[SIDE * n + entry, lane]
 
@@ -205,9 +216,12 @@ def _give_state(problem: Problem, work: Workspace, lane: int, state: Floats) -> 
 @inline
 def _give_prices(problem: Problem, work: Workspace, lane: int, price: Floats) -> None:
     n, unit = len(work.real), problem.exchange.cost_unit / work.standing.cost_weight[0, lane]
-    for bus in range(n):
-        at = SIDE * problem.exchange.position[bus]
-        price[bus], price[n + bus] = work.point[at + P, lane] * unit, work.point[at + Q, lane] * unit
+    for position in range(n):
+        at, bus = SIDE * position, problem.exchange.bus[position]
+        price[bus], price[n + bus] = (
+            work.point[at + P, lane] * unit,
+            work.point[at + Q, lane] * unit,
+        )
 
 
 @inline
@@ -222,4 +236,6 @@ def _give_multipliers(problem: Problem, work: Workspace, lane: int, multiplier: 
         # Only where the limit binds: elsewhere the multiplier is the barrier's doing.
         if column >= 0 and limits.multiplier[k, lane] > 0.01 * limits.slack[k, lane]:
             signed = unit if k == exchange.limit_above[column] else -unit
-            multiplier[column] += limits.multiplier[k, lane] * signed * _slope(problem, work, k, lane)
+            multiplier[column] += (
+                limits.multiplier[k, lane] * signed * _slope(problem, work, k, lane)
+            )

@@ -14,13 +14,17 @@ class Settings(Record):
     angle_alert: float  # and an angle limit from this many radians away
     longest_step: float  # of an angle across a branch, or of log vm
     correction: float  # the weight of Mehrotra's second-order term
+    trusted_steps: int  # for this many, the start is taken to be near the optimum, and:
+    centring: float  # a step aims to keep at most this share of the gap
+    damping: float  # at least this keeps steps short where the cost is flat
+    dual_left: float  # steps that leave less of the start's dual residual count as stationary
     soft_pins: bool  # fixed voltages and powers may give way too
 
 
 def settings(**changes: float) -> Settings:
     """Those of a first attempt at an optimum, but for `changes`."""
     first = {
-        "tolerance": 5e-7,
+        "tolerance": 8e-7,
         "stationarity": 1e-4,
         "gap": 9e-7,
         "max_steps": 160,
@@ -30,6 +34,10 @@ def settings(**changes: float) -> Settings:
         "angle_alert": 0.1,
         "longest_step": 0.5,
         "correction": 1.0,
+        "centring": 0.5,
+        "damping": 0.0,
+        "trusted_steps": 0,
+        "dual_left": 0.0,
         "soft_pins": False,
     }
     return Settings(**first | changes)  # type: ignore[arg-type]

@@ -55,6 +55,7 @@ class Standing(Record):
     barrier: Lanes
     cost_weight: Lanes  # falls where the price of violation is to rise
     damping: Lanes  # added to the Hessian's diagonal
+    dual_left: Lanes  # the share of the start's dual residual that the steps have left
     cost: Lanes
     cost_range: Lanes  # how much dearer any other dispatch could be
     gap: Lanes  # the sum of the complementary products
@@ -62,8 +63,9 @@ class Standing(Record):
     violation: Lanes  # summed over the limits
     worst_excess: Lanes
     infeasibility: Lanes  # the largest residual of a balance or of a limit's equation
-    imbalance_cost: Lanes
+    unearned: Lanes  # what the imbalance and the violations are worth, at their prices
     stationarity: Lanes
+    stranded: Lanes  # the largest demand at a bus that no power reaches
 
 
 class Workspace(Record):
@@ -75,12 +77,13 @@ class Workspace(Record):
     residual: Lanes  # of stationarity and of the balance, laid out like a point
     step: Lanes
     curvature: Lanes  # what bounds and costs add to the diagonal; 1 / that for pg and qg
+    magnitude: Lanes
     real: Lanes
     imag: Lanes
 
 
 def make_workspace(problem: Problem, width: int) -> Workspace:
-    n, entries = len(problem.exchange.position), len(problem.supply.row)
+    n, entries = len(problem.exchange.bus), len(problem.supply.row)
     branches, count = len(problem.circuit.between), len(problem.exchange.column)
 
     parameters = lanes(len(problem.exchange.parameters), width)
@@ -111,6 +114,7 @@ def make_workspace(problem: Problem, width: int) -> Workspace:
         residual=lanes(size, width),
         step=lanes(size, width),
         curvature=lanes(size, width),
+        magnitude=lanes(n, width),
         real=lanes(n, width),
         imag=lanes(n, width),
     )

@@ -29,6 +29,8 @@ class CostBuilder:
 
     def add_piecewise(self, entry: int, power: Floats, cost: Floats, name: str) -> None:
         """Add the convex curve through the points; its outer pieces extend without end."""
+        is_new = np.r_[True, (np.diff(power) != 0) | (np.diff(cost) != 0)][: len(power)]
+        power, cost = power[is_new], cost[is_new]
         finite = np.isfinite(power).all() and np.isfinite(cost).all()
         if len(power) < 2 or not finite or (np.diff(power) <= 0).any():
             raise InputError(

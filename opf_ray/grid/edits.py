@@ -20,7 +20,9 @@ class Parameters:
     admittance_scale: Indices  # of each branch; 0 is an outage
     rate: Indices
     reference_angle: Indices  # of each bus; NaN where the angle is free
-    energised: Indices  # 0 drops a bus's power balance and limits
+    energised: Indices  # 0 drops a bus's limits; no power reaches it
+    vm_min: Indices
+    vm_max: Indices
     defaults: Floats
 
     @classmethod
@@ -34,6 +36,8 @@ class Parameters:
             branches.rate,
             grid.buses.reference_angle,
             np.ones(grid.n_bus),
+            grid.buses.vm_min,
+            grid.buses.vm_max,
         ]
         ends = np.cumsum([len(part) for part in parts])
         return cls(*np.split(np.arange(ends[-1]), ends[:-1]), np.concatenate(parts))  # type: ignore[call-arg]
@@ -60,6 +64,13 @@ class Edits(NamedTuple):
         start = np.searchsorted(row[order], np.arange(rows + 1))
         return cls(start, place[order].astype(np.intp), value[order].astype(float))
 
+    @classmethod
+    def of_inputs(cls, grid: Grid, inputs: Floats) -> "Edits":
+        """What the inputs after the loads make of each row's grid."""
+        if not grid.varied:
+            return cls.none(len(inputs))
+        return cls.of(len(inputs), grid.variations.changes(inputs[:, len(grid.loads.nominal) :]))
+
     def of_rows(self, rows: Indices) -> "Edits":
         if not len(self.place):
             return Edits.none(len(rows))
@@ -68,7 +79,8 @@ class Edits(NamedTuple):
         kept = np.repeat(self.start[rows] - start[:-1], counts) + np.arange(start[-1])
         return Edits(start, self.place[kept], self.value[kept])
 
-    def applied(self, defaults: Floats, row: int) -> Floats:
-        values, own = defaults.copy(), slice(self.start[row], self.start[row + 1])
-        values[self.place[own]] = self.value[own]
+    def applied(self, defaults: Floats) -> Floats:
+        """[rows, parameters]."""
+        values = np.tile(defaults, (len(self.start) - 1, 1))
+        values[np.repeat(np.arange(len(values)), np.diff(self.start)), self.place] = self.value
         return values

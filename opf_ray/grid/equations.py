@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from opf_ray.common.arrays import Complexes, Floats, Indices
+from opf_ray.grid.edits import Edits, Parameters
 from opf_ray.grid.model import Grid
 
 
@@ -48,33 +49,97 @@ def balance_jacobian(grid: Grid, state: Floats) -> sparse.csr_array:
     return sparse.hstack([ds, -scatter(grid.generation_row, 2 * grid.n_bus)]).tocsr()
 
 
-def excess(grid: Grid, loads: Floats, state: Floats) -> Floats:
-    """How far each constraint is exceeded; negative inside a limit.
-
-    Columns: bounds, flows, angles, then |power balance| and |power factor error|.
-    """
-    n, ends, branches = grid.n_bus, grid.ends, grid.branches
-    v, va, generation = voltage(grid, state), state[:, n : 2 * n], state[:, 2 * n :]
+def end_flows(grid: Grid, state: Floats, parameters: Floats) -> tuple[Complexes, Floats]:
+    """The power into each branch end, and the size of what its rating limits."""
+    ends, v = grid.ends, voltage(grid, state)
     current = ends.y_self * v[:, ends.near] + ends.y_mutual * v[:, ends.far]
+    current *= np.tile(parameters[:, Parameters.of(grid).admittance_scale], 2)
     power = v[:, ends.near] * current.conj()
-    flow = np.abs(current if grid.flow_limit == "current" else power)
-    angle = va[:, branches.source] - va[:, branches.target]
+    return power, np.abs(current if grid.flow_limit == "current" else power)
 
-    injection = np.abs(v) ** 2 * grid.buses.shunt.conj()
-    np.add.at(injection.T, ends.near, power.T)
+
+def parameters_of(grid: Grid, loads: Floats) -> Floats:
+    """Of each row; one row serves all where the grid has no further inputs."""
+    defaults = Parameters.of(grid).defaults
+    return Edits.of_inputs(grid, loads).applied(defaults) if grid.varied else defaults[None]
+
+
+def state_bounds(grid: Grid, parameters: Floats) -> tuple[Floats, Floats]:
+    at = Parameters.of(grid)
+    live, angle = parameters[:, at.energised] > 0, parameters[:, at.reference_angle]
+    lower, upper = (
+        np.hstack(
+            [
+                np.where(live, parameters[:, vm], 0),
+                np.where(np.isnan(angle), free, angle),
+                parameters[:, power],
+            ]
+        )
+        for vm, free, power in ((at.vm_min, -np.inf, at.lower), (at.vm_max, np.inf, at.upper))
+    )
+    return lower, upper
+
+
+def end_rates(grid: Grid, parameters: Floats) -> Floats:
+    return np.tile(parameters[:, Parameters.of(grid).rate], 2) * grid.branches.end_share.T.ravel()
+
+
+def excess(grid: Grid, loads: Floats, state: Floats) -> Floats:
+    """How far each constraint of each row's own grid is exceeded; negative inside a limit.
+
+    Columns: bounds, flows, angles, then |power balance| and |error of a tie|.
+    """
+    n, branches, parameters = grid.n_bus, grid.branches, parameters_of(grid, loads)
+    va, generation = state[:, n : 2 * n], state[:, 2 * n :]
+    (power, flow), (lower, upper) = (
+        end_flows(grid, state, parameters),
+        state_bounds(grid, parameters),
+    )
+    angle = va[:, branches.source] - va[:, branches.target]
+    beyond = np.maximum(angle - branches.angle_max, branches.angle_min - angle)
+    beyond = np.where(parameters[:, Parameters.of(grid).admittance_scale] > 0, beyond, -np.inf)
+
+    injection = state[:, :n] ** 2 * grid.buses.shunt.conj() + power @ scatter(grid.ends.near, n).T
     balance = np.hstack([injection.real, injection.imag]) + grid.fixed_demand
-    np.add.at(balance.T, grid.demand_row, (loads * grid.demand_weight).T)
-    np.subtract.at(balance.T, grid.generation_row, generation.T)
-    pg, qg = generation[:, grid.tied], generation[:, grid.n_gen + grid.tied]
+    balance += loads @ scatter(grid.demand_row, 2 * n, grid.demand_weight).T
+    balance -= generation @ scatter(grid.generation_row, 2 * n).T
+    leader, follower, ratio, offset = grid.ties
     return np.hstack(
         [
-            np.maximum(state - grid.upper, grid.lower - state)[:, grid.bounded],
-            (flow - ends.rate)[:, grid.rated],
-            np.maximum(angle - branches.angle_max, branches.angle_min - angle)[:, grid.angled],
+            np.maximum(state - upper, lower - state)[:, grid.bounded],
+            (flow - end_rates(grid, parameters))[:, grid.rated],
+            beyond[:, grid.angled],
             np.abs(balance),
-            np.abs(qg - grid.generators.q_per_p[grid.tied] * pg),
+            np.abs(generation[:, follower] - ratio * generation[:, leader] - offset),
         ]
     )
+
+
+def one_sided_slack(
+    grid: Grid, loads: Floats, state: Floats, column: Indices, sign: Floats
+) -> Floats:
+    """How far inside some of the inequalities each state is: their upper side where `sign` is 1."""
+    n, ends, branches = grid.n_bus, grid.ends, grid.branches
+    kind = np.searchsorted(np.cumsum([len(grid.bounded), len(grid.rated)]), column, "right")
+    index = np.r_[grid.bounded, grid.rated, grid.angled][column]
+    slack, parameters = np.empty((len(state), len(column))), parameters_of(grid, loads)
+    lower, upper = state_bounds(grid, parameters)
+
+    at, side = index[kind == 0], sign[kind == 0]
+    slack[:, kind == 0] = side * (np.where(side > 0, upper[:, at], lower[:, at]) - state[:, at])
+    at = index[kind == 1]
+    near, far = (
+        state[:, bus] * np.exp(1j * state[:, n + bus]) for bus in (ends.near[at], ends.far[at])
+    )
+    flow = np.abs(ends.y_self[at] * near + ends.y_mutual[at] * far)
+    slack[:, kind == 1] = end_rates(grid, parameters)[:, at] - (
+        flow if grid.flow_limit == "current" else flow * abs(near)
+    )
+    at, side = index[kind == 2], sign[kind == 2]
+    angle = state[:, n + branches.source[at]] - state[:, n + branches.target[at]]
+    limit = np.where(side > 0, branches.angle_max[at], branches.angle_min[at])
+    slack[:, kind == 2] = side * (limit - angle)
+    return slack
 
 
 def flat_start(grid: Grid) -> Floats:

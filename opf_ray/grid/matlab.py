@@ -22,7 +22,8 @@ INDEX_FUNCTIONS = {
     "idx_brch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS",
 }
 CONVERTIBLE_COLUMNS = {3, 4}  # PD and QD of a bus, R and X of a branch
-NUMERIC_FIELDS = ("bus", "gen", "branch", "gencost", "dcline")
+NUMERIC_FIELDS = ("bus", "gen", "branch", "gencost", "dcline", "dclinecost")
+FORMAT_1 = "this is case format 1; convert it with loadcase and savecase"
 FUNCTIONS: dict[str, Callable[[float], float]] = {
     name: getattr(math, name) for name in ("sqrt", "sin", "cos", "tan", "asin", "acos", "atan")
 }
@@ -45,7 +46,7 @@ COLUMNS = r"\( ?: ?, ?(\[[\w ,]+\]|\w+) ?\)"
 
 
 def parse_case(text: str) -> dict[str, Any]:
-    """The fields of the case: matrices for those that we use, True for the others."""
+    """The fields of the case: matrices for those that we use, "" for text, True for the others."""
     reader = _Reader()
     for line, statement in _statements(text):
         try:
@@ -58,6 +59,15 @@ def parse_case(text: str) -> dict[str, Any]:
                 f"line {line}: `{shown}` is not plain data or a unit conversion, and the file is "
                 "never executed; run it in MATPOWER and write the result with savecase"
             ) from None
+    if re.search(rf"^\s*{reader.struct}\.version\s*=\s*['\"]?1['\"]?\s*;", text, re.MULTILINE):
+        raise InputError(FORMAT_1)
+    if "bus_name" in reader.fields and "bus" in reader.fields:
+        listed = re.search(
+            rf"^\s*{reader.struct}\.bus_name\s*=\s*\{{(.*?)^\s*\}}", text, re.M | re.S
+        )
+        titles = re.findall(r"^\s*'((?:[^'\n]|'')*)'", listed[1] if listed else "", re.MULTILINE)
+        if len(titles) == len(reader.fields["bus"]):
+            reader.fields["bus_name"] = [title.replace("''", "'") for title in titles]
     return reader.fields
 
 
@@ -127,8 +137,11 @@ class _Reader:
             if not re.fullmatch(r"\[[^\[\]]*\]", value):
                 raise ValueError(value)
             self.fields[field] = self._matrix(field, value[1:-1], line)
-        elif not re.fullmatch(r"\[\s*\]", value):
-            self.fields[field.split(".")[0]] = True
+        elif NUMBER.fullmatch(value) and "." not in field:
+            self.fields[field] = self._cell(value, field, line)
+        elif not re.fullmatch(r"\[\s*\]|\{\s*\}", value):
+            is_text = "''" in value and not re.search(r"\d", value)
+            self.fields[field.split(".")[0]] = "" if is_text and "." not in field else True
 
     def _command(self, statement: str, line: int) -> None:
         table = rf"{self.struct}\.(bus|branch)"
@@ -142,7 +155,7 @@ class _Reader:
                 raise ValueError(statement)
             self.struct = match[1]
         elif statement.startswith("function ["):
-            raise InputError(f"line {line}: this is case format 1; convert it with savecase")
+            raise InputError(f"line {line}: {FORMAT_1}")
         elif match := re.fullmatch(r"\[([\w ,~]+)\] ?= ?(idx_\w+)", statement):
             self._name_columns(match[2], match[1])
         elif match := re.fullmatch(rf"{table}{COLUMNS} ?= ?{table}{COLUMNS} ?([*/].*)", statement):
@@ -182,7 +195,7 @@ class _Reader:
         for text in body.split("\n"):
             for row in text.split(";"):
                 cells = [self._cell(cell, field, line) for cell in row.replace(",", " ").split()]
-                if cells and rows and len(cells) != len(rows[0]) and field != "gencost":
+                if cells and rows and len(cells) != len(rows[0]) and not field.endswith("cost"):
                     raise InputError(
                         f"line {line}: this row of mpc.{field} has {len(cells)} values "
                         f"and the first has {len(rows[0])}"

@@ -1,8 +1,9 @@
 """Compiles MATPOWER case data to a Grid."""
 
+import re
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,17 +12,20 @@ from opf_ray.common.errors import InputError, some
 from opf_ray.grid import model
 from opf_ray.grid.checks import check, check_size, refuse
 from opf_ray.grid.costs import CostBuilder
+from opf_ray.grid.matlab import FORMAT_1
+from opf_ray.grid.reading import USUAL, Reading
 
 COLUMNS = {
     "bus": "number kind pd qd gs bs area vm va base_kv zone vmax vmin",
     "gen": "bus pg qg qmax qmin vg mbase status pmax pmin pc1 pc2 qc1min qc1max qc2min qc2max",
     "branch": "source target r x b rate rate_b rate_c tap shift status angmin angmax",
+    "dcline": "source target status pf pt qf qt vf vt pmin pmax qminf qmaxf qmint qmaxt loss0 loss1",
 }
-REQUIRED_WIDTH = {"bus": 13, "gen": 10, "branch": 11}
+REQUIRED_WIDTH = {"bus": 13, "gen": 10, "branch": 11, "dcline": 17}
 UNUSED_COLUMNS = {"area", "vm", "base_kv", "zone", "pg", "qg", "vg", "mbase", "rate_b", "rate_c"}
+UNUSED_COLUMNS |= {"pf", "pt", "qf", "qt", "vf", "vt"}
 REFERENCE, ISOLATED = 3, 4
 PIECEWISE, POLYNOMIAL = 1, 2
-DCLINE_STATUS = 2
 UNMODELLED = {
     "A": "user-defined constraints",
     "N": "user-defined costs",
@@ -35,8 +39,30 @@ UNMODELLED = {
     "storage": "storage units",
     "bus3p": "three-phase buses",
 }
-KNOWN = {*COLUMNS, "version", "baseMVA", "gencost", "dcline", "dclinecost", "areas"}
-DESCRIPTIVE = {"bus_name", "gen_name", "branch_name", "gentype", "genfuel"}
+KNOWN = {*COLUMNS, "version", "baseMVA", "gencost", "dclinecost", "areas"}
+DESCRIPTIVE = re.compile(
+    r"names?$|^gen(type|fuel)$|coord|geo|^(lat|lon)|source|descri|comment|_?ids?$"
+)
+# What MATPOWER adds to a case that it has solved.
+RESULTS = {
+    "f",
+    "x",
+    "mu",
+    "om",
+    "raw",
+    "var",
+    "lin",
+    "nle",
+    "nli",
+    "nln",
+    "qdc",
+    "nlc",
+    "cost",
+    "order",
+}
+DC_LINES_MODELLED = (
+    "DC lines are modelled; MATPOWER by default leaves them out, as --no-dc-lines does"
+)
 
 
 def read_mat(path: Path) -> dict[str, Any]:
@@ -52,30 +78,42 @@ def read_mat(path: Path) -> dict[str, Any]:
     cases = [v for v in (*variables.values(), variables) if isinstance(v, dict) and "bus" in v]
     if len(cases) != 1:
         raise InputError(f"expected one MATPOWER case, found {len(cases)}")
-    return {k: v for k, v in cases[0].items() if not k.startswith("__") and np.size(v)}
+    case = {k: v for k, v in cases[0].items() if not k.startswith("__") and np.size(v)}
+    # Format 1 has separate variables and no version.
+    if str(case.get("version", "1" if cases[0] is variables else "2")).strip() in ("1", "1.0"):
+        raise InputError(FORMAT_1)
+    if isinstance(case.get("bus_name"), np.ndarray):
+        case["bus_name"] = [str(title) for title in case["bus_name"]]
+    return case
 
 
 def compile_case(
-    case: dict[str, Any], name: str, flow_limit: model.FlowLimit, *, ties_loads: bool = True
+    case: dict[str, Any], name: str, flow_limit: model.FlowLimit, reading: Reading = USUAL
 ) -> model.Grid:
-    """With `ties_loads`, a generator that can only consume keeps its power factor."""
-    notes = _check_fields(case)
+    notes = _check_fields(case, reading)
     base = _base_mva(case)
-    bus, gen, branch = (_table(case, field) for field in COLUMNS)
+    bus, gen, branch, dcline = (_table(case, field) for field in COLUMNS)
     check_size(len(bus.number))
     numbers = _bus_numbers(bus)
     gen_bus = _find_buses(numbers, gen.bus, "gen")
-    source = _find_buses(numbers, branch.source, "branch")
-    target = _find_buses(numbers, branch.target, "branch")
+    source, target = (_find_buses(numbers, at, "branch") for at in (branch.source, branch.target))
+    terminals = np.stack(
+        [_find_buses(numbers, at, "dcline") for at in (dcline.source, dcline.target)]
+    )
 
     live = bus.kind != ISOLATED
     running = (gen.status > 0) & live[gen_bus]
     closed = (branch.status > 0) & live[source] & live[target]
+    linked = (dcline.status > 0) & live[terminals].all(0)
+    if linked.any():
+        notes.append(DC_LINES_MODELLED if reading.dc_lines else "DC lines are left out")
+        linked &= reading.dc_lines
     loaded = (bus.pd != 0) | (bus.qd != 0)
     if (loaded & ~live).any():
         notes.append(f"the load at isolated bus {some(numbers[loaded & ~live])} is left out")
     island = model.islands(len(numbers), source[closed], target[closed])
-    supplied = np.isin(island, island[gen_bus[running]])
+    sources = np.r_[gen_bus[running], terminals[:, linked].ravel()]
+    supplied = np.isin(island, island[sources])
     bus_labels = [f"bus {number}" for number in numbers]
     refuse(bus_labels, live & loaded & ~supplied, "load that no generator in service can reach")
     if (live & ~supplied).any():
@@ -84,14 +122,32 @@ def compile_case(
     closed &= live[source]
     loaded &= live
     index = np.cumsum(live) - 1
-    gen_names = tuple(f"gen_{row + 1}" for row in np.flatnonzero(running))
+
+    def units(chosen: Mask, lines: Mask) -> Units:
+        return _units(
+            case,
+            gen,
+            chosen,
+            dcline,
+            lines,
+            index[np.r_[gen_bus[chosen], terminals[:, lines].ravel()]],
+            reading,
+        )
+
+    def branches(chosen: Mask) -> tuple[model.Branches, tuple[str, ...]]:
+        ends = source[chosen], target[chosen]
+        labels = zip(np.flatnonzero(chosen) + 1, numbers[ends[0]], numbers[ends[1]], strict=True)
+        return (
+            _branches(_rows(branch, chosen), index[ends[0]], index[ends[1]], base),
+            tuple(f"branch {row} (bus {a} to {b})" for row, a, b in labels),
+        )
 
     buses = model.Buses(
         vm_min=np.maximum(bus.vmin[live], 0),
         vm_max=bus.vmax[live],
         shunt=(bus.gs + 1j * bus.bs)[live] / base,
         fixed_demand=np.zeros(live.sum(), complex),
-        reference_angle=_reference_angles(bus, island, gen_bus[running])[live],
+        reference_angle=_reference_angles(bus, island, sources)[live],
     )
     loads = model.Loads(
         bus=index[loaded],
@@ -99,38 +155,112 @@ def compile_case(
         weight=np.ones(loaded.sum()),
         renewable=np.zeros(loaded.sum(), bool),
     )
+    own, (own_branches, branch_names) = units(running, linked), branches(closed)
+    bus_titles = zip(
+        numbers,
+        case.get("bus_name") if isinstance(case.get("bus_name"), list) else (),
+        strict=False,
+    )  # type: ignore[arg-type]
     names = model.Names(
         grid=name,
         buses=tuple(f"bus_{number}" for number in numbers[live]),
         bus_index=np.arange(live.sum()),
-        generators=gen_names,
-        generator_sign=np.ones(running.sum()),
+        generators=own.names,
+        generator_sign=own.sign,
         loads=tuple(f"load_{number}" for number in numbers[loaded]),
-        branches=tuple(
-            f"branch {row + 1} (bus {numbers[source[row]]} to {numbers[target[row]]})"
-            for row in np.flatnonzero(closed)
-        ),
+        branches=branch_names,
         notes=tuple(notes),
+        areas=tuple(f"area_{area:g}" for area in bus.area[loaded]),
+        zones=tuple(f"zone_{zone:g}" for zone in bus.zone[loaded]),
+        titles=tuple(f"bus_{number}={title.strip()}" for number, title in bus_titles),
     )
-    branches = _branches(_rows(branch, closed), index[source[closed]], index[target[closed]], base)
-    generators = _generators(_rows(gen, running), index[gen_bus[running]], gen_names, base, ties_loads)
-    costs = _costs(case, running, base)
-    return check(model.Grid(base, flow_limit, buses, branches, generators, costs, loads, names))
+
+    # A spare with faulty data is no reason to refuse the grid.
+    idle = ~running & live[gen_bus] & (gen.pmin <= gen.pmax) & (gen.qmin <= gen.qmax)
+    for row in np.flatnonzero(idle):
+        try:
+            units(np.arange(len(idle)) == row, linked & False)
+        except InputError:
+            idle[row] = False
+    sound = ((branch.r != 0) | (branch.x != 0)) & (branch.tap >= 0) & (branch.rate >= 0)
+    spare = units(idle, linked & False)
+    open_branches = branches(~closed & live[source] & live[target] & sound)
+    spares = model.Spares(
+        spare.generators, spare.costs, model.Holds(), spare.names, spare.sign, *open_branches
+    )
+    parts = buses, own_branches, own.generators, own.costs, loads, names, own.links
+    return check(model.Grid(base, flow_limit, *parts, spares=spares))
 
 
-def _check_fields(case: dict[str, Any]) -> list[str]:
-    for field in ("baseMVA", *COLUMNS):
+class Units(NamedTuple):
+    generators: model.Generators
+    costs: model.Costs
+    links: model.Links
+    names: tuple[str, ...]
+    sign: Floats
+
+
+def _units(
+    case: dict[str, Any],
+    gen: SimpleNamespace,
+    running: Mask,
+    dcline: SimpleNamespace,
+    linked: Mask,
+    bus: Indices,
+    reading: Reading,
+) -> Units:
+    """The generators, then the from ends and the to ends of the DC lines."""
+    base, count, lines = _base_mva(case), int(running.sum()), _rows(dcline, linked)
+    names = tuple(f"gen_{row + 1}" for row in np.flatnonzero(running))
+    own = _generators(_rows(gen, running), bus[:count], names, base, reading.ties_loads)
+    (p_min, q_min), (p_max, q_max) = own.lower.reshape(2, -1), own.upper.reshape(2, -1)
+    free, first = np.full(linked.sum(), np.inf), count + np.arange(linked.sum())
+    generators = model.Generators(
+        bus=bus,
+        lower=np.r_[
+            p_min, -lines.pmax / base, -free, q_min, lines.qminf / base, lines.qmint / base
+        ],
+        upper=np.r_[p_max, -lines.pmin / base, free, q_max, lines.qmaxf / base, lines.qmaxt / base],
+        q_per_p=np.r_[own.q_per_p, np.full(2 * len(free), np.nan)],
+    )
+    rows = np.flatnonzero(linked)
+    ends = (f"dcline_{row + 1}_{end}" for end in ("from", "to") for row in rows)
+    return Units(
+        generators,
+        _costs(case, running, linked, base),
+        model.Links(first, first + len(first), lines.loss1 - 1, -lines.loss0 / base),
+        (*names, *ends),
+        np.repeat([1.0, -1.0], [count, 2 * len(rows)]),
+    )
+
+
+def _check_fields(case: dict[str, Any], reading: Reading) -> list[str]:
+    for field in ("baseMVA", "bus", "gen", "branch"):
         if field not in case:
             raise InputError(f"not a MATPOWER case: mpc.{field} is missing")
     for field, meaning in UNMODELLED.items():
         if field in case:
             raise InputError(f"{meaning} (mpc.{field}) are not modelled")
-    if "dcline" in case and _matrix(case, "dcline")[:, DCLINE_STATUS : DCLINE_STATUS + 1].any():
-        raise InputError("DC lines (mpc.dcline) are not modelled")
-    if not np.size(case.get("gencost", [])):
-        raise InputError("the case has no generator costs (mpc.gencost), so it has no optimum")
-    unknown = sorted(set(case) - KNOWN - DESCRIPTIVE)
-    return [f"not used: {some(f'mpc.{field}' for field in unknown)}"] if unknown else []
+    if not np.size(case.get("gencost", [])) and reading.needs_costs:
+        raise InputError(
+            "the case has no generator costs (mpc.gencost), so it has no optimum; give --costs"
+        )
+    unknown = sorted(set(case) - KNOWN)
+    if tables := [f"mpc.{field}" for field in unknown if _could_matter(field, case[field])]:
+        raise InputError(
+            f"{some(tables)}: not modelled, and could change the optimum; delete it to do without"
+        )
+    unused = [f"mpc.{field}" for field in unknown if not DESCRIPTIVE.search(field)]
+    return [f"not used: {some(unused)}"] if unused else []
+
+
+def _could_matter(field: str, value: Any) -> bool:
+    """Any table of numbers could, unless it is a result or is known to describe something else."""
+    is_text = (
+        isinstance(value, str | list) or getattr(value, "dtype", np.dtype(float)).kind in "OUS"
+    )
+    is_scalar = isinstance(value, int | float) and value is not True
+    return not (is_text or is_scalar or field in RESULTS or DESCRIPTIVE.search(field))
 
 
 def _matrix(case: dict[str, Any], field: str) -> Floats:
@@ -151,7 +281,9 @@ def _base_mva(case: dict[str, Any]) -> float:
 
 
 def _table(case: dict[str, Any], field: str) -> SimpleNamespace:
-    matrix, names = _matrix(case, field), COLUMNS[field].split()
+    names = COLUMNS[field].split()
+    is_absent = field == "dcline" and not np.size(case.get(field, []))
+    matrix = np.zeros((0, len(names))) if is_absent else _matrix(case, field)
     if matrix.shape[1] < REQUIRED_WIDTH[field]:
         raise InputError(
             f"mpc.{field} has {matrix.shape[1]} columns and needs {REQUIRED_WIDTH[field]}"
@@ -200,6 +332,7 @@ def _branches(
     branch: SimpleNamespace, source: Indices, target: Indices, base: float
 ) -> model.Branches:
     impedance, charging = branch.r + 1j * branch.x, 0.5j * branch.b
+    rate = np.where(branch.rate == 0, np.inf, branch.rate / base)
     free = (branch.angmin == 0) & (branch.angmax == 0)
     return model.Branches(
         source=source,
@@ -210,9 +343,11 @@ def _branches(
         y_target=charging,
         tap=np.where(branch.tap == 0, 1.0, branch.tap),
         shift=np.radians(branch.shift),
-        rate=np.where(branch.rate == 0, np.inf, branch.rate / base),
+        rate=rate,
         angle_min=np.where(free | (branch.angmin <= -360), -np.inf, np.radians(branch.angmin)),
         angle_max=np.where(free | (branch.angmax >= 360), np.inf, np.radians(branch.angmax)),
+        end_share=np.ones((len(rate), 2)),
+        rating=rate,
     )
 
 
@@ -235,25 +370,38 @@ def _generators(
     return model.Generators(bus, lower, upper, q_per_p)
 
 
-def _costs(case: dict[str, Any], running: Mask, base: float) -> model.Costs:
-    table, count = _matrix(case, "gencost"), len(running)
-    if len(table) not in (count, 2 * count) or table.shape[1] < 4:
-        raise InputError(
-            f"mpc.gencost has {len(table)} rows of {table.shape[1]} values; "
-            f"{count} generators need {count} or {2 * count} rows of 4 or more"
-        )
-    builder = CostBuilder(int(running.sum()), base)
-    for entry, row in enumerate(np.flatnonzero(np.tile(running, len(table) // count))):
-        kind, size, values = table[row, 0], table[row, 3], table[row, 4:]
-        name = f"gen_{row % count + 1} (row {row + 1} of mpc.gencost)"
-        needed = size * (2 if kind == PIECEWISE else 1)
-        if kind not in (PIECEWISE, POLYNOMIAL):
-            raise InputError(f"{name}: the cost model is {kind:g}, not 1 or 2")
-        if not 0 <= needed <= np.isfinite(values).sum() or size != int(size):
-            raise InputError(f"{name}: the row announces {needed:g} values and has fewer")
-        values = values[: int(needed)]
-        if kind == PIECEWISE:
-            builder.add_piecewise(entry, values[0::2], values[1::2], name)
-        else:
-            builder.add_polynomial(entry, values[::-1], name)
+def _costs(case: dict[str, Any], running: Mask, linked: Mask, base: float) -> model.Costs:
+    count, units = len(running), int(running.sum())
+    builder = CostBuilder(size := units + 2 * int(linked.sum()), base)
+    if np.size(case.get("gencost", [])):
+        table = _matrix(case, "gencost")
+        if len(table) not in (count, 2 * count) or table.shape[1] < 4:
+            raise InputError(
+                f"mpc.gencost has {len(table)} rows of {table.shape[1]} values; "
+                f"{count} generators need {count} or {2 * count} rows of 4 or more"
+            )
+        for at, row in enumerate(np.flatnonzero(np.tile(running, len(table) // count))):
+            name = f"gen_{row % count + 1} (row {row + 1} of mpc.gencost)"
+            _add_cost(builder, at % units + size * (at // units), table[row], 1, name)
+    if linked.any() and np.size(case.get("dclinecost", [])):
+        table = _matrix(case, "dclinecost")
+        if len(table) != len(linked) or table.shape[1] < 4:
+            raise InputError("mpc.dclinecost needs a row of 4 or more values for each DC line")
+        for at, row in enumerate(np.flatnonzero(linked)):
+            _add_cost(builder, units + at, table[row], -1, f"row {row + 1} of mpc.dclinecost")
     return builder.build()
+
+
+def _add_cost(builder: CostBuilder, entry: int, row: Floats, sign: int, name: str) -> None:
+    """The curve is over `sign` times the generation."""
+    kind, size, values = row[0], row[3], row[4:]
+    needed = size * (2 if kind == PIECEWISE else 1)
+    if kind not in (PIECEWISE, POLYNOMIAL):
+        raise InputError(f"{name}: the cost model is {kind:g}, not 1 or 2")
+    if not 0 <= needed <= np.isfinite(values).sum() or size != int(size):
+        raise InputError(f"{name}: the row announces {needed:g} values and has fewer")
+    values = values[: int(needed)]
+    if kind == PIECEWISE:
+        builder.add_piecewise(entry, sign * values[0::2][::sign], values[1::2][::sign], name)
+    else:
+        builder.add_polynomial(entry, values[::-1] * sign ** np.arange(len(values)), name)

@@ -1,4 +1,4 @@
-"""The passive network of a pandapower net, exactly as `runopp` builds it.
+"""The passive network of a pandapower net, exactly as `runpp` builds it.
 
 This is the only file that uses pandapower's private functions.
 """
@@ -6,10 +6,11 @@ This is the only file that uses pandapower's private functions.
 import copy
 import logging
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pandapower.auxiliary import _init_runopp_options
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch as br
@@ -18,31 +19,53 @@ from pandapower.pypower import idx_bus as bs
 from opf_ray.common.arrays import Floats
 from opf_ray.common.errors import InputError
 from opf_ray.grid.model import Branches, Buses
+from opf_ray.grid.pandapower_tables import column
+from opf_ray.grid.spares import pick
 
 WINDINGS = ("hv", "mv", "lv")
+# Of `net.user_pf_options`: those that shape the network, and those that only steer the iteration.
+HONOURED = {
+    *("consider_line_temperature", "trafo_model", "trafo3w_losses", "switch_rx_ratio"),
+    *("neglect_open_switch_branches", "calculate_voltage_angles"),
+}
+IRRELEVANT = {
+    *("algorithm", "init", "init_vm_pu", "init_va_degree", "max_iteration", "tolerance_mva"),
+    *("numba", "lightsim2grid", "recycle", "use_umfpack", "permc_spec", "v_debug", "delta_q"),
+    *("only_v_results", "enforce_q_lims", "enforce_p_lims", "check_connectivity", "run_control"),
+    *("voltage_depend_loads", "distributed_slack", "tdpf_update_r_theta", "tdpf_delay_s"),
+}
+USUAL_OPTIONS = {"tdpf": False, "trafo_loading": "current", "ac": True, "mode": "pf"}
 
 
 @dataclass(frozen=True)
 class PassiveNetwork:
-    buses: Buses  # the voltage limits hold only for nodes that the user never numbered
+    buses: Buses  # with the voltage limits that `runopp` would make up
     branches: Branches
     branch_names: tuple[str, ...]
+    spare_branches: Branches
+    spare_names: tuple[str, ...]
     node_of_bus: dict[int, int]  # buses that are in service and supplied
     node_of_xward: dict[int, int]
 
 
-def passive_network(original: Any, dispatched_storage: Any) -> PassiveNetwork:
-    net = copy.deepcopy(original)
-    for table in ("load", "sgen", "poly_cost", "pwl_cost"):
+def passive_network(original: Any, dispatched_storage: Any, *, as_format_1: bool) -> PassiveNetwork:
+    net = copy.copy(original)
+    for name, table in original.items():
+        if isinstance(table, pd.DataFrame):
+            net[name] = table.copy()
+    net._pd2ppc_lookups = copy.deepcopy(original._pd2ppc_lookups)
+    for table in ("load", "sgen", "poly_cost", "pwl_cost", "dcline"):
         net[table] = net[table].iloc[:0]
     net.storage = net.storage.drop(dispatched_storage)
     for table in ("ext_grid", "gen", "storage"):
-        net[table] = net[table].drop(
-            columns=["controllable", "min_vm_pu", "max_vm_pu"], errors="ignore"
-        )
-    converted = _convert(net)
+        limits = net[table].filter(regex="^(controllable|m(in|ax)_(vm_pu|p_mw|q_mvar))$").columns
+        net[table] = net[table].drop(columns=limits)
+    net.bus = net.bus.drop(columns=["min_vm_pu", "max_vm_pu"] * (not as_format_1), errors="ignore")
+    for table in ("line", "trafo", "trafo3w"):
+        net[table]["max_loading_percent"] = column(net[table], "max_loading_percent", np.nan)
+    whole, converted = _convert(net, {} if as_format_1 else _options(original))
 
-    bus, branch, base = converted["bus"].real, converted["branch"].real, float(net.sn_mva)
+    bus, base = converted["bus"].real, float(net.sn_mva)
     lookups, count = net._pd2ppc_lookups, len(bus)
     node = lookups["bus"]
     live = net.bus.index[net.bus.in_service.astype(bool)]
@@ -55,16 +78,35 @@ def passive_network(original: Any, dispatched_storage: Any) -> PassiveNetwork:
         fixed_demand=(bus[:, bs.PD] + 1j * bus[:, bs.QD]) / base,
         reference_angle=np.where(is_reference, np.radians(bus[:, bs.VA]), np.nan),
     )
+    branches, names = _branches(whole["branch"].real, base), np.array(_branch_names(net), object)
+    if not as_format_1:
+        branches = _rated_as_in_runpp(net, branches, whole["bus"][:, bs.BASE_KV].real)
+    is_closed = converted["internal"]["branch_is"]
+    is_spare = ~is_closed & (branches.source < count) & (branches.target < count)
+    is_spare &= np.isfinite(branches.z_source) & (branches.z_source != 0) & (branches.rate > 0)
     return PassiveNetwork(
         buses,
-        _branches(branch, base),
-        tuple(np.array(_branch_names(net), object)[converted["internal"]["branch_is"]]),
+        pick(branches, is_closed),
+        tuple(names[is_closed]),
+        pick(branches, is_spare),
+        tuple(names[is_spare]),
         {int(index): int(node[index]) for index in live if 0 <= node[index] < count},
         {int(index): int(node[aux]) for index, aux in xwards if 0 <= node[aux] < count},
     )
 
 
-def _convert(net: Any) -> dict[str, Any]:
+def _options(net: Any) -> dict[str, Any]:
+    given = dict(net.get("user_pf_options") or {})
+    for name, value in given.items():
+        if name not in HONOURED | IRRELEVANT and value != USUAL_OPTIONS.get(name, not value):
+            raise InputError(f"user_pf_options: {name} = {value!r} is not modelled")
+    if given.get("calculate_voltage_angles") == "auto":  # it would drop phase shifts by a guess
+        raise InputError("user_pf_options: calculate_voltage_angles must be True or False")
+    return {name: value for name, value in given.items() if name in HONOURED}
+
+
+def _convert(net: Any, options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """All elements, and those in service."""
     logger = logging.getLogger("pandapower")
     level = logger.level
     logger.setLevel(logging.ERROR)  # it would complain of the costs that we took out
@@ -72,7 +114,8 @@ def _convert(net: Any) -> dict[str, Any]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             _init_runopp_options(net, True, True, 2, 0.0, "flat", False, "hv")
-            return _pd2ppc(net)[1]
+            net._options.update(options)
+            return _pd2ppc(net)
     finally:
         logger.setLevel(level)
 
@@ -83,6 +126,7 @@ def _branches(table: Floats, base: float) -> Branches:
 
     impedance, charging = pair(br.BR_R, br.BR_X), pair(br.BR_G, br.BR_B)
     rate, unlimited = table[:, br.RATE_A], np.full(len(table), np.inf)
+    rate = np.where((rate == 0) | ~(rate < 1e10), np.inf, rate / base)
     return Branches(
         source=table[:, br.F_BUS].astype(np.intp),
         target=table[:, br.T_BUS].astype(np.intp),
@@ -92,10 +136,43 @@ def _branches(table: Floats, base: float) -> Branches:
         y_target=(charging + pair(br.BR_G_ASYM, br.BR_B_ASYM)) / 2,
         tap=np.where(table[:, br.TAP] == 0, 1.0, table[:, br.TAP]),
         shift=np.radians(table[:, br.SHIFT]),
-        rate=np.where((rate == 0) | ~(rate < 1e10), np.inf, rate / base),
+        rate=rate,
         angle_min=-unlimited,
         angle_max=unlimited,
+        end_share=np.ones((len(table), 2)),
+        rating=rate,
     )
+
+
+def _rated_as_in_runpp(net: Any, branches: Branches, base_kv: Floats) -> Branches:
+    """`loading_percent` sets each terminal's current against the rated one, at rated voltage."""
+    rating, share = np.full(len(branches.rate), np.inf), np.ones((len(branches.rate), 2))
+    allowed, kv = rating.copy(), np.c_[base_kv[branches.source], base_kv[branches.target]]
+    for table, (first, stop) in net._pd2ppc_lookups["branch"].items():
+        rows, own = net[table], slice(first, stop)
+        if table == "line":
+            rating[own] = np.sqrt(3) * kv[own, 0] * rows.max_i_ka * rows.df * rows.parallel
+            share[own, 1] = kv[own, 1] / kv[own, 0]
+        elif table == "trafo":
+            rating[own] = rows.sn_mva * rows.df * rows.parallel
+            share[own] = kv[own] / rows[["vn_hv_kv", "vn_lv_kv"]].to_numpy(float)
+        elif table == "trafo3w":
+            rating[own], rated_kv = (
+                np.concatenate([rows[name.format(winding)] for winding in WINDINGS])
+                for name in ("sn_{}_mva", "vn_{}_kv")
+            )
+            share[own] = kv[own] / rated_kv[:, None]
+            share[first : first + len(rows), 1] = share[first + len(rows) : stop, 0] = (
+                np.inf
+            )  # the star
+        else:
+            continue
+        allowed[own] = np.resize(rows.max_loading_percent.to_numpy(float) / 100, stop - first)
+    rating = np.where(rating > 0, rating, np.inf) / float(net.sn_mva)
+    with np.errstate(invalid="ignore"):
+        rate = allowed * rating
+        rate = np.where((rate != 0) & (rate * float(net.sn_mva) < 1e10), rate, np.inf)
+    return replace(branches, rate=rate, rating=rating, end_share=np.where(share > 0, share, 1))
 
 
 def _branch_names(net: Any) -> list[str]:

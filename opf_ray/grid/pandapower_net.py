@@ -7,27 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from opf_ray.common.arrays import Floats
 from opf_ray.common.errors import InputError, some
 from opf_ray.grid import model
-from opf_ray.grid.checks import check, check_size
+from opf_ray.grid.checks import check
 from opf_ray.grid.costs import CostBuilder
 from opf_ray.grid.pandapower_branches import PassiveNetwork, passive_network
+from opf_ray.grid.pandapower_tables import SIGN, check_tables, column
+from opf_ray.grid.reading import USUAL, Reading
+from opf_ray.grid.spares import held
 
-UNMODELLED = (
-    *("dcline", "line_dc", "vsc", "vsc_stacked", "vsc_bipolar", "svc", "ssc", "tcsc"),
-    *("asymmetric_load", "asymmetric_sgen"),
-)
-SIGN = {"ext_grid": 1, "gen": 1, "sgen": 1, "load": -1, "storage": -1, "xward": 1}
-MAX_INDEX = 10**8  # pandapower allocates an array as long as the highest index
-NO_VOLTAGE_LIMITS = (0.0, 2.0)
-BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
-TABLES = (*SIGN, "line", "trafo", "trafo3w", "impedance", "shunt", "ward", "motor", "switch")
+FORMAT_1_VOLTAGE_LIMITS = (0.0, 2.0)  # of a bus without any
 
 
-def compile_net(net: Any, name: str, flow_limit: model.FlowLimit) -> model.Grid:
+def compile_net(
+    net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading = USUAL
+) -> model.Grid:
     try:
-        _check_tables(net)
-        return check(_compile(net, str(name), flow_limit))
+        check_tables(net)
+        return check(_compile(net, str(name), flow_limit, reading))
     except InputError:
         raise
     except Exception as error:
@@ -35,71 +33,42 @@ def compile_net(net: Any, name: str, flow_limit: model.FlowLimit) -> model.Grid:
         raise InputError(f"the net's tables could not be converted ({cause})") from error
 
 
-def _column(table: pd.DataFrame, name: str, default: Any) -> pd.Series:
-    """With `default` wherever the value, or the whole column, is missing."""
-    if name not in table:
-        return pd.Series(default, table.index)
-    return table[name].astype(object).where(table[name].notna(), default).astype(type(default))
-
-
-def _refuse(table: str, faulty: pd.Series, fault: str) -> None:
-    if faulty.any():
-        raise InputError(f"{table} {some(faulty.index[faulty])}: {fault}")
-
-
-def _check_tables(net: Any) -> None:
-    check_size(len(net.bus))
-    if not 0 < net.sn_mva < np.inf:
-        raise InputError("sn_mva must be a positive number")
-    for name in UNMODELLED:
-        if name in net:
-            _refuse(name, _column(net[name], "in_service", True), "this element is not modelled")
-    for name in ("bus", *TABLES):
-        table = net[name]
-        _refuse(name, table.index.to_series().duplicated(), "the index is used twice")
-        _refuse(name, ~table.index.to_series().between(0, MAX_INDEX), "the index is out of range")
-        for column in table.columns.intersection(BUS_COLUMNS):
-            _refuse(
-                name, ~table[column].isin(net.bus.index), f"its {column} is not in the bus table"
-            )
-    for column in net.load.filter(regex="^const_[zi]"):
-        dependent = (_column(net.load, column, 0.0) != 0) & _column(net.load, "in_service", True)
-        _refuse("load", dependent, f"voltage-dependent loads ({column}) are not modelled")
-    for name in ("gen", "sgen"):
-        curved = _column(net[name], "reactive_capability_curve", False)
-        _refuse(name, curved, "reactive capability curves are not modelled")
-    slack = _column(net.gen, "slack", False) & net.gen.in_service
-    if not net.ext_grid.in_service.any() and not slack.any():
-        raise InputError("the net needs an ext_grid in service, or a gen with slack=True")
-
-
-def _compile(net: Any, name: str, flow_limit: model.FlowLimit) -> model.Grid:
-    storage = net.storage.index[_column(net.storage, "controllable", False)]
-    network, base = passive_network(net, storage), float(net.sn_mva)
-    notes: list[str] = []
+def _compile(net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading) -> model.Grid:
+    storage = net.storage.index[column(net.storage, "controllable", False)]
+    network = passive_network(net, storage, as_format_1=reading.as_format_1)
+    base, notes = float(net.sn_mva), list[str]()
     elements = pd.concat([_elements(net, table, network, notes) for table in SIGN])
-    units = elements[elements.dispatched]
-    inputs = elements[~elements.dispatched & elements.table.isin(["load", "sgen"])]
+    terminals, ratio, offset = _dc_lines(net, network, reading, notes)
+    units = elements[elements.dispatched & elements.running]
+    first = len(units) + np.arange(len(ratio))
+    units = pd.concat([units, terminals]) if len(terminals) else units
+    inputs = elements[
+        ~elements.dispatched & elements.running & elements.table.isin(["load", "sgen"])
+    ]
     inputs = inputs.sort_values("table", kind="stable")
+    idle = elements[elements.dispatched & ~elements.running]
+    idle = idle[(idle.p_min <= idle.p_max) & (idle.q_min <= idle.q_max)]
     if len(net.controller):
         notes.append("controllers are not run; taps and switches stay as they are")
 
-    generators = model.Generators(
-        bus=units.node.to_numpy(np.intp),
-        lower=np.r_[units.p_min, units.q_min] / base,
-        upper=np.r_[units.p_max, units.q_max] / base,
-        q_per_p=np.full(len(units), np.nan),
-    )
     loads = model.Loads(
         bus=inputs.node.to_numpy(np.intp),
         nominal=inputs[["p", "q"]].to_numpy(float).ravel() / base,
         weight=(-inputs.sign * inputs.scaling).to_numpy(float),
         renewable=(inputs.table == "sgen").to_numpy(bool),
     )
-    buses = _with_voltage_limits(net, network, units, notes)
-    costs = _costs(net, units, notes)
+    own = _own_limits(net, network, reading)
+    units = units if reading.as_format_1 else _held_if_unbounded(units, own, network, notes)
+    generators, holds = _generators(units, base), _holds(units, own, notes)
+    costs = _costs(net, units, reading, notes)
     numbered = list(network.node_of_bus.values())
-    unnumbered = np.setdiff1d(np.arange(len(buses.vm_min)), numbered)
+    unnumbered = np.setdiff1d(np.arange(len(own.vm_min)), numbered)
+    zones = net.bus.get("zone", pd.Series(None, net.bus.index))[inputs.bus]
+    areas = net.bus.get("area", pd.Series(None, net.bus.index))[inputs.bus]
+    titled = [
+        *elements.title.items(),
+        *((f"bus_{k}", net.bus.name[k]) for k in network.node_of_bus),
+    ]
     names = model.Names(
         grid=name,
         buses=(
@@ -112,40 +81,121 @@ def _compile(net: Any, name: str, flow_limit: model.FlowLimit) -> model.Grid:
         loads=tuple(inputs.index),
         branches=network.branch_names,
         notes=tuple(notes),
+        areas=tuple(_group("area", area) for area in areas),
+        zones=tuple(_group("zone", zone) for zone in zones),
+        titles=tuple(
+            f"{element}={title}" for element, title in titled if isinstance(title, str) and title
+        ),
     )
-    return model.Grid(base, flow_limit, buses, network.branches, generators, costs, loads, names)
+    try:
+        spare_costs = _costs(net, idle, reading, [])
+    except InputError:  # a spare with faulty data is no reason to refuse the net
+        idle = idle.iloc[:0]
+        spare_costs = _costs(net, idle, reading, [])
+    spares = model.Spares(
+        _generators(idle, base),
+        spare_costs,
+        _holds(idle, own, None),
+        tuple(idle.index),
+        idle.sign.to_numpy(float),
+        network.spare_branches,
+        network.spare_names,
+    )
+    links = model.Links(first, first + len(first), ratio, offset / base)
+    parts = held(own, generators.bus, holds), network.branches, generators, costs, loads, names
+    return model.Grid(base, flow_limit, *parts, links, holds, spares)
+
+
+def _group(kind: str, value: Any) -> str:
+    return (
+        ""
+        if pd.isna(value)
+        else f"{kind}_{value:g}"
+        if isinstance(value, float)
+        else f"{kind}_{value}"
+    )
+
+
+def _generators(units: pd.DataFrame, base: float) -> model.Generators:
+    return model.Generators(
+        bus=units.node.to_numpy(np.intp),
+        lower=np.r_[units.p_min, units.q_min].astype(float) / base,
+        upper=np.r_[units.p_max, units.q_max].astype(float) / base,
+        q_per_p=np.full(len(units), np.nan),
+    )
+
+
+def _dc_lines(
+    net: Any, network: PassiveNetwork, reading: Reading, notes: list[str]
+) -> tuple[pd.DataFrame, Floats, Floats]:
+    """The sending ends and then the receiving ends, and what arrives as `runpp` has it."""
+    lines = net.dcline[net.dcline.in_service.astype(bool)]
+    supplied = lines[["from_bus", "to_bus"]].isin(list(network.node_of_bus)).all(axis=1)
+    if len(lines) and not reading.dc_lines:
+        notes.append("DC lines are left out")
+    elif not supplied.all():
+        notes.append(
+            f"dcline {some(lines.index[~supplied])}: an end is cut off from every slack, left out"
+        )
+    lines = lines[supplied & reading.dc_lines]
+    rows = []
+    for is_sending in (True, False):
+        for index, line in lines.iterrows():
+            # The sign of p_mw gives the direction.
+            end = "from" if is_sending != (line.p_mw < 0) else "to"
+            limits = line.reindex(["max_p_mw", f"min_q_{end}_mvar", f"max_q_{end}_mvar"]).astype(
+                float
+            )
+            most, q_min, q_max = np.where(limits.isna(), [np.inf, -np.inf, np.inf], limits)
+            p_min, p_max = (-most, 0.0) if is_sending else (-np.inf, np.inf)
+            powers = {"p_min": p_min, "p_max": p_max, "q_min": q_min, "q_max": q_max}
+            place = {
+                "node": network.node_of_bus[line[f"{end}_bus"]],
+                "vm_min": -np.inf,
+                "vm_max": np.inf,
+            }
+            rows.append(
+                powers | place | {"name": f"dcline_{index}_{end}", "table": "dcline", "sign": -1}
+            )
+    terminals = pd.DataFrame(rows).set_index("name") if rows else pd.DataFrame()
+    return terminals, lines.loss_percent.to_numpy(float) / 100 - 1, -lines.loss_mw.to_numpy(float)
 
 
 def _elements(net: Any, name: str, network: PassiveNetwork, notes: list[str]) -> pd.DataFrame:
-    """The supplied elements of one table, with limits counted as generation."""
+    """The supplied elements of one table, in service or not, with limits counted as generation."""
     table, sign = net[name], SIGN[name]
-    table = table[table.in_service.astype(bool)]
-    supplied = table.bus.isin(list(network.node_of_bus))
-    if not supplied.all():
-        notes.append(f"{name} {some(table.index[~supplied])}: cut off from every slack, left out")
-    table = table[supplied]
-    controllable = _column(table, "controllable", name == "gen")
+    running, supplied = table.in_service.astype(bool), table.bus.isin(list(network.node_of_bus))
+    if (cut_off := running & ~supplied).any():
+        notes.append(f"{name} {some(table.index[cut_off])}: cut off from every slack, left out")
+    table = table[supplied & (running | (name != "xward"))]
+    is_slack = column(table, "slack", False) if name == "gen" else name == "ext_grid"
+    controllable = column(table, "controllable", name == "gen")
     holds_voltage = name in ("ext_grid", "gen", "xward")
     found = pd.DataFrame(
         {
             "table": name,
             "sign": sign,
+            "title": table.name,
+            "bus": table.bus,
+            "running": table.in_service.astype(bool),
+            "setpoint": column(table, "vm_pu", np.nan),
+            "angle": np.where(is_slack, np.radians(column(table, "va_degree", 0.0)), np.nan),
             "node": table.index.map(network.node_of_xward)
             if name == "xward"
             else table.bus.map(network.node_of_bus),
             "dispatched": controllable | holds_voltage,
-            "p": _column(table, "p_mw", np.nan),
-            "q": _column(table, "q_mvar", np.nan),
-            "scaling": _column(table, "scaling", 1.0),
-            "pinned": _column(table, "vm_pu", np.nan).where(~controllable & holds_voltage),
-            "vm_min": _column(table, "min_vm_pu", -np.inf),
-            "vm_max": _column(table, "max_vm_pu", np.inf),
+            "p": column(table, "p_mw", np.nan),
+            "q": column(table, "q_mvar", np.nan),
+            "scaling": column(table, "scaling", 1.0),
+            "pinned": column(table, "vm_pu", np.nan).where(~controllable & holds_voltage),
+            "vm_min": column(table, "min_vm_pu", -np.inf),
+            "vm_max": column(table, "max_vm_pu", np.inf),
         },
         table.index,
     )
     for power, unit in (("p", "mw"), ("q", "mvar")):
-        low = sign * _column(table, f"min_{power}_{unit}", -np.inf)
-        high = sign * _column(table, f"max_{power}_{unit}", np.inf)
+        low = sign * column(table, f"min_{power}_{unit}", -np.inf)
+        high = sign * column(table, f"max_{power}_{unit}", np.inf)
         found[f"{power}_min"], found[f"{power}_max"] = (low, high)[::sign]
     if name in ("gen", "xward"):
         fixed = (found.p * found.scaling) if name == "gen" else 0.0
@@ -154,47 +204,63 @@ def _elements(net: Any, name: str, network: PassiveNetwork, notes: list[str]) ->
     return found.set_axis([f"{name}_{index}" for index in table.index])
 
 
-def _with_voltage_limits(
-    net: Any, network: PassiveNetwork, units: pd.DataFrame, notes: list[str]
-) -> model.Buses:
-    """Buses that closed switches join keep the tightest of their limits."""
+def _own_limits(net: Any, network: PassiveNetwork, reading: Reading) -> model.Buses:
+    """Only those that the user gave. Buses that closed switches join keep the tightest."""
     table, nodes = net.bus.loc[list(network.node_of_bus)], list(network.node_of_bus.values())
-    vm_min, vm_max = network.buses.vm_min.copy(), network.buses.vm_max.copy()
-    vm_min[nodes], vm_max[nodes] = NO_VOLTAGE_LIMITS
-    np.maximum.at(vm_min, nodes, _column(table, "min_vm_pu", 0.0).to_numpy())
-    np.minimum.at(vm_max, nodes, _column(table, "max_vm_pu", np.inf).to_numpy())
-    np.maximum.at(vm_min, units.node.to_numpy(int), units.vm_min.to_numpy(float))
-    np.minimum.at(vm_max, units.node.to_numpy(int), units.vm_max.to_numpy(float))
-
-    pinned = units.dropna(subset="pinned")
-    for _, group in pinned.groupby("node"):
-        if group.pinned.nunique() > 1:
-            raise InputError(f"{some(group.index)} hold one bus at different voltages")
-    at = pinned.node.to_numpy(int)
-    vm_min[at] = vm_max[at] = pinned.pinned.to_numpy(float)
-    if slacks := list(pinned.index[pinned.table == "ext_grid"]):
-        notes.append(f"{some(slacks)}: the voltage is pinned to vm_pu; controllable=True frees it")
-    unlimited = (vm_min[nodes] == NO_VOLTAGE_LIMITS[0]) | (vm_max[nodes] == NO_VOLTAGE_LIMITS[1])
-    if unlimited.any():
-        notes.append(
-            f"bus {some(table.index[unlimited])}: voltage limits are missing; 0 to 2 p.u. is used"
-        )
+    vm_min, vm_max = np.zeros(len(network.buses.vm_min)), np.full(len(network.buses.vm_min), np.inf)
+    if reading.as_format_1:
+        vm_min, vm_max = network.buses.vm_min.copy(), network.buses.vm_max.copy()
+        vm_min[nodes], vm_max[nodes] = FORMAT_1_VOLTAGE_LIMITS
+    np.maximum.at(vm_min, nodes, column(table, "min_vm_pu", 0.0).to_numpy())
+    np.minimum.at(vm_max, nodes, column(table, "max_vm_pu", np.inf).to_numpy())
     return replace(network.buses, vm_min=vm_min, vm_max=vm_max)
 
 
-def _costs(net: Any, units: pd.DataFrame, notes: list[str]) -> model.Costs:
+def _held_if_unbounded(
+    units: pd.DataFrame, buses: model.Buses, network: PassiveNetwork, notes: list[str]
+) -> pd.DataFrame:
+    """With no upper limit anywhere, a higher voltage would always lower the losses."""
+    island = model.islands(len(buses.vm_min), network.branches.source, network.branches.target)
+    node = units.node.to_numpy(np.intp)
+    limits = units.pinned.notna() | np.isfinite(units.vm_max)
+    bounded = np.r_[island[np.isfinite(buses.vm_max)], island[node[limits]]]
+    free = units.angle.notna() & ~np.isin(island[node], bounded)
+    if free.any():
+        notes.append(f"{some(units.index[free])}: held at vm_pu, as no bus has a max_vm_pu")
+    return units.assign(pinned=units.pinned.mask(free, units.setpoint))
+
+
+def _holds(units: pd.DataFrame, buses: model.Buses, notes: list[str] | None) -> model.Holds:
+    """Without `notes`, the units are spares."""
+    if notes is not None:
+        pinned = units.dropna(subset="pinned")
+        for _, group in pinned.groupby("node"):
+            if group.pinned.nunique() > 1:
+                raise InputError(f"{some(group.index)} hold one bus at different voltages")
+        if slacks := list(pinned.index[pinned.table == "ext_grid"]):
+            notes.append(
+                f"{some(slacks)}: the voltage is pinned to vm_pu; controllable=True frees it"
+            )
+    limits = units[["vm_min", "vm_max", "pinned", "angle"]].to_numpy(float)
+    holding = np.flatnonzero(np.isfinite(limits).any(1))
+    node = units.node.to_numpy(np.intp)[holding]
+    return model.Holds(holding, *limits[holding].T.copy(), buses.vm_min[node], buses.vm_max[node])  # type: ignore[call-arg]
+
+
+def _costs(net: Any, units: pd.DataFrame, reading: Reading, notes: list[str]) -> model.Costs:
     builder = CostBuilder(len(units), float(net.sn_mva))
-    if not len(net.poly_cost) and not len(net.pwl_cost):
+    if not len(net.poly_cost) and not len(net.pwl_cost) and reading.needs_costs:
         notes.append("the net has no costs, so total generation is minimised")
         for entry, name in enumerate(units.index):
-            builder.add_polynomial(entry, np.array([0.0, 1.0]), name)
+            if units.table.iloc[entry] != "dcline":
+                builder.add_polynomial(entry, np.array([0.0, 1.0]), name)
     ignored, priced = [], set()
     for cost in [*net.poly_cost.to_dict("records"), *net.pwl_cost.to_dict("records")]:
-        name = f"{cost['et']}_{int(cost['element'])}"
+        name = f"{cost['et']}_{int(cost['element'])}" + "_from" * (cost["et"] == "dcline")
         if name not in units.index:
-            ignored.append(name)
+            ignored.append(name.removesuffix("_from"))
             continue
-        entry, sign = units.index.get_loc(name), SIGN[cost["et"]]
+        entry, sign = units.index.get_loc(name), SIGN.get(cost["et"], -1)
         for power in cost.get("power_type", "pq"):
             at = entry + len(units) * "pq".index(power)
             if _add_cost(builder, at, cost, power, sign, name):

@@ -1,184 +1,199 @@
-"""Runs the kernels over a table of scenarios."""
+"""Runs the network's kernels over a table of scenarios."""
 
 import math
-import threading
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices
-from opf_ray.common.machine import usable_cpus
-from opf_ray.grid import Grid
-from opf_ray.inference import kernels
-from opf_ray.inference.kernels import COST, VIOLATION, WORST, kernel
-from opf_ray.inference.lanes import WIDTH, get_lane, put_lane, width
-from opf_ray.inference.model import Model
-from opf_ray.inference.plan import make_plan, make_work
+from opf_ray.exact.rows import Start
+from opf_ray.exact.solver import InteriorPoint
+from opf_ray.grid.edits import Edits
+from opf_ray.inference.completion import Completion, complete, make_completion
+from opf_ray.inference.dense import Activations, make_activations
+from opf_ray.inference.model import Guide, Model
+from opf_ray.inference.network import (
+    Network,
+    estimate_gap,
+    make_network,
+    predict,
+    read_inputs,
+    store_start,
+)
 from opf_ray.inference.power_flow import RESIDUAL
-from opf_ray.inference.repair import project
+from opf_ray.kernels.check import (
+    Block,
+    Equations,
+    add_demand,
+    check,
+    edit,
+    gather,
+    make_block,
+    scatter,
+    store_summary,
+)
+from opf_ray.kernels.compiling import entry
+from opf_ray.kernels.lanes import lane_of
+from opf_ray.kernels.records import Lanes, Record
+from opf_ray.kernels.spans import lanes, width
+from opf_ray.kernels.threads import Buffers, in_parts
 
-# Further columns of the summary, after the kernels' own.
-OUTSIDE, REPAIRED = 3, 4
-REPAIR_PASSES = 6
-# A repair that moves the cost by this share has likely missed the optimum. Steps down the cost
-# follow, for as long as each gains as much.
-COST_CHANGE, DESCENTS = 1e-3, 4
-MAX_REPAIRABLE = 20.0  # p.u.
-MIN_ROWS_FOR_LANES, ROWS_PER_TASK = 4, 2048
+OUTSIDE, GAP = 3, 4  # further columns of the summary, after the check's own
+WIDTH, MIN_ROWS_FOR_LANES, VALUES_PER_PART = 16, 4, 500_000
+REACH = 1.1  # a start's inputs are cut to this share of the range: beyond, a network guesses wildly
+NOMINAL_DEAR = 5e-5
+
+
+class Plan(Record):
+    equations: Equations
+    network: Network
+    completion: Completion
+
+
+class Work(Record):
+    block: Block
+    activations: Activations
+    step: Lanes
 
 
 class Engine:
-    def __init__(self, grid: Grid, model: Model, threads: int | None = None) -> None:
-        self._grid, self._model, self._plan = grid, model, make_plan(grid, model)
-        self._threads = threads or usable_cpus()
-        self._local = threading.local()
-        self._n_state, self._demand_weight = grid.n_state, grid.demand_weight
+    def __init__(self, exact: InteriorPoint, model: Model) -> None:
+        self._grid, self._threads, self._unknowns = (
+            exact.grid,
+            exact.threads,
+            len(model.layout.unknown),
+        )
+        self.guide = model.guide if len(model.guide.weights) else _nominal_guide(exact)
+        self._plan = Plan(
+            equations=exact.equations,
+            network=make_network(exact.grid, model, self.guide),
+            completion=make_completion(exact.grid, model.layout),
+        )
+        self._work = Buffers(self._make_work)
+        self._rows_per_part = WIDTH * (1 + VALUES_PER_PART // WIDTH // exact.grid.n_state)
 
     def run(
-        self,
-        loads_mw: Floats,
-        tolerance: float,
-        *,
-        repair: bool = True,
-        state: Floats | None = None,
+        self, loads: Floats, edits: Edits, tolerance: float, state: Floats | None = None
     ) -> tuple[Floats, Floats]:
-        """The states and a summary row for each. A given `state` stands in for the network."""
-        count, predicts = len(loads_mw), state is None
-        states = np.empty((count, self._n_state)) if state is None else state
-        summary = np.empty((count, 5))
+        """The network's own states, and a summary of each. A given `state` is only completed."""
+        states = np.empty((len(loads), self._grid.n_state)) if state is None else state
+        summary, residual = np.empty((len(loads), 5)), max(min(RESIDUAL, tolerance / 10), 1e-11)
 
-        def run_rows(rows: slice) -> None:
-            work = self._work(WIDTH if count >= MIN_ROWS_FOR_LANES else 1)
-            arrays = loads_mw[rows], self._order(loads_mw[rows]), states[rows], summary[rows]
-            _solve(self._plan, work, *arrays, tolerance, bool(repair), predicts)
+        weight = self._grid.demand_weight
 
-        # The same tasks for any number of threads, so that the answers are the same too.
-        tasks = [slice(at, at + ROWS_PER_TASK) for at in range(0, count, ROWS_PER_TASK)]
-        if len(tasks) == 1 or self._threads == 1:
-            for rows in tasks:
-                run_rows(rows)
-        else:
-            with ThreadPoolExecutor(self._threads) as pool:
-                list(pool.map(run_rows, tasks))
+        def work(buffers: Work, rows: Indices) -> None:
+            if len(rows) > WIDTH:  # a block takes as many steps as its hardest row
+                rows = rows[np.argsort(loads[rows[0] : rows[-1] + 1, : len(weight)] @ weight)]
+            _answer(
+                self._plan, buffers, loads, edits, rows, states, summary, residual, state is None
+            )
+
+        self._over_rows(len(loads), work)
         return states, summary
 
-    def _order(self, loads: Floats) -> Indices:
-        """A block takes as many steps as its hardest row, so like loads go together."""
-        if len(loads) <= WIDTH:
-            return np.arange(len(loads))
-        return np.argsort(np.einsum("ij,j->i", loads, self._demand_weight))
+    def start(self, loads: Floats, state: Floats | None = None) -> tuple[Start, Floats]:
+        """Where each row's interior-point steps begin, and how far outside the range it lies."""
+        grid, guide, count = self._grid, self.guide, len(loads)
+        tables = [np.empty((count, n)) for n in (grid.n_state, 2 * grid.n_bus, len(guide.column))]
+        tables[0] = tables[0] if state is None else state
+        weight, outside = np.empty((2, count))
+        self._over_rows(
+            count,
+            lambda buffers, rows: _guide(
+                self._plan, buffers, loads, rows, *tables, weight, outside
+            ),
+        )
+        return Start(*tables, guide.column, weight, np.array([guide.barrier])), outside  # type: ignore[call-arg]
 
-    def _work(self, lanes: int) -> Any:
-        buffers = vars(self._local).setdefault("buffers", {})
-        if lanes not in buffers:
-            buffers[lanes] = make_work(self._grid, self._model, lanes)
-        return buffers[lanes]
+    def _over_rows(self, count: int, work: Callable[[Work, Indices], None]) -> None:
+        rows, width = np.arange(count), WIDTH if count >= MIN_ROWS_FOR_LANES else 1
 
+        def run(part: slice) -> None:
+            buffers = self._work.take(width)
+            work(buffers, rows[part])
+            self._work.give_back(width, buffers)
 
-@kernel
-def _gather(table: Floats, rows: np.ndarray, block: Any) -> None:
-    """Lanes past the last row repeat it."""
-    for lane in range(width(block)):
-        row = table[rows[min(lane, len(rows) - 1)]]
-        for i in range(len(row)):
-            put_lane(block, i, lane, row[i])
+        in_parts(run, count, self._rows_per_part, self._threads)
 
-
-@kernel
-def _worst(work: Any, lane: int) -> float:
-    diverged = not math.isfinite(get_lane(work.summary, VIOLATION, lane))
-    return math.inf if diverged else get_lane(work.summary, WORST, lane)
-
-
-@kernel
-def _store(work: Any, lane: int, state: Floats, summary: Floats) -> None:
-    block = work.state
-    for i in range(len(state)):
-        state[i] = get_lane(block, i, lane)
-    worst = summary[WORST] = _worst(work, lane)
-    summary[COST] = get_lane(work.summary, COST, lane)
-    summary[VIOLATION] = get_lane(work.summary, VIOLATION, lane) if worst < math.inf else worst
+    def _make_work(self, width: int) -> Work:
+        return Work(
+            block=make_block(self._grid, width),
+            activations=make_activations(self._plan.network.size, width),
+            step=lanes(self._unknowns, width),
+        )
 
 
-@kernel
-def _solve(
-    plan: Any,
-    work: Any,
+def _nominal_guide(exact: InteriorPoint) -> Guide:
+    """For a model without one: the same for every row."""
+    nominal: Any = exact.nominal
+    multiplier = nominal.multiplier[0]
+    constant = np.r_[np.abs(multiplier), nominal.weight, nominal.state[0], nominal.price[0]][
+        :, None
+    ]
+    return replace(
+        Guide.none(),
+        weights=constant,
+        column=nominal.column,
+        sign=np.sign(multiplier),
+        doubt=0 * multiplier,
+        barrier=nominal.barrier[0],
+        push=1.0,
+        dear=NOMINAL_DEAR if len(multiplier) else -1.0,
+    )
+
+
+@entry
+def _answer(
+    plan: Plan,
+    work: Work,
     loads: Floats,
+    edits: Edits,
     order: Indices,
     states: Floats,
     summary: Floats,
-    tolerance: float,
-    repairs: bool,
+    residual: float,
     predicts: bool,
 ) -> None:
-    lanes, residual = width(work.state), max(min(RESIDUAL, tolerance / 10), 1e-11)
-    for first in range(0, len(loads), lanes):
-        rows = order[first : first + lanes]
-        _gather(loads, rows, work.loads)
-        kernels.read_loads(plan, work)
+    block, equations = work.block, plan.equations
+    for first in range(0, len(order), width(block.state)):
+        rows = order[first : first + width(block.state)]
+        gather(loads, rows, block.loads)
+        edit(equations, block, edits, rows, True)
+        add_demand(equations, block)
+        outside = read_inputs(plan.network, block, work.activations, math.inf)
         if predicts:
-            kernels.predict(plan, work)
+            predict(plan.network, block, work.activations)
         else:
-            _gather(states, rows, work.state)
-        kernels.complete(plan, work, residual)
-        kernels.check(plan, work)
-        for lane, row in enumerate(rows):
-            _store(work, lane, states[row], summary[row])
-            summary[row, OUTSIDE], summary[row, REPAIRED] = get_lane(work.outside, 0, lane), 0
-    if not (repairs and plan.repairs):
-        return
-
-    count = 0
-    for row in order:
-        if tolerance < summary[row, WORST] < MAX_REPAIRABLE:
-            order[count] = row
-            count += 1
-    for stage in range(1 + DESCENTS):
-        if not count:
-            break
-        before = summary[:, COST].copy()
-        for first in range(0, count, lanes):
-            rows = order[first : min(first + lanes, count)]
-            _gather(loads, rows, work.loads)
-            _gather(states, rows, work.state)
-            _mend(plan, work, rows, states, summary, tolerance, residual, stage > 0)
-        rows, count = order[:count], 0
-        for row in rows:
-            change = abs(summary[row, COST] - before[row])
-            if summary[row, WORST] <= tolerance and change > COST_CHANGE * abs(before[row]):
-                order[count] = row
-                count += 1
-
-
-@kernel
-def _mend(
-    plan: Any,
-    work: Any,
-    rows: Indices,
-    states: Floats,
-    summary: Floats,
-    tolerance: float,
-    residual: float,
-    descends: bool,
-) -> None:
-    """Keep each row's least violating attempt, and of its feasible ones the cheapest."""
-    kernels.read_loads(plan, work)
-    kernels.check(plan, work)
-    for done in range(REPAIR_PASSES):
-        moved, downhill = False, descends and not done
+            gather(states, rows, block.state)
+        complete(plan.completion, equations, block, work.step, residual)
+        check(equations, block)
+        gap = estimate_gap(plan.network, block, work.activations)
+        edit(equations, block, edits, rows, False)
+        scatter(block.state, 0, rows, states)
+        store_summary(block, rows, summary)
         for lane in range(len(rows)):
-            if downhill or tolerance < _worst(work, lane) < MAX_REPAIRABLE:
-                project(plan, work, lane, done, downhill)
-                moved = True
-        if not moved:
-            break
-        kernels.complete(plan, work, residual)
-        kernels.check(plan, work)
-        for lane, row in enumerate(rows):
-            worst, cost = _worst(work, lane), get_lane(work.summary, COST, lane)
-            cheaper = worst <= tolerance and cost < summary[row, COST]
-            if cheaper or summary[row, WORST] > max(tolerance, worst):
-                _store(work, lane, states[row], summary[row])
-                summary[row, REPAIRED] = 1
+            summary[rows[lane], OUTSIDE] = lane_of(outside, lane)
+            summary[rows[lane], GAP] = lane_of(gap, lane)
+
+
+@entry
+def _guide(
+    plan: Plan,
+    work: Work,
+    loads: Floats,
+    order: Indices,
+    state: Floats,
+    price: Floats,
+    multiplier: Floats,
+    weight: Floats,
+    outside: Floats,
+) -> None:
+    for first in range(0, len(order), width(work.step)):
+        rows = order[first : first + width(work.step)]
+        gather(loads, rows, work.block.loads)
+        excess = read_inputs(plan.network, work.block, work.activations, REACH)
+        store_start(plan.network, work.activations, rows, state, price, multiplier, weight)
+        for lane in range(len(rows)):
+            outside[rows[lane]] = lane_of(excess, lane)

@@ -48,6 +48,36 @@ class Box:
 
 
 @dataclass(frozen=True, eq=False)
+class Guide:
+    """What the interior-point steps start from. It reads what the network's last layer reads.
+
+    A limit's pressure is its multiplier where it binds, and falls with its slack where it does not.
+    That is nearly linear in the loads, where the multiplier alone has a corner. Pressures and prices
+    are times the cost's weight: see `InteriorPoint.weight_for`.
+    """
+
+    weights: (
+        Floats  # [pressures, the cost's weight, state, prices] x [last hidden layer, inputs, 1]
+    )
+    column: Indices  # of each limit that ever binds, among the grid's inequalities
+    sign: Floats  # -1 for a lower limit
+    doubt: Floats  # the error of its pressure
+    barrier: float
+    push: float
+    damping: float
+    dear: float  # a larger estimate of the relative gap asks for steps; if negative, all rows do
+
+    @classmethod
+    def none(cls) -> "Guide":
+        """That of a model of format 1."""
+        return cls(np.zeros((0, 1), "f4"), np.zeros(0, np.intp), *np.zeros((2, 0)), 0, 0, 0, 0)  # type: ignore[call-arg, arg-type]
+
+    def layers(self) -> list[tuple[Floats, Floats]]:
+        parts = np.split(self.weights, [len(self.column) + 1])
+        return [(part[:, :-1], part[:, -1]) for part in parts]
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     """Hard-swish layers of `widths`; a last linear layer reads the last of them and the input."""
 
@@ -58,8 +88,9 @@ class Model:
     parameters: Floats  # each layer's weight [out, in] and bias, flattened in turn
     output_mean: Floats
     output_scale: Floats
-    output_error: Floats  # typical error of each output: repairs move the least certain most
+    output_error: Floats  # typical error of each output
     margin: Floats  # how far inside each limit the network was trained to stay
+    guide: Guide
 
     def layers(self) -> list[tuple[Floats, Floats]]:
         layers, at, inputs = [], 0, len(self.features) or len(self.box.low)

@@ -20,8 +20,6 @@ COST, VIOLATION, WORST = range(3)
 class Equations(Record):
     """A branch's ends are k and k + the number of branches."""
 
-    vm_min: Reals
-    vm_max: Reals
     g_shunt: Reals
     b_shunt: Reals
     fixed_demand: Reals
@@ -33,6 +31,7 @@ class Equations(Record):
     b_self: Reals
     g_mutual: Reals
     b_mutual: Reals
+    rate_share: Reals
     angle_min: Reals
     angle_max: Reals
     limits_current: bool
@@ -67,13 +66,13 @@ class Block(Record):
     rate: Lanes
     reference_angle: Lanes
     energised: Lanes
+    vm_min: Lanes
+    vm_max: Lanes
 
 
 def make_equations(grid: Grid) -> Equations:
     ends, costs, (leader, follower, ratio, offset) = grid.ends, grid.costs, grid.ties
     return Equations(
-        vm_min=grid.buses.vm_min,
-        vm_max=grid.buses.vm_max,
         g_shunt=grid.buses.shunt.real,
         b_shunt=grid.buses.shunt.imag,
         fixed_demand=grid.fixed_demand,
@@ -85,6 +84,7 @@ def make_equations(grid: Grid) -> Equations:
         b_self=ends.y_self.imag,
         g_mutual=ends.y_mutual.real,
         b_mutual=ends.y_mutual.imag,
+        rate_share=grid.branches.end_share.T,
         angle_min=grid.branches.angle_min,
         angle_max=grid.branches.angle_max,
         limits_current=grid.flow_limit == "current",
@@ -157,12 +157,22 @@ def gather(table: Floats, rows: Indices, values: Lanes) -> None:
 
 
 @kernel
+def scatter(values: Lanes, first: int, rows: Indices, table: Floats) -> None:
+    for lane in range(len(rows)):
+        row = table[rows[lane]]
+        for i in range(len(row)):
+            row[i] = values[first + i, lane]
+
+
+@kernel
 def edit(equations: Equations, block: Block, edits: Edits, rows: Indices, applies: bool) -> None:
     """Apply the rows' edits, or take them back."""
     for lane in range(len(rows)):
         for k in range(edits.start[rows[lane]], edits.start[rows[lane] + 1]):
             place = edits.place[k]
-            block.parameters[place, lane] = edits.value[k] if applies else equations.parameters[place]
+            block.parameters[place, lane] = (
+                edits.value[k] if applies else equations.parameters[place]
+            )
 
 
 @kernel
@@ -183,8 +193,8 @@ def add_demand(equations: Equations, block: Block) -> None:
 
 
 @inline
-def _into_end(equations: Equations, block: Block, end: int, far: int, scale: Any) -> Any:
-    """Add S = V conj(I) to what the end's bus lacks, and return the square of the limited flow."""
+def _into_end(equations: Equations, block: Block, end: int, far: int, scale: Any, rate: Any) -> Any:
+    """Add S = V conj(I) to what the end's bus lacks, and return the excess of its flow."""
     near, n = equations.bus[end], len(block.real)
     e, f, far_e, far_f = block.real[near], block.imag[near], block.real[far], block.imag[far]
     g, b = equations.g_self[end], equations.b_self[end]
@@ -194,7 +204,8 @@ def _into_end(equations: Equations, block: Block, end: int, far: int, scale: Any
     p, q = e * real + f * imag, f * real - e * imag
     block.lack[near] += p
     block.lack[n + near] += q
-    return real * real + imag * imag if equations.limits_current else p * p + q * q
+    square = real * real + imag * imag if equations.limits_current else p * p + q * q
+    return root(square) - rate * equations.rate_share[end]
 
 
 @kernel
@@ -206,10 +217,10 @@ def check(equations: Equations, block: Block) -> None:
         cos, sin = cosine_and_sine(va)
         block.real[bus], block.imag[bus] = vm * cos, vm * sin
         square, reference = vm * vm, block.reference_angle[bus]
-        lack[bus] = where(energised, block.demand[bus] + square * equations.g_shunt[bus], 0.0)
-        lack[n + bus] = where(energised, block.demand[n + bus] - square * equations.b_shunt[bus], 0.0)
-        beyond = larger(vm - equations.vm_max[bus], equations.vm_min[bus] - vm)
-        excess[bus] = where(energised, beyond, 0.0)
+        lack[bus] = block.demand[bus] + square * equations.g_shunt[bus]
+        lack[n + bus] = block.demand[n + bus] - square * equations.b_shunt[bus]
+        beyond = larger(vm - block.vm_max[bus], block.vm_min[bus] - vm)
+        excess[bus] = where(energised, beyond, abs(vm))
         excess[n + bus] = where(reference == reference, abs(va - reference), 0.0)
     for k in range(len(equations.generation_row)):
         power = state[2 * n + k]
@@ -218,10 +229,15 @@ def check(equations: Equations, block: Block) -> None:
 
     first, count = len(state), len(block.rate)
     for k in range(count):
-        source, target, scale = equations.bus[k], equations.bus[count + k], block.admittance_scale[k]
-        excess[first + k] = root(_into_end(equations, block, k, target, scale)) - block.rate[k]
-        at_target = root(_into_end(equations, block, count + k, source, scale))
-        excess[first + count + k] = at_target - block.rate[k]
+        source, target, scale = (
+            equations.bus[k],
+            equations.bus[count + k],
+            block.admittance_scale[k],
+        )
+        excess[first + k] = _into_end(equations, block, k, target, scale, block.rate[k])
+        excess[first + count + k] = _into_end(
+            equations, block, count + k, source, scale, block.rate[k]
+        )
         angle = state[n + source] - state[n + target]
         beyond = larger(angle - equations.angle_max[k], equations.angle_min[k] - angle)
         excess[first + 2 * count + k] = where(scale > 0.0, beyond, 0.0)

@@ -70,11 +70,19 @@ def cache_folder() -> Path | None:
     user = os.getuid() if hasattr(os, "getuid") else None
     shared = Path(tempfile.gettempdir(), f"opf-ray-kernels-{user}")
     chosen = os.environ.get("NUMBA_CACHE_DIR")
-    for root in (*([Path(chosen, "opf-ray")] if chosen else []), user_cache_path("opf-ray"), shared):
+    for root in (
+        *([Path(chosen, "opf-ray")] if chosen else []),
+        user_cache_path("opf-ray"),
+        shared,
+    ):
         try:
             root.mkdir(0o700, parents=True, exist_ok=True)
             about = root.lstat()
-            if root == shared and user is not None and (about.st_uid != user or about.st_mode & 0o22):
+            if (
+                root == shared
+                and user is not None
+                and (about.st_uid != user or about.st_mode & 0o22)
+            ):
                 continue
             (root / source_digest()).mkdir(exist_ok=True)
             tempfile.TemporaryFile(dir=root / source_digest()).close()

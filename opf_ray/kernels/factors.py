@@ -172,7 +172,9 @@ def _forward_column(factors: Factors, right: Lanes, bus: int) -> None:
     for block in range(first + 1, pattern.start[bus + 1]):
         out = SIDE * pattern.row[block]
         for i in range(SIDE):
-            right[out + i] = _minus_dot(right[out + i], _load(blocks, BLOCK * block + SIDE * i), own)
+            right[out + i] = _minus_dot(
+                right[out + i], _load(blocks, BLOCK * block + SIDE * i), own
+            )
     _store(right, SIDE * bus, _divide(blocks, BLOCK * first, factors.swaps, SWAPS * bus, own))
 
 
@@ -184,8 +186,8 @@ def forward(factors: Factors, right: Lanes) -> None:
 
 
 @kernel
-def backward(factors: Factors, right: Lanes) -> None:
-    """right := L' \\ right."""
+def backward(factors: Factors, right: Lanes, clears: bool) -> None:
+    """right := L' \\ right. With `clears`, each column is then zeroed while it is in the cache."""
     pattern, blocks = factors.pattern, factors.blocks
     for bus in range(len(pattern.start) - 2, -1, -1):
         own = _load(right, SIDE * bus)
@@ -195,3 +197,16 @@ def backward(factors: Factors, right: Lanes) -> None:
                 row = _load(blocks, BLOCK * block + SIDE * i)
                 own = _minus_multiple(own, right[known + i], row)
         _store(right, SIDE * bus, own)
+        if clears:
+            _clear(blocks, pattern.start[bus], pattern.start[bus + 1])
+
+
+@kernel
+def clear(factors: Factors) -> None:
+    _clear(factors.blocks, 0, len(factors.pattern.row))
+
+
+@inline
+def _clear(blocks: Lanes, first: int, stop: int) -> None:
+    for cell in range(BLOCK * first, BLOCK * stop):
+        blocks[cell] = 0.0

@@ -56,7 +56,9 @@ def convert(context: Any, builder: Any, value: Any, source: Any, target: Any) ->
 def _call(builder: Any, name: str, *arguments: Any) -> Any:
     vector = arguments[0].type
     is_plain = not isinstance(vector, ir.VectorType)
-    suffix = vector.intrinsic_name if is_plain else f"v{vector.count}{vector.element.intrinsic_name}"
+    suffix = (
+        vector.intrinsic_name if is_plain else f"v{vector.count}{vector.element.intrinsic_name}"
+    )
     full_name = f"llvm.{name}.{suffix}"
     kind = ir.FunctionType(vector, [vector] * len(arguments))
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), arguments)

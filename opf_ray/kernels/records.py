@@ -4,6 +4,7 @@ numba's own tuples pass seven values for each array, and its structs count refer
 calls and compiling several times slower.
 """
 
+import zlib
 from typing import Annotated, Any, dataclass_transform, get_args
 
 import numpy as np
@@ -29,8 +30,8 @@ SLOTS = 2  # for each field: an address and a length, or a number
 class _RecordType(types.Type):
     def __init__(self, name: str, fields: tuple[tuple[str, Any], ...]) -> None:
         self.fields = fields
-        self.width = max(getattr(kind, "width", None) or 0 for _, kind in fields)
-        super().__init__(f"{name}{self.width or ''}")
+        # The name reaches the compiled symbols, which must differ between widths.
+        super().__init__(f"{name}_{zlib.crc32(repr(fields).encode()):x}")
 
     @property
     def key(self) -> Any:

@@ -85,7 +85,10 @@ def _get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     span, index, given = signature.args
     address = _address(context, builder, signature, args)
-    value, stored = convert(context, builder, args[2], given, span.item(index)), address.type.pointee
+    value, stored = (
+        convert(context, builder, args[2], given, span.item(index)),
+        address.type.pointee,
+    )
     if value.type != stored:
         value = (builder.zext if span.number == types.boolean else builder.trunc)(value, stored)
     builder.store(value, address, align=1)

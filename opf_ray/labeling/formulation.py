@@ -1,4 +1,4 @@
-"""The AC OPF as a casadi program, with the loads as parameters. Both exact solvers solve it."""
+"""The AC OPF as a casadi program, with the loads as parameters. Ipopt and PIPS solve it."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,9 @@ from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import scatter
 from opf_ray.grid.model import Costs
+from opf_ray.labeling.labels import Optimum
 
+NEGLIGIBLE = 1e-5  # a multiplier under this share of the prices is the barrier's doing
 Constraint = tuple[ca.SX, Floats | float, Floats | float]  # values, lower, upper
 
 
@@ -37,6 +39,16 @@ class Program:
 
     def start(self, state: Floats) -> Floats:
         return np.pad(state, (0, len(self.lbx) - len(state)))
+
+
+def read_optimum(grid: Grid, x: Floats, of_bounds: Floats, of_constraints: Floats) -> Optimum:
+    """From the multipliers of x's bounds and of g, each positive at an upper limit."""
+    price, of_branches = np.split(of_constraints, [2 * grid.n_bus])
+    multiplier = np.r_[of_bounds[grid.bounded], of_branches[: len(grid.rated) + len(grid.angled)]]
+    fixed = np.flatnonzero((grid.lower == grid.upper)[grid.bounded])
+    multiplier[fixed] = 0
+    multiplier[np.abs(multiplier) < NEGLIGIBLE * np.abs(price).mean()] = 0
+    return Optimum(np.clip(x[: grid.n_state], grid.lower, grid.upper), price, multiplier)
 
 
 def pick(vector: ca.SX, rows: Indices) -> ca.SX:
@@ -70,14 +82,14 @@ def formulate(grid: Grid) -> Program:
 
     flow_squared = (p**2 + q**2) / (square if grid.flow_limit == "current" else 1)
     rate = ends.rate[grid.rated]
-    pg, qg = pick(generation, grid.tied), pick(generation, grid.n_gen + grid.tied)
+    leader, follower, ratio, offset = grid.ties
     angled = grid.angled
     constraints: list[Constraint] = [
         (balance, 0.0, 0.0),
         # Dividing by twice the rating keeps the solver's tolerance in p.u. of flow.
         (pick(flow_squared, grid.rated) / (2 * rate), -np.inf, rate / 2),
         (pick(angle, angled), branches.angle_min[angled], branches.angle_max[angled]),
-        (qg - pg * grid.generators.q_per_p[grid.tied], 0.0, 0.0),
+        (pick(generation, follower) - pick(generation, leader) * ratio, offset, offset),
     ]
     state = (ca.vertcat(vm, va, generation), grid.lower, grid.upper)
     return least_cost(grid.costs, generation, state, loads, constraints)

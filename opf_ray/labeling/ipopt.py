@@ -9,7 +9,7 @@ import numpy as np
 from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import flat_start
-from opf_ray.labeling.formulation import formulate
+from opf_ray.labeling.formulation import formulate, read_optimum
 from opf_ray.labeling.labels import Optimum
 
 INFEASIBLE = "Infeasible_Problem_Detected"
@@ -62,23 +62,20 @@ class IpoptSolver:
         self._bounds = self._program.bounds
         self._flat = self._program.start(flat_start(grid))
         self._cold = self._build(COLD)
-        self._nominal = self._run(self._cold, grid.loads.nominal, x0=self._flat)
+        self._nominal = self._run(self._cold, grid.nominal, x0=self._flat)
 
-    def solve(self, loads: Floats, start: Floats | None = None) -> Optimum | None:
-        """`start`, a state, replaces the primal part of the warm start."""
-        if np.array_equal(loads, self._grid.loads.nominal):
+    def solve(self, loads: Floats) -> Optimum | None:
+        if np.array_equal(loads, self._grid.nominal):
             return self._optimum(self._nominal)
         found = None
         if self._nominal is not None:
-            x0 = self._nominal["x"].copy()
-            if start is not None and np.isfinite(start).all():
-                x0[: len(start)] = np.clip(start, self._grid.lower, self._grid.upper)
+            x0 = self._nominal["x"]
             if self._eager is not None and (found := self._run_warm(self._eager, loads, x0)):
                 return self._optimum(found)
             found = self._run_warm(self._warm, loads, x0)
             # A flat start overturned this verdict for none of 333 loads on eight public grids,
-            # and would double their cost. A network's answer is a less certain start.
-            if start is None and self._warm.stats()["return_status"] == INFEASIBLE:
+            # and would double their cost.
+            if self._warm.stats()["return_status"] == INFEASIBLE:
                 return None
         return self._optimum(found or self._run(self._retry, loads, x0=self._flat))
 
@@ -86,7 +83,7 @@ class IpoptSolver:
     def _eager(self) -> ca.Function | None:
         """None on a grid where it would often be a wasted try."""
         assert self._nominal is not None
-        solver, nominal = self._build(EAGER, like=self._cold), self._grid.loads.nominal
+        solver, nominal = self._build(EAGER, like=self._cold), self._grid.nominal
         probes = (self._run_warm(solver, scale * nominal, self._nominal["x"]) for scale in PROBES)
         return solver if all(probes) else None
 
@@ -120,6 +117,4 @@ class IpoptSolver:
     def _optimum(self, found: dict[str, Floats] | None) -> Optimum | None:
         if found is None:
             return None
-        grid = self._grid
-        state = np.clip(found["x"][: grid.n_state], grid.lower, grid.upper)
-        return Optimum(state, found["lam_g"][: grid.n_bus])
+        return read_optimum(self._grid, found["x"], found["lam_x"], found["lam_g"])

@@ -1,54 +1,35 @@
 """Labels scenarios with an exact solver, and keeps only what the physics confirms."""
 
-from collections.abc import Iterator
 from concurrent.futures import Future
-from functools import cached_property
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
-from opf_ray.grid.costs import total_cost
-from opf_ray.grid.equations import excess
-from opf_ray.labeling.ipopt import IpoptSolver
-from opf_ray.labeling.labels import Labels, Optimum
+from opf_ray.kernels.check import COST, VIOLATION, WORST
+from opf_ray.labeling.builtin import IPOPT, BuiltinSolver
+from opf_ray.labeling.labels import Labels
+from opf_ray.labeling.one_by_one import OneByOne
 
-if TYPE_CHECKING:
-    from opf_ray.labeling.pips import PipsSolver
-
-LABEL_TOLERANCE = 1e-6  # p.u., on the largest violation
+MAX_DENSE = 4_000_000  # multipliers that are held at once, before they are made sparse
 
 
 class ExactLabeler:
-    """`solver` is "pandapower", with Ipopt as the second try, or "ipopt"."""
+    """`solver` is "builtin", "pandapower" or "ipopt". What the first two fail on, Ipopt tries."""
 
-    def __init__(self, grid: Grid, solver: str) -> None:
+    def __init__(self, grid: Grid, solver: str = "builtin", threads: int = 1) -> None:
         self._grid = grid
-        self._pips: PipsSolver | None = None
-        if solver == "pandapower":
-            from opf_ray.labeling import pips
+        self._solver = (
+            BuiltinSolver(grid, threads) if solver == "builtin" else OneByOne(grid, solver)
+        )
 
-            self._pips = pips.PipsSolver(grid)
-
-    @cached_property
-    def _ipopt(self) -> IpoptSolver:
-        return IpoptSolver(self._grid)
-
-    def label(self, loads: Floats, starts: Floats | None = None) -> Labels:
-        grid = self._grid
-        labels = Labels.unsolved(grid, loads)
-        for row, scenario in enumerate(labels.loads):
-            for optimum in self._tries(scenario, None if starts is None else starts[row]):
-                if optimum is None:
-                    continue
-                violations = np.maximum(excess(grid, scenario[None], optimum.state[None]), 0)
-                if violations.max() <= LABEL_TOLERANCE:
-                    labels.state[row], labels.price[row] = optimum
-                    labels.cost[row] = total_cost(grid.costs, optimum.state[2 * grid.n_bus :])
-                    labels.violation[row], labels.worst[row] = violations.sum(), violations.max()
-                    break
-        return labels
+    def label(self, loads: Floats) -> Labels:
+        if isinstance(self._solver, OneByOne):
+            return self._solver.label(loads)
+        parts = np.array_split(loads, 1 + len(loads) * self._grid.n_limit // MAX_DENSE)
+        return Labels.join([_labels(self._solver, part) for part in parts])
 
     def submit(self, loads: Floats) -> Future[Labels]:
         """The labeler's role in Algorithm 1, played in this process."""
@@ -56,12 +37,37 @@ class ExactLabeler:
         done.set_result(self.label(loads))
         return done
 
-    def _tries(self, loads: Floats, start: Floats | None) -> Iterator[Optimum | None]:
-        if self._pips is not None:
-            yield self._pips.solve(loads)
-        yield self._ipopt.solve(loads, start)
+
+def _labels(solver: BuiltinSolver, loads: Floats) -> Labels:
+    solutions = solver.solve(loads)
+    found, summary, unsolved = solutions.found, solutions.summary, ~solutions.is_optimal
+    found.state[unsolved] = found.price[unsolved] = summary[unsolved] = np.nan
+    found.multiplier[unsolved] = 0
+    figures = (summary[:, column].copy() for column in (COST, VIOLATION, WORST))
+    duals = found.price, _sparse(found.multiplier)
+    return Labels(np.array(loads), found.state, *duals, *figures, solutions.source == IPOPT)  # type: ignore[call-arg]
 
 
-def nominal_optimum(grid: Grid) -> Labels:
-    """One row: the optimum at nominal load, by Ipopt."""
-    return ExactLabeler(grid, "ipopt").label(grid.loads.nominal[None])
+def _sparse(dense: Floats) -> sparse.csr_array:
+    """SciPy's own conversion takes several times as long."""
+    flat = np.flatnonzero(dense.ravel() != 0)
+    starts = np.searchsorted(flat, np.arange(len(dense) + 1) * dense.shape[1])
+    return sparse.csr_array((dense.ravel()[flat], flat % dense.shape[1], starts), dense.shape)
+
+
+def with_duals(grid: Grid, labels: Labels) -> Labels:
+    """Labels without multipliers get those of the builtin solver; their optima stay."""
+    rows = np.flatnonzero(labels.lacks_duals)
+    if not len(rows):
+        return labels
+    again, price = ExactLabeler(grid).label(labels.loads[rows]), labels.price.copy()
+    price[rows] = np.nan_to_num(np.where(again.is_solved[:, None], again.price, price[rows]))
+    placed = sparse.csr_array(
+        (np.ones(len(rows)), (rows, range(len(rows)))), (len(labels), len(rows))
+    )
+    return replace(labels, price=price, multiplier=labels.multiplier + placed @ again.multiplier)
+
+
+def nominal_optimum(grid: Grid, solver: str = "builtin") -> Labels:
+    """One row."""
+    return ExactLabeler(grid, solver).label(grid.nominal[None])

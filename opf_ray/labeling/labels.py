@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.grid import Grid
@@ -12,28 +13,45 @@ from opf_ray.grid import Grid
 
 class Optimum(NamedTuple):
     state: Floats
-    price: Floats  # of active power at each bus, per hour and p.u.
+    price: Floats  # of [P, Q] at each bus, per hour and p.u.
+    multiplier: Floats  # of each inequality, likewise; negative for a lower limit
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """One row per scenario, per unit. All but the loads are NaN where no solver converged."""
+    """One row per scenario, per unit. Where there is no solution, the numbers are NaN.
+
+    Labels of format 1 and from CSV files have no multipliers; their prices of Q are NaN.
+    """
 
     loads: Floats
     state: Floats
     price: Floats
+    multiplier: sparse.csr_array  # few limits bind
     cost: Floats
     violation: Floats  # summed over the constraints
     worst: Floats  # the largest single violation
+    to_ipopt: Mask  # rows that the chosen solver could not settle
 
     @classmethod
     def unsolved(cls, grid: Grid, loads: Floats) -> "Labels":
-        shapes = [(grid.n_state,), (grid.n_bus,), (), (), ()]
-        return cls(np.array(loads), *(np.full((len(loads), *shape), np.nan) for shape in shapes))
+        count = len(loads)
+        return cls(
+            np.array(loads),
+            np.full((count, grid.n_state), np.nan),
+            np.full((count, 2 * grid.n_bus), np.nan),
+            sparse.csr_array((count, grid.n_limit)),
+            *np.full((3, count), np.nan),
+            to_ipopt=np.zeros(count, bool),
+        )  # type: ignore[misc]
 
     @classmethod
     def join(cls, parts: Sequence["Labels"]) -> "Labels":
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+        def joined(name: str) -> Any:
+            values = [getattr(part, name) for part in parts]
+            return sparse.vstack(values, "csr") if name == "multiplier" else np.concatenate(values)
+
+        return parts[0] if len(parts) == 1 else cls(*(joined(field.name) for field in fields(cls)))
 
     def __len__(self) -> int:
         return len(self.loads)
@@ -41,9 +59,16 @@ class Labels:
     def __getitem__(self, rows: slice | Indices | Mask) -> "Labels":
         return Labels(*(getattr(self, field.name)[rows] for field in fields(self)))
 
+    def extend(self, more: "Labels") -> "Labels":
+        return Labels.join([self, more])
+
+    @property
+    def lacks_duals(self) -> Mask:
+        return self.is_solved & np.isnan(self.price[:, -1])
+
     @property
     def is_solved(self) -> Mask:
         return ~np.isnan(self.cost)
 
     def solved(self) -> "Labels":
-        return self[self.is_solved]
+        return self if self.is_solved.all() else self[self.is_solved]

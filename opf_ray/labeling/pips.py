@@ -14,7 +14,7 @@ from scipy import sparse
 from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import flat_start
-from opf_ray.labeling.formulation import formulate, pick
+from opf_ray.labeling.formulation import formulate, pick, read_optimum
 from opf_ray.labeling.labels import Optimum
 
 OPTIONS = {"feastol": 1e-9, "max_it": 40}
@@ -34,6 +34,7 @@ class PipsSolver:
         # PIPS wants g(x) = 0 and h(x) <= 0.
         equal = program.lbg == program.ubg
         capped, floored = (~equal & np.isfinite(bound) for bound in (program.ubg, program.lbg))
+        self._rows = equal, capped, floored
         over, under = program.g - program.ubg, program.lbg - program.g
         g = pick(over, np.flatnonzero(equal))
         h = ca.vertcat(pick(over, np.flatnonzero(capped)), pick(under, np.flatnonzero(floored)))
@@ -69,5 +70,11 @@ class PipsSolver:
                 return None
         if found["eflag"] <= 0:
             return None
-        price = found["lmbda"]["eqnonlin"][: self._grid.n_bus] / self._cost_scale
-        return Optimum(found["x"][: self._grid.n_state], price)
+        duals, (equal, capped, floored) = found["lmbda"], self._rows
+        of_constraints = np.zeros(len(self._program.lbg))
+        of_constraints[equal] = duals["eqnonlin"]
+        above, below = np.split(duals["ineqnonlin"][: capped.sum() + floored.sum()], [capped.sum()])
+        of_constraints[capped] += above
+        of_constraints[floored] -= below
+        scaled = ((duals["upper"] - duals["lower"]), of_constraints)
+        return read_optimum(self._grid, found["x"], *(part / self._cost_scale for part in scaled))

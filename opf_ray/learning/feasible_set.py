@@ -9,12 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from opf_ray.grid import Grid
-from opf_ray.grid.equations import scatter
+from opf_ray.grid.equations import parameters_of, scatter, state_bounds
 from opf_ray.inference.model import Box, Layout
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.heads import CompletionHead
 from opf_ray.learning.layout import choose_layout
 from opf_ray.learning.physics import Constants, Physics, columns
+from opf_ray.learning.sampling import is_status
 
 # How far set-points move for each width of the load range that the loads move.
 VOLTAGE_STRIDE, POWER_STRIDE = 0.004, 0.05
@@ -82,19 +83,21 @@ class LoadSpace(Constants):
         self.move = nn.Parameter(torch.zeros(grid.n_input, len(starts), dtype=torch.float64))
         self.adjust = nn.Parameter(torch.zeros(len(predicted), len(starts), dtype=torch.float64))
         width = np.where(box.width > 0, box.width, 1)
+        radius = radius[:, None] * ~is_status(grid)
+        lower, upper = state_bounds(grid, parameters_of(grid, starts.loads))
         self.keep(
             start=starts.loads.T,
             width=box.width,
-            least=np.maximum((box.low - starts.loads) / width, -radius[:, None]).clip(max=0).T,
-            most=np.minimum((box.high - starts.loads) / width, radius[:, None]).clip(min=0).T,
+            least=np.maximum((box.low - starts.loads) / width, -radius).clip(max=0).T,
+            most=np.minimum((box.high - starts.loads) / width, radius).clip(min=0).T,
             setpoints=setpoints.T,
-            stride=np.where(predicted < n, VOLTAGE_STRIDE, POWER_STRIDE * span),
+            stride=np.where(predicted < n, VOLTAGE_STRIDE, POWER_STRIDE * span + 1e-9),
             active_weight=grid.demand_weight * (grid.demand_row < n),
             witness=starts.state.T,
         )
         # Generators follow total load by their headroom, or the slack would take all of it.
         slack = 2 * n + np.flatnonzero(layout.share[: grid.n_gen])
-        for name, room in (("up", grid.upper - starts.state), ("down", starts.state - grid.lower)):
+        for name, room in (("up", upper - starts.state), ("down", starts.state - lower)):
             room = room.clip(0, 1e3)
             total = room[:, predicted] @ is_pg + room[:, slack].sum(1) + 1e-9
             self.keep(**{name: (room[:, predicted] * is_pg).T / total})
@@ -111,9 +114,10 @@ class LoadSpace(Constants):
     @torch.no_grad()
     def project(self) -> None:
         self.move.clamp_(self.least, self.most)
-        followed = self._followed(self.width * self.move)
+        change = self.width * self.move
+        followed = self._followed(change)
         lower, upper = (
-            (bound - followed) / self.stride for bound in (self.head.lower, self.head.upper)
+            (bound - followed) / self.stride for bound in self.head.bounds(self.start + change)
         )
         self.adjust.clamp_(lower, upper)
 

@@ -10,6 +10,7 @@ import torch
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import excess
+from opf_ray.grid.variations import IN_SERVICE
 from opf_ray.inference.model import Box, Layout
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.heads import CompletionHead
@@ -17,24 +18,35 @@ from opf_ray.learning.physics import columns, rows
 
 NEAR_LIMIT = 1e-3  # p.u.
 NUDGE = 0.01  # of an input's range
-BLOCK = 256
+BLOCK, COUNTED_ROWS = 128, 1000
 TOTAL_WEIGHT = 3.0  # a limit that always binds weighs 1
 UNIFORM_VARIANCE = 1 / 3  # of an input scaled to [-1, 1]
 
 
 def choose_features(grid: Grid, layout: Layout, box: Box, data: Labels, most: int) -> Floats:
     """[features, inputs]: the main directions, in scaled inputs, that move the binding limits."""
-    often = (excess(grid, data.loads, data.state)[:, : grid.n_limit] > -NEAR_LIMIT).mean(0)
+    some = np.array_split(np.arange(min(len(data), COUNTED_ROWS)), 1 + grid.n_bus // 500)
+    near = [excess(grid, data.loads[rows], data.state[rows]) > -NEAR_LIMIT for rows in some]
+    often = np.vstack(near)[:, : grid.n_limit].mean(0)
     binding = np.flatnonzero(often)
+    is_load = np.arange(grid.n_input) < len(grid.loads.nominal)
     total = box.width * grid.demand_weight * (grid.demand_row < grid.n_bus)
-    slopes = np.vstack([total, _slopes(grid, layout, box, data.loads.mean(0), binding)])
+    slopes = np.vstack([total, _slopes(grid, layout, box, data.loads.mean(0), binding)]) * is_load
     lengths = np.linalg.norm(slopes, axis=1)
     weights = np.r_[TOTAL_WEIGHT, np.sqrt(often[binding])] * (lengths > 1e-10)
     weighted = slopes * (weights / np.maximum(lengths, 1e-10))[:, None]
     _, strengths, directions = np.linalg.svd(weighted, full_matrices=False)
     directions = directions[: min(most, np.count_nonzero(strengths > 1e-3))]
     variance = ((data.loads * box.gain) @ directions.T).var(0)
-    return directions / np.sqrt(np.maximum(variance, UNIFORM_VARIANCE))[:, None]
+    directions /= np.sqrt(np.maximum(variance, UNIFORM_VARIANCE))[:, None]
+    # Limits and costs act on the optimum directly, and not through the power flow.
+    further = np.arange(len(grid.loads.nominal), grid.n_input)
+    further = np.setdiff1d(
+        further[box.width[further] > 0], further[grid.variations.branches(IN_SERVICE)[0]]
+    )
+    own = np.zeros((len(further), grid.n_input))
+    own[np.arange(len(further)), further] = 1
+    return np.vstack([directions, own])
 
 
 @torch.no_grad()

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.sparse.linalg import SuperLU
 from torch import Tensor
 
 from opf_ray.grid import Grid
 from opf_ray.inference import power_flow
 from opf_ray.inference.model import Layout
+from opf_ray.learning.division import DenseDivision, SparseDivision
 from opf_ray.learning.physics import Constants, Physics
 
-MAX_DENSE_UNKNOWNS = 600
+MAX_DENSE_UNKNOWNS = 120
 
 
 class _Clamp(torch.autograd.Function):
@@ -37,18 +37,6 @@ def dre(value: Tensor, lower: Tensor, upper: Tensor, *, recover: bool = False) -
     return _Clamp.apply(value, lower, upper) if recover else value.clamp(lower, upper)
 
 
-class _SparseSolve(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, right: Tensor, factors: SuperLU) -> Tensor:
-        ctx.factors = factors
-        return torch.from_numpy(np.ascontiguousarray(factors.solve(right.detach().numpy())))
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        solved = ctx.factors.solve(gradient.numpy(), trans="T")
-        return torch.from_numpy(np.ascontiguousarray(solved)), None
-
-
 class VoltageHead(Constants):
     """The paper's head: every voltage is predicted, and generation follows from the voltages."""
 
@@ -70,11 +58,19 @@ class VoltageHead(Constants):
         """The state, and each constraint's excess. `near` is a solved state of these loads."""
         return self.settle(loads, self.place(outputs))
 
+    def bounds(self, loads: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the predicted entries."""
+        if self.physics.further is None:
+            return self.lower, self.upper
+        lower, upper = self.physics.further.bounds(loads)
+        return lower[self.predicted], upper[self.predicted]
+
     def place(self, outputs: Tensor) -> Tensor:
         physics = self.physics
         state = self.base.expand(-1, outputs.shape[1]).index_copy(0, self.predicted, outputs)
-        if len(physics.tied_q):
-            state = state.index_copy(0, physics.tied_q, physics.q_per_p * state[physics.tied_p])
+        if len(physics.leader):
+            led = physics.ratio * state[physics.leader] + physics.offset
+            state = state.index_copy(0, physics.follower, led)
         return state
 
     def settle(self, loads: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,7 +82,7 @@ class VoltageHead(Constants):
         supplied = generation.addcmul(self.share, lack.index_select(0, physics.generation_row))
         state = torch.cat([voltages, supplied])
         imbalance = lack.index_select(0, self.equations).abs()
-        return state, torch.cat([physics.limit_excess(state, flows), imbalance])
+        return state, torch.cat([physics.limit_excess(loads, state, flows), imbalance])
 
 
 class CompletionHead(VoltageHead):
@@ -94,11 +90,10 @@ class CompletionHead(VoltageHead):
 
     def __init__(self, grid: Grid, layout: Layout, *, dense: bool = False) -> None:
         super().__init__(grid, layout)
-        jacobian, self.factors = power_flow.fixed_jacobian(grid, layout)
+        jacobian, factors = power_flow.fixed_jacobian(grid, layout)
         self.fixed_steps: int | None = None  # set where a graph cannot branch on its data
-        self.dense = dense or len(layout.unknown) <= MAX_DENSE_UNKNOWNS
-        if self.dense:
-            self.keep(inverse=self.factors.solve(np.eye(len(layout.unknown))))
+        dense = dense or len(layout.unknown) <= MAX_DENSE_UNKNOWNS
+        self.divide = DenseDivision(factors) if dense else SparseDivision(factors)
         given = np.setdiff1d(np.arange(grid.n_state), layout.unknown)
         coupling = jacobian[:, given].tocoo()
         self.keep(
@@ -143,7 +138,7 @@ class CompletionHead(VoltageHead):
         change = (state - near).index_select(0, self.coupling_entry) * self.coupling
         mismatch = state.new_zeros(len(self.unknown), state.shape[1])
         mismatch = mismatch.index_add(0, self.coupling_row, change)
-        unknown = near.index_select(0, self.unknown) - self._divide(mismatch)
+        unknown = near.index_select(0, self.unknown) - self.divide(mismatch)
         return state.index_copy(0, self.unknown, unknown)
 
     def _mismatch(self, loads: Tensor, state: Tensor) -> Tensor:
@@ -151,12 +146,7 @@ class CompletionHead(VoltageHead):
         return lack.index_select(0, self.equations)
 
     def _step(self, state: Tensor, mismatch: Tensor) -> Tensor:
-        return state.index_add(0, self.unknown, -self._divide(mismatch))
-
-    def _divide(self, mismatch: Tensor) -> Tensor:
-        if self.dense:
-            return self.inverse @ mismatch
-        return _SparseSolve.apply(mismatch.cpu(), self.factors).to(mismatch.device)
+        return state.index_add(0, self.unknown, -self.divide(mismatch))
 
     @staticmethod
     def _is_done(mismatch: Tensor) -> bool:

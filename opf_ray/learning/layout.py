@@ -21,6 +21,7 @@ def choose_layout(grid: Grid, head: Head, states: Floats) -> Layout:
         takers = {row: takers[row] for row in _balancing_rows(grid, takers, headroom)}
 
     movable = grid.lower < grid.upper
+    movable[2 * n + grid.variations.limited] = True
     base = np.where(movable, states.mean(0), grid.lower)
     share = np.zeros(2 * grid.n_gen)
     for entries in takers.values():
@@ -36,7 +37,7 @@ def choose_layout(grid: Grid, head: Head, states: Floats) -> Layout:
     unknown = np.empty(0, np.intp)
     if head == "completion":
         unknown = _unknowns(grid, equations)
-    given = np.r_[unknown, 2 * n + np.flatnonzero(share), 2 * n + grid.n_gen + grid.tied]
+    given = np.r_[unknown, 2 * n + np.flatnonzero(share), 2 * n + grid.ties[1]]
     predicted = np.setdiff1d(np.flatnonzero(movable), given)
     return Layout(head, predicted, unknown, equations, share, base)
 
@@ -59,6 +60,7 @@ def _takers(grid: Grid, freedom: Floats) -> dict[int, Indices]:
     priced = np.count_nonzero(grid.costs.polynomial[:, 1:], axis=1) > 0
     priced[grid.costs.line_owner] = True
     free = (span > 0) & np.tile(np.isnan(grid.generators.q_per_p), 2)
+    free[np.concatenate(grid.ties[:2])] = False
     takers = {}
     for row in np.unique(grid.generation_row[free]):
         entries = np.flatnonzero(free & (grid.generation_row == row))

@@ -1,4 +1,4 @@
-"""The three-term loss, and the safety margins that its violation term can keep."""
+"""The losses, and the safety margins that the violation term can keep."""
 
 import numpy as np
 from torch import Tensor
@@ -7,11 +7,12 @@ from torch.nn.functional import smooth_l1_loss
 from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
 from opf_ray.inference.model import Layout
-from opf_ray.learning.network import Network
+from opf_ray.learning.network import Layer, Network
 from opf_ray.learning.physics import Constants, violation
 
 # Interior-point labels stop just short of a bound; the rounded tip of |x| ignores that.
 ROUNDING = 1e-4
+PRESSURE_ROUNDING = 0.02  # of a typical limit's spread
 NEAR_LIMIT = 1e-3
 PRIOR_ROWS = 10
 MAX_MARGIN = 0.05  # of the range between a constraint's limits
@@ -37,6 +38,23 @@ class Loss(Constants):
             total = _distance(state, label)
             total = total + self.violation_weight * violation(excess + self.margin).sum()
         return total / loads.shape[1]
+
+
+class PressureLoss(Constants):
+    """|pressure - label|_1 over the limits that ever bind, read from the network's trunk.
+
+    Where nearly every row takes interior-point steps, their number depends on the multipliers far
+    more than on the state.
+    """
+
+    def __init__(self, network: Network, readout: Floats) -> None:
+        super().__init__()
+        self.hidden, self.readout = network.hidden, Layer(readout[:, :-1], readout[:, -1])
+        self._trunk_of = network.trunk_of
+
+    def forward(self, inputs: Tensor, pressures: Tensor) -> Tensor:
+        found = self.readout(self._trunk_of(inputs))
+        return smooth_l1_loss(found, pressures, beta=PRESSURE_ROUNDING)
 
 
 def _distance(values: Tensor, targets: Tensor) -> Tensor:

@@ -1,8 +1,11 @@
 """Lines 6 to 14 of Algorithm 1: ascend Vio_phm - lambda * Vio_ifs to find loads worth learning."""
 
+import math
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,14 +15,19 @@ from torch.nn.functional import softplus
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.common.config import TrainConfig
 from opf_ray.grid import Grid
+from opf_ray.inference.answering import Answerer, Wishes
+from opf_ray.inference.answers import FEASIBLE
 from opf_ray.inference.model import Box, Model
+from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.feasible_set import LoadSpace, VoltageSpace
 from opf_ray.learning.heads import CompletionHead
 from opf_ray.learning.layout import choose_layout
 from opf_ray.learning.network import Network
 from opf_ray.learning.physics import columns, rows, violation
+from opf_ray.learning.roles import Quest
 
+BATCH, STARTS_PER_MINED = 128, 2
 WINDOW = 100  # steps over which the change of the objective is measured
 SOFTNESS = 1e-3  # p.u.
 SETTLING = 0.25  # the last share of the steps only lowers Vio_ifs
@@ -34,14 +42,19 @@ class Mined:
     violation: Floats  # Vio_phm
     infeasibility: Floats  # Vio_ifs
     start_violation: Floats
+    worth: Floats  # what the load costs a user: Vio_phm, or the steps that its repair takes
     curve: Floats  # Vio_phm at each step, averaged over all starts
     seconds: float
+
+    @classmethod
+    def none(cls, grid: Grid) -> "Mined":
+        return cls(np.zeros((0, grid.n_input)), *np.zeros((5, 0)), 0.0)  # type: ignore[call-arg]
 
     @classmethod
     def join(cls, parts: Sequence["Mined"]) -> "Mined":
         steps = max(len(part.curve) for part in parts)
         curves = [np.pad(part.curve, (0, steps - len(part.curve)), "edge") for part in parts]
-        names = ("loads", "violation", "infeasibility", "start_violation")
+        names = ("loads", "violation", "infeasibility", "start_violation", "worth")
         joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
         return cls(**joined, curve=np.mean(curves, 0), seconds=sum(part.seconds for part in parts))
 
@@ -51,14 +64,41 @@ class Mined:
             self.violation[keep],
             self.infeasibility[keep],
             self.start_violation[keep],
+            self.worth[keep],
             self.curve,
             self.seconds,
         )
 
 
-class Miner:
+class Prospector(ABC):
+    """The miner's role, for whoever can climb batches of starts."""
+
+    _grid: Grid
+    _config: TrainConfig
+
+    @abstractmethod
+    def ascend_all(self, model: Model, batches: Sequence[Labels], seed: int) -> Iterator[Mined]: ...
+
+    def find_worth_learning(self, model: Model, data: Labels, quest: Quest) -> Mined:
+        grid, began, random = self._grid, time.perf_counter(), np.random.default_rng(quest.seed)
+        if not quest.most:
+            return Mined.none(grid)
+        starts = random.permutation(np.flatnonzero(data.is_solved))[: STARTS_PER_MINED * quest.most]
+        batches = [data[rows] for rows in np.array_split(starts, math.ceil(len(starts) / BATCH))]
+        found = Mined.join(list(self.ascend_all(model, batches, quest.seed)))
+        kept = worth_learning(
+            found, self._config.xi / grid.base_mva, model.box, data.loads, quest.most
+        )
+        return replace(kept, seconds=time.perf_counter() - began)
+
+
+class Miner(Prospector):
     def __init__(self, grid: Grid, config: TrainConfig, device: str = "cpu") -> None:
         self._grid, self._config, self._device = grid, config, device
+
+    @cached_property
+    def _exact(self) -> BuiltinSolver:
+        return BuiltinSolver(self._grid)
 
     def ascend_all(self, model: Model, batches: Sequence[Labels], seed: int) -> Iterator[Mined]:
         return (self.ascend(model, starts, seed + k) for k, starts in enumerate(batches))
@@ -67,9 +107,11 @@ class Miner:
         began = time.perf_counter()
         loads, *measures = self.climb(model, starts, seed)
         found, infeasibility, at_start, curve = (measure.cpu().numpy() for measure in measures)
-        return Mined(
-            rows(loads), found, infeasibility, at_start, curve, time.perf_counter() - began
-        )
+        worth = found
+        if self._config.loss == "multipliers":
+            worth = steps_to_converge(Answerer(self._exact, model), rows(loads))
+        seconds = time.perf_counter() - began
+        return Mined(rows(loads), found, infeasibility, at_start, worth, curve, seconds)
 
     def climb(self, model: Model, starts: Labels, seed: int) -> tuple[Tensor, ...]:
         """The arrays of `Mined`, still on the device."""
@@ -139,10 +181,17 @@ class Miner:
         return softplus(excess, beta=1 / SOFTNESS).sum(0)
 
     def _has_converged(self, objectives: list[Tensor]) -> bool:
-        if len(objectives) <= WINDOW or objectives[-1].is_meta:
+        # Only now and then, as a GPU must stop to answer.
+        if len(objectives) <= WINDOW or (len(objectives) - 1) % 20 or objectives[-1].is_meta:
             return False
         change = (objectives[-1] - objectives[-1 - WINDOW]).abs() * self._grid.base_mva
         return bool(change < self._config.epsilon)
+
+
+def steps_to_converge(answerer: Answerer, loads: Floats) -> Floats:
+    """0 for a load whose repair finds no solution, as it would give no label."""
+    found = answerer.answer(loads, Wishes(fallback=False))
+    return found.steps * (found.status == FEASIBLE) * 1.0
 
 
 def worth_learning(mined: Mined, xi: float, box: Box, known: Floats, most: int) -> Mined:
@@ -150,10 +199,10 @@ def worth_learning(mined: Mined, xi: float, box: Box, known: Floats, most: int) 
     scale = box.gain / 2 / np.sqrt(max(1, int(np.count_nonzero(box.width))))
     points = torch.tensor(mined.loads * scale)
     taken = np.zeros(len(points), bool)
-    for block in np.array_split(known * scale, 1 + len(known) // 4096):
-        taken |= (torch.cdist(points, torch.tensor(block)) < DUPLICATE).any(1).numpy()
+    for block in np.array_split(known, 1 + len(known) // 1024):
+        taken |= (torch.cdist(points, torch.tensor(block * scale)) < DUPLICATE).any(1).numpy()
     keep: list[int] = []
-    for row in np.argsort(-mined.violation, kind="stable"):
+    for row in np.argsort(-mined.worth, kind="stable"):
         if mined.violation[row] >= xi and not taken[row] and len(keep) < most:
             keep.append(row)
             taken |= ((points - points[row]).norm(dim=1) < DUPLICATE).numpy()

@@ -10,7 +10,7 @@ from torch.nn.functional import hardswish
 from opf_ray.common.arrays import Floats
 from opf_ray.common.config import TrainConfig
 from opf_ray.grid import Grid
-from opf_ray.inference.model import Box, Model, layer_shapes
+from opf_ray.inference.model import Box, Guide, Model, layer_shapes
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.features import choose_features
 from opf_ray.learning.heads import CompletionHead, VoltageHead, dre
@@ -42,6 +42,7 @@ def initial_model(grid: Grid, config: TrainConfig, box: Box, data: Labels) -> Mo
         output_scale=scale,
         output_error=scale,
         margin=np.zeros(grid.n_limit),
+        guide=Guide.none(),
     )
 
 
@@ -79,16 +80,25 @@ class Network(Constants):
         """The state and each constraint's excess, for loads of shape [inputs, scenarios]."""
         return self.head(loads, self.predict(loads), near)
 
-    def predict(self, loads: Tensor) -> Tensor:
+    def trunk(self, loads: Tensor) -> Tensor:
+        """What the last layer reads: the last hidden layer, and the inputs."""
+        return self.trunk_of(self.inputs(loads))
+
+    def inputs(self, loads: Tensor) -> Tensor:
         inputs = (loads - self.centre) * self.gain
         if len(self.features):
             inputs = self.features @ inputs
-        hidden = inputs = inputs.to(self.last.weight.dtype)
+        return inputs.to(self.last.weight.dtype)
+
+    def trunk_of(self, inputs: Tensor) -> Tensor:
+        hidden = inputs
         for layer in self.hidden:
             hidden = hardswish(layer(hidden))
-        outputs = self.last(torch.cat([hidden, inputs])).double()
-        outputs = self.output_mean + self.output_scale * outputs
-        return dre(outputs, self.head.lower, self.head.upper, recover=self.training)
+        return torch.cat([hidden, inputs])
+
+    def predict(self, loads: Tensor) -> Tensor:
+        outputs = self.output_mean + self.output_scale * self.last(self.trunk(loads)).double()
+        return dre(outputs, *self.head.bounds(loads), recover=self.training)
 
     def to_model(self) -> Model:
         parameters = nn.utils.parameters_to_vector(self.parameters())

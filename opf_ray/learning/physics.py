@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from opf_ray.grid import Grid
+from opf_ray.grid.variations import RATE_SCALE
 
 
 class Constants(nn.Module):
@@ -35,12 +36,50 @@ def rows(tensor: Tensor) -> np.ndarray:
     return np.ascontiguousarray(tensor.detach().cpu().numpy().T)
 
 
+class FurtherInputs(Constants):
+    """Generators' limits and branches' ratings, where they follow the inputs after the loads.
+
+    Branch outages are not seen: the miner leaves them as they are, and the check has the last word.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        super().__init__()
+        variations, first, n = grid.variations, len(grid.loads.nominal), 2 * grid.n_bus
+        self.keep(lower=grid.lower, upper=grid.upper, ones=np.ones(len(grid.branches.rate)))
+        for name in ("lower", "upper", "status"):
+            columns, units = variations.generators(getattr(variations, f"is_{name}"))
+            if name == "status":
+                columns, units = np.tile(columns, 2), np.r_[units, grid.n_gen + units]
+            self.keep(**{f"{name}_input": first + columns, f"{name}_entry": n + units})
+        columns, branches = variations.branches(RATE_SCALE)
+        self.keep(rate_input=first + columns, rate_branch=branches)
+
+    def bounds(self, loads: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the whole state."""
+
+        def varied(usual: Tensor, inputs: Tensor, entries: Tensor) -> Tensor:
+            bound = usual.expand(-1, loads.shape[1]).index_copy(0, entries, loads[inputs])
+            running = torch.where(loads[self.status_input] > 0.5, bound[self.status_entry], 0.0)
+            return bound.index_copy(0, self.status_entry, running)
+
+        return (
+            varied(self.lower, self.lower_input, self.lower_entry),
+            varied(self.upper, self.upper_input, self.upper_entry),
+        )
+
+    def rate_scale(self, loads: Tensor) -> Tensor:
+        """Of each branch end."""
+        ones = self.ones.expand(-1, loads.shape[1])
+        return ones.index_copy(0, self.rate_branch, loads[self.rate_input]).repeat(2, 1)
+
+
 class Physics(Constants):
     def __init__(self, grid: Grid) -> None:
         super().__init__()
         self.n_bus, self.n_gen, self.n_limit = grid.n_bus, grid.n_gen, grid.n_limit
         self.limits_current = grid.flow_limit == "current"
         n, ends, branches = grid.n_bus, grid.ends, grid.branches
+        leader, follower, ratio, offset = grid.ties
         self.keep(
             source=branches.source,
             target=branches.target,
@@ -65,10 +104,12 @@ class Physics(Constants):
             angled_target=n + branches.target[grid.angled],
             angle_min=branches.angle_min[grid.angled],
             angle_max=branches.angle_max[grid.angled],
-            tied_p=2 * n + grid.tied,
-            tied_q=2 * n + grid.n_gen + grid.tied,
-            q_per_p=grid.generators.q_per_p[grid.tied],
+            leader=2 * n + leader,
+            follower=2 * n + follower,
+            ratio=ratio,
+            offset=offset,
         )
+        self.further = FurtherInputs(grid) if grid.varied else None
 
     def flows(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """P and Q into each branch end: S = V[near] conj(y_self V[near] + y_mutual V[far])."""
@@ -91,16 +132,19 @@ class Physics(Constants):
         lack = lack.index_add(0, self.demand_row, self.demand_weight * loads)
         return lack.index_add(0, self.generation_row, -state[2 * self.n_bus :])
 
-    def limit_excess(self, state: Tensor, flows: tuple[Tensor, Tensor]) -> Tensor:
+    def limit_excess(self, loads: Tensor, state: Tensor, flows: tuple[Tensor, Tensor]) -> Tensor:
         """Signed distance beyond each bound, flow limit and angle limit."""
-        bounded = state.index_select(0, self.bounded)
-        parts = [_beyond(bounded, self.lower, self.upper)]
+        lower, upper, rate = self.lower, self.upper, self.rate
+        if self.further is not None:
+            lower, upper = (bound[self.bounded] for bound in self.further.bounds(loads))
+            rate = rate * self.further.rate_scale(loads)[self.rated]
+        parts = [_beyond(state.index_select(0, self.bounded), lower, upper)]
         if len(self.rated):
             p, q = (flow.index_select(0, self.rated) for flow in flows)
             flow = (p * p + q * q + 1e-30).sqrt()  # an idle branch must not give a NaN gradient
             if self.limits_current:
                 flow = flow / state.index_select(0, self.rated_bus).abs()
-            parts.append(flow - self.rate)
+            parts.append(flow - rate)
         if len(self.angle_min):
             source = state.index_select(0, self.angled_source)
             angle = source - state.index_select(0, self.angled_target)
@@ -108,11 +152,13 @@ class Physics(Constants):
         return torch.cat(parts)
 
     def excess(self, loads: Tensor, state: Tensor) -> Tensor:
-        """The limits' excess, then |power balance| and |power factor error|."""
+        """The limits' excess, then |power balance| and |error of a tie|."""
         flows = self.flows(state)
-        parts = [self.limit_excess(state, flows), self.shortfall(loads, state, flows).abs()]
-        if len(self.tied_p):
-            parts.append((state[self.tied_q] - self.q_per_p * state[self.tied_p]).abs())
+        parts = [self.limit_excess(loads, state, flows), self.shortfall(loads, state, flows).abs()]
+        if len(self.leader):
+            parts.append(
+                (state[self.follower] - self.ratio * state[self.leader] - self.offset).abs()
+            )
         return torch.cat(parts)
 
 

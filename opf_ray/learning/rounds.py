@@ -32,13 +32,24 @@ class Record:
     labeling_seconds: float  # spent waiting; labeling also goes on during mining and training
     training_seconds: float
     stop: str | None
+    # Format 1 lacks these.
+    repair_steps: float | None = None  # the mean over all validation loads
+    unaided: float | None = None  # the share of them that took none
+    diverged: int | None = None  # the power flow of so many; the errors above leave them out
+    sampled_solved: int | None = None
+    to_ipopt: int | None = None
+
+    @property
+    def sampled_unsolved(self) -> int | None:
+        return None if self.sampled_solved is None else self.sampled - self.sampled_solved
 
     def __str__(self) -> str:
         mined = f", {self.mined} mined at {self.mined_violation_mw:.3g} MW" if self.mined else ""
         seconds = self.mining_seconds + self.labeling_seconds + self.training_seconds
         return (
             f"round {self.round}: {self.labels:,} labels ({self.unsolved:,} unsolved){mined}; "
-            f"before repair {self.violation_mw_mean:.3g} MW, gap {self.gap_percent_mean:.3g}%; "
+            f"network alone {self.violation_mw_mean:.3g} MW, gap {self.gap_percent_mean:.3g}%; "
+            f"{self.repair_steps or 0:.2f} repair steps; score {self.score:.3g}; "
             f"{seconds:.0f} s"
         )
 
@@ -55,9 +66,6 @@ class Round:
 class Checkpoint:
     """All that the next round needs."""
 
-    record: Record
+    record: Record | None  # None before the first fit
     model: Model
     data: Labels
-
-    def after(self, finished: Round) -> "Checkpoint":
-        return Checkpoint(finished.record, finished.model, Labels.join([self.data, finished.added]))

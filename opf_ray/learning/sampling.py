@@ -4,12 +4,14 @@ from typing import Literal
 
 import numpy as np
 
-from opf_ray.common.arrays import Floats
+from opf_ray.common.arrays import Floats, Mask
 from opf_ray.grid import Grid
+from opf_ray.grid.variations import COST_SCALE, IN_SERVICE, MAX_P, outage_elements
 from opf_ray.inference.model import Box
 
 Sampler = Literal["mixed", "independent"]
 SAMPLES, STARTS, VALIDATION, BATCHES, TESTS, ATTACK, SHARDS = range(7)
+NEAR = 0.04  # of an input's range
 
 
 def stream(seed: int, purpose: int, index: int = 0) -> np.random.Generator:
@@ -17,10 +19,89 @@ def stream(seed: int, purpose: int, index: int = 0) -> np.random.Generator:
     return np.random.default_rng([seed, purpose, index])
 
 
-def load_box(grid: Grid, load_range: tuple[float, float], sgen_range: tuple[float, float]) -> Box:
+def load_box(
+    grid: Grid,
+    load_range: tuple[float, float],
+    sgen_range: tuple[float, float],
+    availability_range: tuple[float, float] | None = None,
+    cost_range: tuple[float, float] | None = None,
+) -> Box:
+    """A further input without a range stays nominal, but an element in service may be out."""
     renewable = np.repeat(grid.loads.renewable, 2)[:, None]
     ends = grid.loads.nominal[:, None] * np.where(renewable, sgen_range, load_range)
+    variations = grid.variations
+    further = variations.nominal[:, None] * np.ones(2)
+    further[variations.is_status, 0] = 0
+    if availability_range:
+        columns, units = variations.generators(variations.is_upper)
+        further[columns] = np.maximum(
+            further[columns] * availability_range, grid.generators.lower[units, None]
+        )
+    if cost_range:
+        further[variations.kind == COST_SCALE] = cost_range
+    ends = np.vstack([ends, further])
     return Box(ends.min(1), ends.max(1))
+
+
+def drawn_columns(grid: Grid, outages: str | None, *, availability: bool, costs: bool) -> list[str]:
+    """The further inputs that sampling is to vary."""
+    number = {name: k for k, name in enumerate(grid.names.generators)}
+    units = [
+        name
+        for name in outage_elements(grid, "generators")
+        if grid.names.generator_sign[number[name]] > 0
+    ]
+    lower, upper = grid.generators.lower, grid.generators.upper
+    limited = [name for name in units if max(lower[number[name]], 0) < upper[number[name]] < np.inf]
+    return [
+        *(f"{name}_{IN_SERVICE}" for name in (outage_elements(grid, outages) if outages else ())),
+        *(f"{name}_{MAX_P}" for name in limited if availability),
+        *(f"{name}_{COST_SCALE}" for name in units if costs),
+    ]
+
+
+def is_status(grid: Grid) -> Mask:
+    return np.r_[np.zeros(len(grid.loads.nominal), bool), grid.variations.is_status]
+
+
+def sample_near(
+    grid: Grid, box: Box, known: Floats, count: int, random: np.random.Generator
+) -> Floats:
+    """Known scenarios with some noise. Real ones fill so little of their box that others are wasted."""
+    rows = known[random.integers(len(known), size=count)]
+    level = random.normal(size=(count, 1)) * (grid.demand_weight > 0) * np.sign(box.centre)
+    noise = NEAR * (random.normal(size=rows.shape) + level) * box.width * ~is_status(grid)
+    return _consistent(grid, np.clip(rows + noise, box.low, box.high))
+
+
+def _consistent(grid: Grid, rows: Floats) -> Floats:
+    """No generator's least P above its largest."""
+    variations, further = grid.variations, rows[:, len(grid.loads.nominal) :]
+    lower = np.tile(grid.generators.lower, (len(rows), 1)) if grid.varied else rows[:, :0]
+    upper = np.tile(grid.generators.upper, (len(rows), 1)) if grid.varied else rows[:, :0]
+    (low_columns, low_units), (high_columns, high_units) = (
+        variations.generators(chosen) for chosen in (variations.is_lower, variations.is_upper)
+    )
+    upper[:, high_units] = further[:, high_columns]
+    lower[:, low_units] = further[:, low_columns] = np.minimum(
+        further[:, low_columns], upper[:, low_units]
+    )
+    further[:, high_columns] = np.maximum(further[:, high_columns], lower[:, high_units])
+    return rows
+
+
+def _with_further(grid: Grid, box: Box, position: Floats, random: np.random.Generator) -> Floats:
+    """Limits and costs are uniform, and one of the elements that may be out is out."""
+    if not grid.varied:
+        return _place(box, position)
+    further = random.random((len(position), len(grid.varied)))
+    first, status = len(grid.loads.nominal), np.flatnonzero(grid.variations.is_status)
+    further[:, status] = grid.variations.nominal[status]
+    if len(
+        may_fail := status[(box.width[first + status] > 0) & (grid.variations.nominal[status] > 0)]
+    ):
+        further[np.arange(len(further)), random.choice(may_fail, len(further))] = 0
+    return _consistent(grid, _place(box, np.hstack([position, further])))
 
 
 def sample(
@@ -31,9 +112,9 @@ def sample(
     `mixed` adds noise of a random strength to a level that all loads share. Renewables share a
     level of their own. A quarter of the rows vary q apart from p.
     """
-    shape = (count, grid.n_input)
+    shape = (count, len(grid.loads.nominal))
     if sampler == "independent":
-        return _place(grid, box, random.random(shape))
+        return _with_further(grid, box, random.random(shape), random)
     noise = random.uniform(-1, 1, shape)
     together = random.random(count) < 0.75
     noise[together, 1::2] = noise[together, 0::2]
@@ -44,16 +125,18 @@ def sample(
     position = _levels(grid, count, 0.08, random) + strength * noise
     anywhere = (noise + 1) / 2
     edge = 1e-3 * anywhere  # rows clipped to one corner of the box would be equal
-    return _place(grid, box, np.where(strays, anywhere, position).clip(edge, 1 - edge))
+    return _with_further(
+        grid, box, np.where(strays, anywhere, position).clip(edge, 1 - edge), random
+    )
 
 
 def fresh_loads(grid: Grid, box: Box, count: int, random: np.random.Generator) -> Floats:
     """Test loads: a common scale over the whole range times noise of a quarter of it per load."""
     noise = np.repeat(random.uniform(-0.25, 0.25, (count, len(grid.loads.bus))), 2, axis=1)
     level = _levels(grid, count, 0, random)
-    middle = np.abs(box.centre) + 1e-12
-    relative = np.abs(_place(grid, box, level)) / middle
-    return _place(grid, box, level + noise * np.minimum(relative, 2))
+    own = Box(box.low[: level.shape[1]], box.high[: level.shape[1]])
+    relative = np.abs(_place(own, level)) / (np.abs(own.centre) + 1e-12)
+    return _with_further(grid, box, level + noise * np.minimum(relative, 2), random)
 
 
 def paper_test_set(grid: Grid) -> Floats:
@@ -61,7 +144,8 @@ def paper_test_set(grid: Grid) -> Floats:
     scale = np.repeat([0.8, 1.0, 1.2], 200)[:, None] * np.ones(grid.n_input)
     largest = np.argmax(grid.loads.nominal[0::2] * grid.loads.weight)
     scale[:, 2 * largest : 2 * largest + 2] = np.tile(np.linspace(0.8, 1.2, 200), 3)[:, None]
-    return scale * grid.loads.nominal
+    scale[:, len(grid.loads.nominal) :] = 1
+    return scale * grid.nominal
 
 
 def _levels(grid: Grid, count: int, overshoot: float, random: np.random.Generator) -> Floats:
@@ -69,7 +153,7 @@ def _levels(grid: Grid, count: int, overshoot: float, random: np.random.Generato
     return levels[:, np.repeat(grid.loads.renewable, 2).astype(int)]
 
 
-def _place(grid: Grid, box: Box, position: Floats) -> Floats:
+def _place(box: Box, position: Floats) -> Floats:
     """Position 0 is the light end of each input's range and 1 the heavy end."""
     position = position.clip(0, 1)
     return box.low + box.width * np.where(box.centre < 0, 1 - position, position)

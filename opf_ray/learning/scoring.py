@@ -1,32 +1,43 @@
-"""How far a network's answers are from exact labels."""
+"""How far a solver's answers are from exact labels, and what they cost."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from opf_ray.common.arrays import Floats
+from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.grid import Grid
-from opf_ray.inference.engine import COST, VIOLATION, WORST, Engine
+from opf_ray.inference.answering import TOLERANCE, Answerer, Wishes
+from opf_ray.inference.answers import NETWORK
 from opf_ray.inference.model import Model
+from opf_ray.kernels.check import COST, VIOLATION, WORST
+from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
 
-TOLERANCE = 1e-4  # p.u.
 MINOR_WEIGHT = 0.1
-DIVERGED_SHARE = 1000.0  # percent of the load; keeps the score finite
+DIVERGED = 5.0  # a violation of so many times the total load is no answer at all
+LARGEST_SHARE = 10.0  # percent; one hopeless row must not outweigh all the others
 
 
 @dataclass(frozen=True)
 class Errors:
-    """One value for each solved label. A diverged power flow counts as infinite."""
+    """One value for each solved label."""
 
     violation_mw: Floats
     gap_percent: Floats  # the size of the gap: a violating answer can be cheaper than the optimum
     worst_pu: Floats
     state: Floats
+    steps: Indices
+    origin: Indices
+    has_converged: Mask  # the power flow
 
     @property
     def within_tolerance(self) -> float:
         return float((self.worst_pu <= TOLERANCE).mean())
+
+    @property
+    def unaided(self) -> float:
+        """The share of rows that the network answers by itself."""
+        return float(((self.origin == NETWORK) & (self.worst_pu <= TOLERANCE)).mean())
 
 
 def gap_percent(cost: Floats, optimum: Floats) -> Floats:
@@ -35,15 +46,23 @@ def gap_percent(cost: Floats, optimum: Floats) -> Floats:
     return np.nan_to_num(100 * np.abs(cost - optimum) / size, nan=np.inf, posinf=np.inf)
 
 
-def measure(grid: Grid, engine: Engine, labels: Labels, *, repair: bool) -> Errors:
-    state, summary = engine.run(labels.loads * grid.base_mva, TOLERANCE, repair=repair)
-    gap = gap_percent(summary[:, COST], labels.cost)
-    return Errors(summary[:, VIOLATION] * grid.base_mva, gap, summary[:, WORST], state)
+def measure(answerer: Answerer, labels: Labels, *, repair: bool) -> Errors:
+    """Without fallback."""
+    grid = answerer.exact.grid
+    found = answerer.answer(labels.loads, Wishes(repair=repair, fallback=False))
+    cost, violation, worst = found.summary[:, [COST, VIOLATION, WORST]].T
+    gap = gap_percent(cost, labels.cost)
+    converged = violation * grid.base_mva < DIVERGED * total_load_mw(grid)
+    return Errors(
+        violation * grid.base_mva, gap, worst, found.state, found.steps, found.origin, converged
+    )
 
 
-def before_and_after_repair(grid: Grid, model: Model, labels: Labels) -> tuple[Errors, Errors]:
-    engine = Engine(grid, model)
-    return measure(grid, engine, labels, repair=False), measure(grid, engine, labels, repair=True)
+def before_and_after_repair(
+    grid: Grid | BuiltinSolver, model: Model, labels: Labels
+) -> tuple[Errors, Errors]:
+    answerer = Answerer(BuiltinSolver(grid) if isinstance(grid, Grid) else grid, model)
+    return measure(answerer, labels, repair=False), measure(answerer, labels, repair=True)
 
 
 def total_load_mw(grid: Grid) -> float:
@@ -51,15 +70,15 @@ def total_load_mw(grid: Grid) -> float:
 
 
 def score(grid: Grid, before: Errors, after: Errors, attack_mw: float = 0.0) -> float:
-    """Lower is better. Violations count in percent of the total load, gaps in percent.
+    """Lower is better: the mean number of repair steps, plus the errors of the network alone.
 
-    After repair: the mean gap, the mean violation and a tenth of the worst. Repairs take time, so
-    a tenth of the mean violation before them is added.
+    Those are its mean gap, its mean violation and a tenth of its worst, in percent of the cost and
+    of the total load. Each row counts with at most 10%.
     """
 
     def share(violation_mw: Floats | float) -> Floats:
-        return np.minimum(100 * np.asarray(violation_mw) / total_load_mw(grid), DIVERGED_SHARE)
+        return np.minimum(100 * np.asarray(violation_mw) / total_load_mw(grid), LARGEST_SHARE)
 
-    means = np.minimum(after.gap_percent, 100).mean() + share(after.violation_mw).mean()
-    worst = share(max(after.violation_mw.max(), attack_mw))
-    return float(means + MINOR_WEIGHT * (worst + share(before.violation_mw).mean()))
+    means = np.minimum(before.gap_percent, LARGEST_SHARE).mean() + share(before.violation_mw).mean()
+    worst = share(max(before.violation_mw.max(), attack_mw))
+    return float(after.steps.mean() + means + MINOR_WEIGHT * worst)

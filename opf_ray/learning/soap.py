@@ -10,7 +10,7 @@ from torch import Tensor
 
 MOMENTUM, AVERAGING = 0.95, 0.99
 OBSERVE_EVERY, ROTATE_EVERY = 2, 40
-MAX_ROTATED = 600  # a longer side keeps its own axes, as in Adam
+MAX_ROTATED = 400  # a longer side keeps its own axes, as in Adam
 
 
 class _Weight:
@@ -58,6 +58,7 @@ class Soap:
             gradient, state.weight.grad = state.weight.grad, None
             if gradient is None:
                 continue
+            gradient.nan_to_num_(0, 0, 0)  # one lost batch must not spoil the averages
             if (count - 1) % OBSERVE_EVERY == 0:
                 state.observe(gradient)
             if count in (1, 5, 15) or count % ROTATE_EVERY == 0:

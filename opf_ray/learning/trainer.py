@@ -1,27 +1,33 @@
 """Lines 2 to 5 of Algorithm 1: fit the network to the labels."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from opf_ray.common.arrays import Floats
 from opf_ray.common.config import TrainConfig
+from opf_ray.common.progress import Advance, unwatched
 from opf_ray.grid import Grid
 from opf_ray.grid.costs import total_cost
 from opf_ray.grid.equations import excess
 from opf_ray.inference.model import Model
+from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
-from opf_ray.learning.loss import Loss, size_margins
+from opf_ray.learning.guide import Pressures, calibrate, make_guide, regress
+from opf_ray.learning.loss import Loss, PressureLoss, size_margins
 from opf_ray.learning.network import Network
 from opf_ray.learning.physics import columns, rows
 from opf_ray.learning.soap import Soap
 
 WARM_UP_STEPS = 50
 CHECK_EVERY = 100
+BLOCK = 512  # labels that go through the network at once
 MARGIN_BUDGET = 5e-5  # relative cost gap
 
 
@@ -34,6 +40,10 @@ class Trainer:
     def __init__(self, grid: Grid, config: TrainConfig, device: str = "cpu") -> None:
         self._grid, self._config, self._device = grid, config, device
 
+    @cached_property
+    def _exact(self) -> BuiltinSolver:
+        return BuiltinSolver(self._grid)
+
     def fit(
         self,
         model: Model,
@@ -41,52 +51,111 @@ class Trainer:
         validation: Labels,
         steps: int,
         seed: int,
-        on_steps: Callable[[int], None] = lambda count: None,
+        on_steps: Advance = unwatched,
     ) -> Model:
-        network = Network(self._grid, model).to(self._device)
-        self.descend(network, data, steps, seed, on_steps)
-        return self._calibrate(network, validation)
+        if not steps:
+            return model
+        data, network = data.solved(), Network(self._grid, model).to(self._device)
+        limits = Pressures.of(self._exact, data)
+        pressures = limits.values(data)
+        if self._config.loss == "multipliers":
+            readout = self.learn_pressures(network, data, limits, pressures, steps, seed, on_steps)
+            hidden = self._hidden(network, data)
+            self._regress_set_points(network, hidden, data)
+        else:
+            self.descend(network, data, steps, seed, on_steps)
+            hidden = self._hidden(network, data)
+            readout = regress(hidden, pressures)
+        held_out = validation, self._hidden(network, validation)
+        guide = make_guide(limits, readout, data, hidden, *held_out)
+        model = replace(self._with_margins(network, validation), guide=guide)
+        return calibrate(self._exact, model, validation)
 
     def descend(
+        self, network: Network, data: Labels, steps: int, seed: int, on_steps: Advance = unwatched
+    ) -> None:
+        """Train the set-points through the physics."""
+        config, device = self._config, self._device
+        loss = Loss(network, config.violation_weight, plain=config.loss == "plain").to(device)
+        loads = columns(data.loads, device)
+        blocks = zip(
+            loads.split(BLOCK, 1), columns(data.state, device).split(BLOCK, 1), strict=True
+        )
+        labels = torch.cat([self._as_the_head_shares(network, *block) for block in blocks], 1)
+        for _ in self._minimise(loss, loads, labels, steps, seed, on_steps):
+            if self._fits_well_enough(network, loads, labels):
+                break
+
+    def learn_pressures(
         self,
         network: Network,
         data: Labels,
+        limits: Pressures,
+        pressures: Floats,
         steps: int,
         seed: int,
-        on_steps: Callable[[int], None] = lambda count: None,
-    ) -> None:
-        config, device = self._config, self._device
-        loss: nn.Module = Loss(network, config.violation_weight, plain=config.loss == "plain")
-        loss = loss.to(device).train()
-        rank, members = 0, 1
+        on_steps: Advance = unwatched,
+    ) -> Floats:
+        """Train the trunk, and return the weights that read the pressures from it."""
+        mean, scale = pressures.mean(0), limits.scales(pressures)
+        targets = (pressures - mean) / scale
+        loss = PressureLoss(network, regress(self._hidden(network, data), targets)).to(self._device)
+        inputs = torch.cat([network.inputs(block) for block in self._blocks(data)], 1)
+        list(self._minimise(loss, inputs, columns(targets, self._device), steps, seed, on_steps))
+        weight, bias = (part.detach().cpu().numpy() for part in loss.readout.parameters())
+        return np.c_[weight * scale[:, None], bias[:, 0] * scale + mean]
+
+    def _minimise(
+        self,
+        loss: nn.Module,
+        inputs: Tensor,
+        targets: Tensor,
+        steps: int,
+        seed: int,
+        on_steps: Advance,
+    ) -> Iterator[None]:
+        """Pauses every so many steps."""
+        update, count, rank, members = self._optimiser(loss.train()), inputs.shape[1], 0, 1
         if dist.is_initialized():
             rank, members = dist.get_rank(), dist.get_world_size()
             loss = nn.parallel.DistributedDataParallel(loss, broadcast_buffers=False)
-        loads = columns(data.loads, device)
-        labels = self._as_the_head_shares(network, loads, columns(data.state, device))
-        loads, labels = loads.T.contiguous(), labels.T.contiguous()
-        update = self._optimiser(network)
+        inputs, targets = inputs.T.contiguous(), targets.T.contiguous()
         random = np.random.default_rng(seed)
-        size = math.ceil(min(config.batch_size, len(data)) / members) * members
-        for step in range(steps):
-            picked = random.choice(len(data), size, replace=size > len(data))[rank::members]
-            batch = torch.tensor(picked, device=device)
-            loss(loads[batch].T.contiguous(), labels[batch].T.contiguous()).backward()
+        size = math.ceil(min(self._config.batch_size, count) / members) * members
+        picked = [random.choice(count, size, replace=size > count) for _ in range(steps)]
+        batches = torch.tensor(np.array(picked)[:, rank::members], device=inputs.device)
+        for step, batch in enumerate(batches):
+            loss(inputs[batch].T.contiguous(), targets[batch].T.contiguous()).backward()
             update(self._rate(step, steps))
             if (step + 1) % CHECK_EVERY == 0:
                 on_steps(CHECK_EVERY)
-                if self._fits_well_enough(network, loads, labels):
-                    break
+                yield
+
+    def _blocks(self, labels: Labels) -> Iterator[Tensor]:
+        for first in range(0, len(labels), BLOCK):
+            yield columns(labels.loads[first : first + BLOCK], self._device)
+
+    @torch.no_grad()
+    def _hidden(self, network: Network, labels: Labels) -> Floats:
+        return np.vstack([rows(network.trunk(block)) for block in self._blocks(labels)])
+
+    @torch.no_grad()
+    def _regress_set_points(self, network: Network, hidden: Floats, data: Labels) -> None:
+        model = network.model
+        targets = (data.state[:, model.layout.predicted] - model.output_mean) / model.output_scale
+        fitted = torch.tensor(regress(hidden, targets))
+        network.last.weight.copy_(fitted[:, :-1])
+        network.last.bias.copy_(fitted[:, -1:])
 
     def _rate(self, step: int, steps: int) -> float:
         if not self._config.decay:
             return self._config.learning_rate
         return self._config.learning_rate * min((step + 1) / WARM_UP_STEPS, 1 - step / steps)
 
-    def _optimiser(self, network: Network) -> Callable[[float], None]:
+    def _optimiser(self, loss: nn.Module) -> Callable[[float], None]:
         if self._config.optimiser == "soap":
-            return Soap(network.parameters()).step
-        adam = torch.optim.Adam(network.parameters())
+            return Soap(loss.parameters()).step
+        adam = torch.optim.Adam(loss.parameters())
 
         def step(rate: float) -> None:
             adam.param_groups[0]["lr"] = rate
@@ -108,13 +177,15 @@ class Trainer:
         """The paper's stopping rule: the mean error of the voltages is under a threshold."""
         if not self._config.fit_tolerance:
             return False
-        error = network(loads.T, near=labels.T)[0] - labels.T
+        error = network(loads, near=labels)[0] - labels
         return bool(error[: 2 * self._grid.n_bus].abs().mean() < self._config.fit_tolerance)
 
     @torch.no_grad()
-    def _calibrate(self, network: Network, validation: Labels) -> Model:
-        """Measure the errors that size the next fit's margins and weigh the repairs."""
+    def _with_margins(self, network: Network, validation: Labels) -> Model:
+        """Measure the errors that size the next fit's margins."""
         grid, model = self._grid, network.eval().to_model()
+        if not self._config.margin:
+            return model
         near = columns(validation.state, self._device)
         state, found = map(rows, network(columns(validation.loads, self._device), near))
         error = np.abs(state - validation.state)[:, model.layout.predicted].mean(0)

@@ -5,16 +5,20 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from scipy import sparse
 
 from opf_ray.common.errors import InputError
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
+from opf_ray.grid.variations import possible_columns
+from opf_ray.inference import answers
 from opf_ray.labeling.labels import Labels
-from opf_ray.storage.versions import stamp, unstamp
+from opf_ray.storage.versions import FORMAT, stamp, unstamp
 from opf_ray.tables import columns
 from opf_ray.tables.writer import PARQUET_OPTIONS
 
 KEY = b"opf_ray"
+BINDING, MULTIPLIER = "binding", "multiplier"  # lists: which inequalities, and their multipliers
 # Safety margins live in the loss, so labels always solve the grid's own limits.
 LIMITS = "untightened"
 
@@ -23,17 +27,40 @@ def part_name(index: int) -> str:
     return f"part-{index:06d}.parquet"
 
 
-def to_table(grid: Grid, labels: Labels, passed: pa.Table | None = None, **about: Any) -> pa.Table:
-    status = np.where(labels.is_solved, columns.OPTIMAL, columns.UNSOLVED)
-    table = columns.after(
-        passed,
+def to_table(
+    grid: Grid, labels: Labels, passed: pa.Table | None = None, version: int = FORMAT, **about: Any
+) -> pa.Table:
+    """Parts that join a folder of format 1 are of that `version`, so that it stays one table."""
+    status = np.where(labels.is_solved, answers.OPTIMAL, answers.UNSOLVED)
+    prices = columns.prices(grid, auxiliary=True, powers="pq" if version > 1 else "p")
+    ours = (
         columns.inputs(grid).to_columns(labels.loads)
         | columns.verdict(grid, status, labels.cost, labels.violation, labels.worst)
         | columns.outputs(grid, auxiliary=True).to_columns(labels.state)
-        | columns.prices(grid).to_columns(labels.price),
+        | prices.to_columns(labels.price)
     )
+    if version > 1:
+        multiplier = labels.multiplier
+        starts = pa.array(multiplier.indptr.astype("i4"))
+        ours[BINDING] = pa.ListArray.from_arrays(starts, multiplier.indices.astype("i4"))
+        ours[MULTIPLIER] = pa.ListArray.from_arrays(starts, multiplier.data)
+        about["varied"] = grid.varied
     problem = {"grid": grid.fingerprint, "flow_limit": grid.flow_limit, "limits": LIMITS}
-    return table.replace_schema_metadata({KEY: stamp("dataset", **problem, **about)})
+    metadata = {KEY: stamp("dataset", **problem, **about, format=version)}
+    return columns.after(passed, ours).replace_schema_metadata(metadata)
+
+
+def without_lists(table: pa.Table) -> pa.Table:
+    """For a CSV file."""
+    return table.drop_columns(
+        [name for name in (BINDING, MULTIPLIER) if name in table.column_names[-2:]]
+    )
+
+
+def encode(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink, **PARQUET_OPTIONS)
+    return sink.getvalue().to_pybytes()
 
 
 def write_part(folder: Folder, name: str, table: pa.Table) -> None:
@@ -41,12 +68,17 @@ def write_part(folder: Folder, name: str, table: pa.Table) -> None:
         pq.write_table(table, file, **PARQUET_OPTIONS)
 
 
-def read_part(folder: Folder, name: str) -> pa.Table:
+def read_part(folder: Folder, name: str, only: list[str] | None = None) -> pa.Table:
     try:
         with folder.open(name) as file:
-            return pq.ParquetFile(file).read(use_threads=False)
+            return pq.ParquetFile(file).read(only, use_threads=False)
     except (pa.ArrowInvalid, OSError) as error:
         raise InputError(f"{folder / name} is not a readable Parquet file: {error}") from None
+
+
+def metadata(folder: Folder, name: str) -> dict[str, Any]:
+    found = read_part(folder, name, []).schema.metadata or {}
+    return unstamp(found.get(KEY), "dataset", folder / name)
 
 
 def describe(table: pa.Table, grid: Grid, where: object) -> dict[str, Any]:
@@ -70,39 +102,62 @@ def read_labels(folder: Folder, name: str, grid: Grid) -> Labels:
 
 def from_table(table: pa.Table, grid: Grid, where: object) -> Labels:
     try:
+        has_duals = BINDING in table.column_names[-2:] and pa.types.is_list(table[BINDING].type)
+        prices = columns.prices(grid, auxiliary=True, powers="pq" if has_duals else "p")
+        multiplier = sparse.csr_array((len(table), grid.n_limit))
+        if has_duals:
+            binding, values = (table[name].combine_chunks() for name in (BINDING, MULTIPLIER))
+            parts = values.flatten(), binding.flatten(), binding.offsets
+            multiplier = sparse.csr_array(tuple(np.array(part) for part in parts), multiplier.shape)
+            multiplier.check_format()
         return Labels(
             loads=columns.inputs(grid).from_table(table, grid.n_input),
             state=columns.outputs(grid, auxiliary=True).from_table(table, grid.n_state),
-            price=columns.prices(grid).from_table(table, grid.n_bus),
+            price=prices.from_table(table, 2 * grid.n_bus),
+            multiplier=multiplier,
             cost=table["cost"].to_numpy().astype(float),
             violation=table["violation_mw"].to_numpy() / grid.base_mva,
             worst=table["max_violation_pu"].to_numpy().astype(float),
+            to_ipopt=np.zeros(len(table), bool),
         )
-    except (KeyError, TypeError) as error:
+    except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{where} does not hold labels of this grid: {error.args[0]}") from None
+
+
+def _parts(location: Location) -> tuple[Folder, list[str]]:
+    parent, name = Folder.of_file(location)
+    if not parent.is_folder(name):
+        return parent, [name]
+    folder = parent / name
+    if not (parts := [part for part in folder.names() if part.endswith(".parquet")]):
+        raise InputError(f"{folder} holds no Parquet files")
+    return folder, parts
+
+
+def stored_problem(location: Location, grid: Grid) -> tuple[str | None, list[str]]:
+    """The fingerprint of a dataset's grid, which CSV lacks, and its inputs after the loads."""
+    folder, (name, *_) = _parts(location)
+    if name.lower().endswith(".csv"):
+        possible = set(possible_columns(grid))
+        return None, [name for name in _read_csv(folder, name).column_names if name in possible]
+    about = metadata(folder, name)
+    return about["grid"], about.get("varied", [])
 
 
 def read_dataset(location: Location, grid: Grid) -> Labels:
     """What `label` wrote: a Parquet file, a folder of them, or a CSV file."""
-    parent, name = Folder.of_file(location)
-    if name.lower().endswith(".csv"):
-        return _read_csv(parent, name, grid)
-    if not parent.is_folder(name):
-        return read_labels(parent, name, grid)
-    folder = parent / name
-    parts = [part for part in folder.names() if part.endswith(".parquet")]
-    if not parts:
-        raise InputError(f"{folder} holds no Parquet files")
+    folder, parts = _parts(location)
+    if parts[0].lower().endswith(".csv"):
+        return from_table(_read_csv(folder, parts[0]), grid, folder / parts[0])
     return Labels.join([read_labels(folder, part, grid) for part in parts])
 
 
-def _read_csv(folder: Folder, name: str, grid: Grid) -> Labels:
+def _read_csv(folder: Folder, name: str) -> pa.Table:
     """CSV carries no fingerprint; only the caller's check against the physics covers it."""
     from pyarrow import csv
 
     try:
         with folder.open(name) as file:
-            table = csv.read_csv(file, parse_options=csv.ParseOptions(newlines_in_values=True))
+            return csv.read_csv(file, parse_options=csv.ParseOptions(newlines_in_values=True))
     except pa.ArrowInvalid as error:
         raise InputError(f"{folder / name}: {error}") from None
-    return from_table(table, grid, folder / name)

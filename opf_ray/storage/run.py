@@ -12,11 +12,12 @@ from opf_ray.common.errors import InputError, some
 from opf_ray.common.folder import Folder
 from opf_ray.grid import Grid
 from opf_ray.inference.model import Box, Model
+from opf_ray.labeling.labeler import with_duals
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.rounds import Checkpoint, Record, Round
 from opf_ray.storage import datasets
 from opf_ray.storage.model_file import read_model, write_model
-from opf_ray.storage.versions import stamp, unstamp
+from opf_ray.storage.versions import FORMAT, stamp, unstamp
 
 RUN, HISTORY, VALIDATION, REPORT = (
     "run.json",
@@ -71,10 +72,12 @@ class RunFolder:
         self.history: list[Record] = []
         self.box: Box | None = None
         self.finished = self.own_data = False
+        self._version = FORMAT  # of its labels
         if folder.has(RUN):
             stored = read_description(folder)
             self.finished, self.own_data = stored["finished"], stored["own_data"]
             if stored["input_range_pu"]:
+                self._version = datasets.metadata(folder, VALIDATION)["format"]
                 self.box = Box(*np.array(stored["input_range_pu"]))
             if stored["rounds_done"]:
                 rows = datasets.read_part(folder, HISTORY).to_pylist()[: stored["rounds_done"]]
@@ -91,14 +94,15 @@ class RunFolder:
         self._describe()
 
     def initial_data(self) -> Labels:
-        return datasets.read_labels(self.folder / "data", datasets.part_name(0), self._grid)
+        return self._read_labels(self.folder / "data", datasets.part_name(0))
 
     def validation(self) -> Labels:
-        return datasets.read_labels(self.folder, VALIDATION, self._grid).solved()
+        return self._read_labels(self.folder, VALIDATION).solved()
 
     def save_round(self, finished: Round) -> None:
         index = finished.record.round
-        self._write_labels(self.folder / "data", datasets.part_name(index), finished.added)
+        if index:  # those of the first round were saved as the start
+            self._write_labels(self.folder / "data", datasets.part_name(index), finished.added)
         write_model(
             self.folder / "checkpoints", self._grid, finished.model, _checkpoint_name(index)
         )
@@ -111,9 +115,7 @@ class RunFolder:
 
     def checkpoint(self) -> Checkpoint:
         names = map(datasets.part_name, range(len(self.history)))
-        data = Labels.join(
-            [datasets.read_labels(self.folder / "data", name, self._grid) for name in names]
-        )
+        data = Labels.join([self._read_labels(self.folder / "data", name) for name in names])
         return Checkpoint(self.history[-1], self.model(len(self.history) - 1), data)
 
     def model(self, index: int) -> Model:
@@ -122,7 +124,8 @@ class RunFolder:
     @property
     def kept(self) -> Record:
         if self._config.keep_best:
-            return min(self.history, key=lambda record: record.score)
+            # The scores of format 1 count no repair steps, and do not compare with later ones.
+            return min(self.history, key=lambda record: (record.repair_steps is None, record.score))
         return self.history[-1]
 
     def finish(self, model: Model, report: str, **more: Any) -> None:
@@ -131,8 +134,13 @@ class RunFolder:
         self.finished = True
         self._describe(**more)
 
+    def _read_labels(self, folder: Folder, name: str) -> Labels:
+        return with_duals(self._grid, datasets.read_labels(folder, name, self._grid))
+
     def _write_labels(self, folder: Folder, name: str, labels: Labels) -> None:
-        table = datasets.to_table(self._grid, labels, labeler=self._config.labeler)
+        table = datasets.to_table(
+            self._grid, labels, None, self._version, labeler=self._config.labeler
+        )
         datasets.write_part(folder, name, table)
 
     def _describe(self, **more: Any) -> None:
@@ -142,7 +150,11 @@ class RunFolder:
             "stopped_because": self.history[-1].stop if self.history else None,
             "own_data": self.own_data,
             "rounds_done": len(self.history),
-            "grid": {"name": self._grid.names.grid, "fingerprint": self._grid.fingerprint},
+            "grid": {
+                "name": self._grid.names.grid,
+                "fingerprint": self._grid.fingerprint,
+                "varied": self._grid.varied,
+            },
             "config": self._config.model_dump(),
             "versions": {package: _version(package) for package in PACKAGES},
             "input_range_pu": self.box and [self.box.low.tolist(), self.box.high.tolist()],

@@ -5,10 +5,11 @@ from typing import Any
 
 from opf_ray.common.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 
 
 def stamp(kind: str, **content: Any) -> str:
+    """`content` may name an older format."""
     return json.dumps({"kind": f"opf-ray {kind}", "format": FORMAT, **content}, indent=1)
 
 

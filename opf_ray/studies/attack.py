@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from opf_ray.algorithm import Labeler
 from opf_ray.common.config import TrainConfig, validate
 from opf_ray.common.errors import InputError
 from opf_ray.grid import Grid
 from opf_ray.inference.model import Model
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.miner import Mined, Miner
+from opf_ray.learning.roles import Labeler
 from opf_ray.learning.sampling import ATTACK, stream
 
 STARTS, CONFIRMED = 96, 24

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opf_ray.algorithm import Labeler
 from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
 from opf_ray.inference.engine import Engine
 from opf_ray.inference.model import Model
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning import scoring
+from opf_ray.learning.roles import Labeler
 from opf_ray.learning.sampling import TESTS, fresh_loads, paper_test_set, stream
 from opf_ray.solver import Solver
 from opf_ray.studies.attack import attack

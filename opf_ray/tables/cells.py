@@ -1,6 +1,7 @@
 """Turns the cells of input columns into numbers, or names the cell that is none."""
 
 import re
+from collections.abc import Container
 
 import numpy as np
 import pyarrow as pa
@@ -8,7 +9,7 @@ import pyarrow.compute as pc
 
 from opf_ray.common.arrays import Floats
 from opf_ray.common.errors import InputError
-from opf_ray.tables.reader import Block
+from opf_ray.tables.blocks import Block
 
 NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 OTHER_MARK = {".": ",", ",": "."}
@@ -19,7 +20,7 @@ def _grouped(mark: str, decimals: str = "") -> str:
     return rf"^[+-]?[1-9][0-9]{{0,2}}({re.escape(mark)}[0-9]{{3}})+{decimals}$"
 
 
-def _is_text(column: pa.ChunkedArray) -> bool:
+def is_text(column: pa.ChunkedArray) -> bool:
     kinds = pa.types
     return (
         kinds.is_string(column.type)
@@ -28,19 +29,41 @@ def _is_text(column: pa.ChunkedArray) -> bool:
     )
 
 
+def is_numeric(column: pa.ChunkedArray) -> bool:
+    """Numbers and truth values, also as text."""
+    kinds = pa.types
+    if not is_text(column):
+        tests = kinds.is_floating, kinds.is_integer, kinds.is_decimal, kinds.is_boolean
+        return any(test(column.type) for test in tests)
+    cells = pc.utf8_trim_whitespace(column[:200].cast(pa.string()))
+    cells = cells.filter(pc.not_equal(cells, ""))
+    pattern = r"^([-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?\s*%?|true|false)$"
+    return bool(pc.any(pc.match_substring_regex(cells, pattern, ignore_case=True)).as_py())
+
+
+def _as_numbers(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    if not is_text(column):
+        return column.cast(pa.int8()) if pa.types.is_boolean(column.type) else column
+    column = column.cast(pa.string())
+    for word, digit in (("true", "1"), ("false", "0")):
+        column = pc.replace_substring_regex(column, rf"(?i)^\s*{word}\s*$", digit)
+    return column
+
+
 class NumberReader:
     """One for each table, because a table has one decimal mark."""
 
     def __init__(self, decimal: str | None = None) -> None:
-        if decimal not in (None, *OTHER_MARK):
-            raise InputError(f"the decimal mark is '.' or ',', not {decimal!r}")
         self._decimal, self._stated = decimal, decimal is not None
 
-    def read(self, block: Block, positions: list[int]) -> Floats:
-        """Of shape [positions, rows]."""
+    def read(self, block: Block, positions: list[int], truths: Container[int] = ()) -> Floats:
+        """Of shape [positions, rows]. The columns in `truths` may say true and false."""
         columns = [block.table.column(k) for k in positions]
         columns = [
             c.cast(c.type.value_type) if pa.types.is_dictionary(c.type) else c for c in columns
+        ]
+        columns = [
+            _as_numbers(c) if k in truths else c for k, c in zip(positions, columns, strict=True)
         ]
         values = np.full((len(columns), len(block.table)), np.nan)
         kinds = pa.types
@@ -51,7 +74,7 @@ class NumberReader:
                 or kinds.is_decimal(column.type)
             ):
                 row[:] = column.cast(pa.float64(), safe=False).to_numpy()
-        if textual := [k for k, column in enumerate(columns) if _is_text(column)]:
+        if textual := [k for k, column in enumerate(columns) if is_text(column)]:
             chunks = [chunk for k in textual for chunk in columns[k].cast(pa.string()).chunks]
             cells = pc.utf8_trim_whitespace(pa.chunked_array(chunks, pa.string()))
             values[textual] = self._parse(cells, block.delimiter).reshape(len(textual), -1)
@@ -81,6 +104,8 @@ class NumberReader:
         text = "" if cell is None else str(cell).strip()
         if not text:
             return "the cell is empty"
+        if text.startswith("="):
+            return f"the formula {text[:40]!r} has no stored value; open and save the file in a spreadsheet"
         if self._decimal and OTHER_MARK[self._decimal] in text and re.fullmatch(r"[-+\d.,]+", text):
             return f"{text!r} does not fit the table's decimal mark {self._decimal!r}" + (
                 "" if self._stated else "; if it has thousands separators, state --decimal"

@@ -1,5 +1,6 @@
 """The columns of scenario tables: the user's names and units for the loads and the state."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,9 +10,8 @@ import pyarrow as pa
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid import Grid
 from opf_ray.grid.checks import bus_names
+from opf_ray.inference.answers import STATUSES
 
-STATUSES = ("feasible", "optimal", "violated", "unsolved")
-FEASIBLE, OPTIMAL, VIOLATED, UNSOLVED = range(4)
 Columns = dict[str, pa.Array | pa.ChunkedArray]
 
 
@@ -31,10 +31,10 @@ class Mapping:
         return {name: whole.slice(k * count, count) for k, name in enumerate(self.names)}
 
     def from_table(self, table: pa.Table, size: int) -> Floats:
-        rows = np.empty((len(table), size))
+        rows = np.full((size, len(table)), np.nan)
         for name, index, factor in zip(self.names, self.index, self.factor, strict=True):
-            rows[:, index] = table[name].to_numpy() / factor
-        return rows
+            rows[index] = table[name].to_numpy() / factor
+        return np.ascontiguousarray(rows.T)
 
 
 def numbers(values: Floats) -> pa.Array:
@@ -48,8 +48,8 @@ def _powers(elements: Sequence[str]) -> tuple[str, ...]:
 
 
 def inputs(grid: Grid) -> Mapping:
-    count = grid.n_input
-    return Mapping(_powers(grid.names.loads), np.arange(count), np.full(count, grid.base_mva))
+    names = (*_powers(grid.names.loads), *grid.varied)
+    return Mapping(names, np.arange(grid.n_input), grid.input_unit)
 
 
 def outputs(grid: Grid, *, auxiliary: bool = False) -> Mapping:
@@ -65,9 +65,15 @@ def outputs(grid: Grid, *, auxiliary: bool = False) -> Mapping:
     )
 
 
-def prices(grid: Grid) -> Mapping:
-    names = tuple(f"{name}_lam_p" for name in grid.names.buses)
-    return Mapping(names, grid.names.bus_index, np.full(len(names), 1 / grid.base_mva))
+def prices(grid: Grid, *, auxiliary: bool = False, powers: str = "pq") -> Mapping:
+    names = grid.names
+    shown = [k for k, name in enumerate(names.buses) if auxiliary or not name.startswith("aux")]
+    bus = names.bus_index[shown]
+    return Mapping(
+        tuple(f"{names.buses[k]}_lam_{power}" for power in powers for k in shown),
+        np.concatenate([bus + grid.n_bus * "pq".index(power) for power in powers]),
+        np.full(len(powers) * len(bus), 1 / grid.base_mva),
+    )
 
 
 def verdict(grid: Grid, status: np.ndarray, cost: Floats, total: Floats, worst: Floats) -> Columns:
@@ -90,6 +96,27 @@ def after(passed: pa.Table | None, columns: Columns) -> pa.Table:
     return pa.table(first | columns)
 
 
+def with_index(table: pa.Table, names: Sequence[str]) -> pa.Table:
+    """Tell pandas which columns to make the index."""
+    if not names:
+        return table
+    described = []
+    for name in names:
+        kind, is_unnamed = table.schema.field(name).type, name.startswith("__index_level_")
+        zone = getattr(kind, "tz", None)
+        described.append(
+            {
+                "name": None if is_unnamed else name,
+                "field_name": name,
+                "pandas_type": "datetimetz" if zone else "object",
+                "numpy_type": "object",
+                "metadata": {"timezone": zone} if zone else None,
+            }
+        )
+    about = {"index_columns": list(names), "column_indexes": [], "columns": described}
+    return table.replace_schema_metadata({"pandas": json.dumps(about)})
+
+
 def constraint_names(grid: Grid) -> list[str]:
     """One for each row of `excess`."""
     names, buses = grid.names, bus_names(grid)
@@ -102,4 +129,5 @@ def constraint_names(grid: Grid) -> list[str]:
         *(f"angle across {names.branches[k]}" for k in grid.angled),
         *(f"{power} balance at {bus}" for power in "PQ" for bus in buses),
         *(f"power factor of {names.generators[k]}" for k in grid.tied),
+        *(f"losses before {names.generators[k]}" for k in grid.links.target),
     ]

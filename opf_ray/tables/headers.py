@@ -1,27 +1,253 @@
-"""Recognises input columns, however a person spelled them."""
+"""Recognises a grid's input columns, however a person spelled them."""
 
+import difflib
 import re
 import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
-INPUT = re.compile(r"(load|sgen)_?(\d{1,18})_?(p_?mw|q_?mvar)")
+import numpy as np
+
+from opf_ray.common.errors import InputError, some
+from opf_ray.grid import Grid
+from opf_ray.grid.variations import KINDS, possible_columns
+from opf_ray.tables.options import DETECTED, TableOptions
+
+IN_MW = {"gw": 1e3, "mw": 1.0, "kw": 1e-3, "w": 1e-6}
+UNITS = {name: ("p", size) for name, size in IN_MW.items()}
+UNITS |= {f"{name[:-1]}var": ("q", size) for name, size in IN_MW.items()}
+QUANTITIES = dict.fromkeys(("p", "pd", "active", "real"), "p")
+QUANTITIES |= dict.fromkeys(("q", "qd", "reactive"), "q")
+FILLERS = {"power", "demand", "in", "of", "at"}
+ELEMENT = re.compile(r"(?:^|_)(load|sgen|bus)_?(\d{1,18})(?:_|$|(?=[a-z]))")
+NUMBERED = re.compile(r"([a-z]+|trafo3w)_?(\d{1,18})_?([a-z].*)?")
+SCALE = re.compile(r"(?:(area|zone)_(.+)_)?load_scale")
 # Close enough that passing it through would silently leave a load at its nominal value.
 ALMOST = re.compile(
     r"(load|sgen)s?_?\d+(_?[pq](_.*|[a-z]?w|[a-z]?var)?|_[a-z]?(w|var))?"
     r"|(load|sgen)s?_\w+_[pq]_[a-z]?(w|var)(_\d+)?"
 )
+OUTPUTS = re.compile(r"vm_pu|va_degree|lam_[pq]|[pq]_(from_|to_|mv_)?m(w|var)|loading_percent")
+SYNONYMS = {
+    "in_service": ("status", "on", "online", "active", "committed", "available", "in_use"),
+    "max_p_mw": ("pmax", "p_max", "max_p", "pmax_mw", "p_max_mw", "max_mw", "max_p_kw"),
+    "min_p_mw": ("pmin", "p_min", "min_p", "pmin_mw", "p_min_mw", "min_mw", "min_p_kw"),
+    "cost_scale": ("cost_factor", "price_scale"),
+    "rate_scale": ("rating_scale", "rate_factor"),
+}
+ELEMENT_COLUMNS = {"load": "load", "sgen": "sgen", "bus": "bus", "node": "bus"}
+ELEMENT_COLUMNS |= {"element": "", "name": "", "load_name": "", "bus_name": ""}
+NO_HEADER = (
+    "no column is named like load_<id>_p_mw or load_scale; "
+    "`opf-ray inspect GRID --template FILE` lists the inputs"
+)
 
 
-def _plain(header: str) -> str:
+def plain(header: str) -> str:
     return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", header).lower()).strip("_")
 
 
-def canonical(header: str) -> str | None:
-    """`Load 7 P (MW)` is `load_7_p_mw`."""
-    match = INPUT.fullmatch(_plain(header))
-    if match is None:
+@dataclass(frozen=True)
+class Power:
+    """A column of P or Q. That of a bus is shared among its loads as they are at nominal load."""
+
+    element: str
+    quantity: str | None
+    in_mw: float | None
+
+
+def measure(text: str) -> tuple[str | None, float | None] | None:
+    """The quantity and the unit that words such as `active_power_kw` give; None for other words."""
+    quantities, units = set(), set()
+    for word in filter(
+        None, re.sub(r"\b([pq])([gmk]?(w|var))\b", r"\1 \2", text.replace("_", " ")).split()
+    ):
+        if word in UNITS:
+            quantities.add(UNITS[word][0])
+            units.add(UNITS[word][1])
+        elif word in QUANTITIES:
+            quantities.add(QUANTITIES[word])
+        elif word not in FILLERS:
+            return None
+    if len(quantities) > 1 or len(units) > 1:
         return None
-    return f"{match[1]}_{int(match[2])}_{'p_mw' if match[3][0] == 'p' else 'q_mvar'}"
+    return next(iter(quantities), None), next(iter(units), None)
 
 
-def shaped_like_input(header: str) -> bool:
-    return canonical(header) is not None or ALMOST.fullmatch(_plain(header)) is not None
+class Vocabulary:
+    def __init__(self, grid: Grid, options: TableOptions = DETECTED) -> None:
+        self.grid, self.options = grid, options
+        self.load_number = {name: k for k, name in enumerate(grid.names.loads)}
+
+    @cached_property
+    def _loads_at(self) -> dict[str, list[int]]:
+        grid, at = self.grid, defaultdict(list)
+        for k in np.flatnonzero(~grid.loads.renewable).tolist():
+            at[grid.loads.bus[k]].append(k)
+        buses = zip(grid.names.buses, grid.names.bus_index, strict=True)
+        return {name: at[index] for name, index in buses if index in at}
+
+    @cached_property
+    def _titled(self) -> dict[str, list[str]]:
+        """An element's own name beats that of a bus."""
+        loads, buses = defaultdict(list), defaultdict(list)
+        for element, _, title in (entry.partition("=") for entry in self.grid.names.titles):
+            if re.search(r"[^\W\d_]", title) and self.loads_of(element):
+                (buses if element.startswith("bus") else loads)[plain(title)].append(element)
+        return dict(buses | loads)
+
+    @cached_property
+    def _variations(self) -> set[str]:
+        return {*possible_columns(self.grid), *self.grid.varied}
+
+    def loads_of(self, element: str) -> list[int]:
+        if element in self.load_number:
+            return [self.load_number[element]]
+        return self._loads_at.get(element, []) if element.startswith("bus") else []
+
+    def element_titled(self, title: str) -> str | None:
+        found = self._titled.get(plain(title), [None])  # type: ignore[list-item]
+        if len(found) > 1:
+            raise InputError(f"{some(found)} are all named {title!r}; use those names instead")
+        return found[0]
+
+    def power(self, header: str) -> Power | None:
+        """`Load 7 P (kW)`, `P_load_7` and `Bakery [kW]` are all of `load_7`."""
+        text = plain(header)
+        match = ELEMENT.search(text)
+        numbered = None
+        if match and (found := measure(f"{text[: match.start()]}_{text[match.end() :]}")):
+            numbered = Power(f"{match[1]}_{int(match[2])}", *found)
+            if None not in found and match[1] != "bus":
+                return numbered
+        words = text.split("_")
+        for count in range(len(words), max(0, len(words) - 4), -1):
+            title = "_".join(words[:count])
+            if title in self._titled and (found := measure("_".join(words[count:]))):
+                element = self.element_titled(title)
+                assert element is not None
+                if numbered and self.loads_of(numbered.element) not in ([], self.loads_of(element)):
+                    raise InputError(
+                        f"column {header} could mean {numbered.element}, or {element}, which has "
+                        f"that name; write {element}_p_mw or {numbered.element}_p_mw"
+                    )
+                return Power(element, *found)
+        return numbered
+
+    def variation(self, header: str) -> str | None:
+        match = NUMBERED.fullmatch(re.sub("^ext_grid", "extgrid", plain(header)))
+        if match is None or match[3] not in KINDS:
+            return None
+        return f"{match[1].replace('extgrid', 'ext_grid')}_{int(match[2])}_{match[3]}"
+
+    def scaled_loads(self, header: str) -> np.ndarray | None:
+        """The loads that a scale acts on; None if the column is no scale."""
+        if (match := SCALE.fullmatch(plain(header))) is None:
+            return None
+        names, is_load = self.grid.names, ~self.grid.loads.renewable
+        if not match[1]:
+            return is_load
+        groups = names.areas if match[1] == "area" else names.zones
+        return is_load & np.array([plain(g) == f"{match[1]}_{match[2]}" for g in groups] or False)
+
+    def is_input(self, header: str) -> bool:
+        if (power := self.power(header)) is not None:
+            return bool(self.loads_of(power.element))
+        scaled = self.scaled_loads(header)
+        return self.variation(header) in self._variations or (scaled is not None and scaled.any())
+
+    def looks_like_input(self, header: str) -> bool:
+        return self.is_input(header) or self.fault(header) is not None
+
+    def fault(self, header: str) -> str | None:
+        """Why a column that is no input must not simply pass through."""
+        grid, text, power = self.grid, plain(header), self.power(header)
+        if power is not None and power.element in grid.names.generators:
+            return "names a controllable element, whose power is a result and not an input"
+        if power is not None and (power.quantity or not power.element.startswith("bus")):
+            return f"names no load or fixed sgen that is in service in {grid.names.grid}"
+        if (variation := self.variation(header)) is not None:
+            element = variation.removesuffix(next(f"_{k}" for k in KINDS if variation.endswith(k)))
+            if element in self.load_number:
+                return f"names an element that is not dispatched; set {element}_p_mw instead"
+            return f"names nothing in {grid.names.grid} that has such an input"
+        if self.scaled_loads(header) is not None:
+            known = some(dict.fromkeys(filter(None, (*grid.names.areas, *grid.names.zones))))
+            return f"names no area or zone with loads; this solver knows {known or 'none'}"
+        if likely := self.likely(header):
+            return f"is not a valid input name; is it {likely}?"
+        if ALMOST.fullmatch(text):
+            return "is not a valid input name: use load_<id>_p_mw or load_<id>_q_mvar"
+        return None
+
+    def likely(self, header: str) -> str | None:
+        """The input that a header misses narrowly."""
+        text = plain(header)
+        if difflib.get_close_matches(text, ["load_scale"], 1, 0.8) and text != "load":
+            return "load_scale"
+        match = NUMBERED.fullmatch(re.sub("^ext_grid", "extgrid", text))
+        if match is None or not match[3]:
+            return None
+        kinds = ("load", "sgen", "gen", "extgrid", "storage", "branch", "line", "trafo", "trafo3w")
+        if match[1] in (*kinds, "bus", "aux") and OUTPUTS.fullmatch(match[3]):
+            return None
+        kind = "gen" if match[1] == "generator" else _closest(match[1], kinds, 0.7)
+        endings = {word: ending for ending, words in SYNONYMS.items() for word in words}
+        ending = endings.get(match[3]) or _closest(match[3], (*KINDS, "p_mw", "q_mvar"), 0.75)
+        name = f"{kind}_{int(match[2])}_{ending}".replace("extgrid", "ext_grid")
+        return name if kind and ending and self.is_input(name) else None
+
+    def numbered(self, header: Sequence[str]) -> dict[int, Power]:
+        """Columns that are named by a plain number, if the header is of that kind."""
+        numbers = {
+            k: int(float(c))
+            for k, c in enumerate(header)
+            if re.fullmatch(r"\s*\d{1,18}(\.0)?\s*", c)
+        }
+        if not numbers or (self.options.ids is None and any(map(self._names_a_power, header))):
+            return {}
+        kinds = [self.options.ids] if self.options.ids else ["load", "sgen", "bus"]
+        readings = {
+            kind: [tuple(self.loads_of(f"{kind}_{number}")) for number in numbers.values()]
+            for kind in kinds
+        }
+        fitting = {kind: tuple(loads) for kind, loads in readings.items() if all(loads)}
+        if len(set(fitting.values())) > 1:
+            choices = " or ".join(f"--ids {kind}" for kind in fitting)
+            raise InputError(
+                f"the numbers in the header can be read in several ways: give {choices}"
+            )
+        if not fitting:
+            kind = max(readings, key=lambda kind: sum(map(bool, readings[kind])))
+            unknown = (
+                n for n, loads in zip(numbers.values(), readings[kind], strict=True) if not loads
+            )
+            if self.options.ids is None and any(map(self.is_input, header)):
+                return {}
+            raise InputError(
+                f"column {some(unknown)} names no {kind} with an input in {self.grid.names.grid}"
+            )
+        return {k: Power(f"{next(iter(fitting))}_{n}", None, None) for k, n in numbers.items()}
+
+    def _names_a_power(self, header: str) -> bool:
+        return (power := self.power(header)) is not None and bool(self.loads_of(power.element))
+
+    def long_columns(self, header: Sequence[str]) -> tuple[int, str, dict[int, Power]] | None:
+        """Of a table with a row for each element: its column, its kind, and the powers' columns."""
+        names = [re.sub(r"_(id|index|number|no|nr|i)$", "", plain(cell)) for cell in header]
+        ranked = [names.index(name) for name in ELEMENT_COLUMNS if name in names]
+        found = {k: measure(re.sub("^load_", "", plain(cell))) for k, cell in enumerate(header)}
+        powers = {k: Power("", *m) for k, m in found.items() if m and m[0]}
+        if not ranked or not powers or any(map(self._names_a_power, header)):
+            return None
+        if repeated := [
+            q for q, n in Counter(p.quantity for p in powers.values()).items() if n > 1
+        ]:
+            raise InputError(f"more than one column holds {str(repeated[0]).upper()}")
+        return ranked[0], ELEMENT_COLUMNS[names[ranked[0]]], powers
+
+
+def _closest(word: str, known: Sequence[str], cutoff: float) -> str | None:
+    return next(iter(difflib.get_close_matches(word, known, 1, cutoff)), None)

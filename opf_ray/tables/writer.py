@@ -1,5 +1,6 @@
 """Streams tables to one CSV or Parquet file."""
 
+import re
 from collections.abc import Iterable
 from itertools import chain
 from typing import Any
@@ -66,4 +67,5 @@ def _for_spreadsheets(table: pa.Table) -> pa.Table:
             column = pa.array([v if v is None else str(v) for v in column.to_pylist()], pa.string())
         is_text = not (kinds.is_primitive(column.type) or kinds.is_decimal(column.type))
         safe.append(_inert(column.cast(pa.string())) if is_text else column)
-    return pa.table(safe, _inert(pa.array(table.column_names)).to_pylist())
+    names = [re.sub(r"^__index_level_(\d+)__$", r"index_\1", name) for name in table.column_names]
+    return pa.table(safe, _inert(pa.array(names)).to_pylist())

@@ -15,7 +15,7 @@ from opf_ray.common.progress import Display
 from opf_ray.distributed.pool import LabelerPool
 from opf_ray.distributed.session import Cluster, connect
 from opf_ray.distributed.tasks import run_all
-from opf_ray.grid import Grid, load_grid
+from opf_ray.grid import Grid
 from opf_ray.grid.builtin import matpower_path
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.sampling import TESTS, fresh_loads, load_box, paper_test_set, stream
@@ -24,6 +24,7 @@ from opf_ray.storage.run import REPORT, check_writable
 from opf_ray.storage.versions import stamp, unstamp
 from opf_ray.studies.paper import experiments, methods
 from opf_ray.studies.paper.summary import Outcomes, summarise
+from opf_ray.tables.grids import load_grid
 from opf_ray.tables.writer import write_tables
 from opf_ray.workflows.setup import require_solution
 

@@ -12,7 +12,7 @@ from opf_ray.common.arrays import Floats
 from opf_ray.common.config import TrainConfig
 from opf_ray.common.errors import InputError, log
 from opf_ray.common.folder import Folder, Location
-from opf_ray.grid import Grid, load_grid
+from opf_ray.grid import Grid
 from opf_ray.grid.equations import excess
 from opf_ray.inference.model import Box
 from opf_ray.labeling.labeler import ExactLabeler
@@ -20,10 +20,11 @@ from opf_ray.labeling.labels import Labels
 from opf_ray.learning.sampling import SAMPLES, VALIDATION, load_box, sample, stream
 from opf_ray.storage import datasets, run
 from opf_ray.storage.run import RunFolder
+from opf_ray.tables.grids import load_grid
 from opf_ray.tables.scenarios import as_scenarios
 
 if TYPE_CHECKING:
-    from opf_ray.algorithm import Labeler
+    from opf_ray.learning.roles import Labeler
 
 C = TypeVar("C", bound=TrainConfig)
 HISTORY_PADDING = 0.05  # of each input's range, so that next year's peak is likely inside

@@ -10,7 +10,7 @@ import numpy as np
 
 from opf_ray.algorithm import Algorithm
 from opf_ray.common.config import TrainConfig, validate
-from opf_ray.grid import Grid, load_grid
+from opf_ray.grid import Grid
 from opf_ray.inference.engine import Engine
 from opf_ray.inference.model import Box, Model
 from opf_ray.labeling.labeler import ExactLabeler
@@ -22,6 +22,7 @@ from opf_ray.learning.sampling import SAMPLES, VALIDATION, load_box, sample, str
 from opf_ray.learning.trainer import Trainer
 from opf_ray.studies.attack import attack
 from opf_ray.studies.evaluation import Accuracy, measure_speed
+from opf_ray.tables.grids import load_grid
 
 METHODS = {
     "linear": "linear regression on the data of b2",

@@ -1,0 +1,198 @@
+"""How a row is answered.
+
+1. The network predicts, a power flow completes the state, and the check judges it.
+2. A row that fails, may be dear, lies outside the trained range or changes the grid takes
+   interior-point steps from the network's prediction. This is the repair.
+3. What is left is solved from safe starts, and at last by Ipopt.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from opf_ray.common.arrays import Floats, Indices, Mask
+from opf_ray.common.progress import Advance, unwatched
+from opf_ray.exact.control import UNSETTLED
+from opf_ray.exact.rows import Start
+from opf_ray.exact.settings import Settings, settings
+from opf_ray.exact.solver import AT_ONCE, CHECK_MARGIN, FIRST, IPOPT, Solutions
+from opf_ray.grid.edits import Edits
+from opf_ray.inference import answers
+from opf_ray.inference.answers import Answers
+from opf_ray.inference.engine import GAP, OUTSIDE, Engine
+from opf_ray.inference.model import Model
+from opf_ray.kernels.check import COST, WORST
+from opf_ray.labeling.builtin import BuiltinSolver
+
+TOLERANCE = 1e-4  # p.u.
+REPAIR_GAP = 3e-4  # a bound: the cost ends about fifty times closer to the optimum
+REPAIR_STEPS = 40  # without a fallback, a row without a solution is given up after these
+VALUES_PER_PART, ROWS_PER_THREAD = 4_000_000, 128
+FINEST = 1e-10  # p.u.; rounding allows no smaller tolerance
+
+
+@dataclass(frozen=True)
+class Wishes:
+    tolerance: float = TOLERANCE
+    repair: bool = True
+    fallback: bool = True
+    optimal: bool = False
+    prices: bool = False  # needs `optimal`
+
+
+@lru_cache(64)
+def repair_settings(wishes: Wishes, push: float, damping: float, is_near: bool) -> Settings:
+    """Rows that are not near the training loads go all the way: nothing else vouches for them."""
+    finest = max(wishes.tolerance / CHECK_MARGIN, FINEST)
+    how: dict[str, float] = {"tolerance": min(finest, FIRST.tolerance)}
+    if not (wishes.fallback or wishes.optimal):
+        how["max_steps"] = REPAIR_STEPS
+    if is_near:
+        how |= {"push": push, "trusted_steps": 10, "centring": 0.1, "flow_alert": 0.9}
+    if is_near and not wishes.optimal:
+        how |= {"tolerance": min(finest, TOLERANCE / CHECK_MARGIN), "gap": REPAIR_GAP}
+        how |= {"damping": damping, "dual_left": 0.05}
+    return settings(**how)
+
+
+class Answerer:
+    """Without a model, every row goes to the third step."""
+
+    def __init__(self, exact: BuiltinSolver, model: Model | None = None) -> None:
+        self.exact, self._grid = exact, exact.grid
+        self.engine = None if model is None else Engine(exact, model)
+        self._has_own_guide = model is not None and len(model.guide.weights) > 0
+        per_row = self._grid.n_state + 2 * self._grid.n_bus
+        self._rows_per_part = max(VALUES_PER_PART // per_row, ROWS_PER_THREAD * exact.threads)
+        problem = exact.problem
+        self._small_cost = problem.exchange.small_cost * problem.exchange.cost_unit
+
+    def answer(
+        self,
+        loads: Floats,
+        wishes: Wishes = Wishes(),
+        edits: Edits | None = None,
+        *,
+        changed: Mask | None = None,
+        predicted: Floats | None = None,
+        advance: Advance = unwatched,
+    ) -> Answers:
+        """`changed` rows have edits that the network does not see; `predicted` stands in for it."""
+        count, engine = len(loads), self.engine
+        edits = Edits.of_inputs(self._grid, loads) if edits is None else edits
+        if engine is None or not self.tries_network(wishes):
+            found = Answers.blank(self._grid, count, prices=wishes.prices)
+            found.status[:], rows = answers.VIOLATED, np.arange(count)
+            found.summary[:], predicted = np.inf, None
+        else:
+            state, summary = engine.run(loads, edits, wishes.tolerance, predicted)
+            wanted, outside = ~(summary[:, WORST] <= wishes.tolerance), summary[:, OUTSIDE] > 0
+            found = Answers.of_network(state, summary[:, :3], wanted * answers.VIOLATED, outside)
+            if wishes.repair:
+                wanted |= outside | ~(self.relative_gap(summary) <= engine.guide.dear)
+                wanted = wanted if changed is None else wanted | changed
+            if not (wanted.any() and (wishes.repair or wishes.fallback)):
+                advance(count)
+                return found
+            rows, predicted = np.flatnonzero(wanted), state
+            advance(count - len(rows))
+
+        for first in range(0, len(rows), self._rows_per_part):
+            part = rows[first : first + self._rows_per_part]
+            for some, start, how in self._starts(loads, part, wishes, changed, predicted, found):
+                own = _rows_of(loads, some), edits.of_rows(some)
+                is_guided = start is not self.exact.nominal
+                state = start.state if is_guided else None
+                solutions = self.exact.attempt(how, start, *own, wishes.prices, advance, state)
+                is_repair = is_guided and not wishes.optimal
+                if wishes.fallback or wishes.optimal or engine is None:
+                    self.exact.settle(*own, solutions, was_first=not is_guided)
+                self._keep(solutions, some, found, wishes, is_repair=is_repair)
+        return found
+
+    def tries_network(self, wishes: Wishes) -> bool:
+        """The power flow does not pay where no row would do without steps."""
+        if self.engine is None or wishes.optimal:
+            return False
+        return self.engine.guide.dear >= 0 or not wishes.repair
+
+    def relative_gap(self, summary: Floats) -> Floats:
+        return summary[:, GAP] / np.maximum(np.abs(summary[:, COST]), self._small_cost)
+
+    def _starts(
+        self,
+        loads: Floats,
+        rows: Indices,
+        wishes: Wishes,
+        changed: Mask | None,
+        predicted: Floats | None,
+        found: Answers,
+    ) -> Iterator[tuple[Indices, Start, Settings]]:
+        """The rows in groups, each with its start and its settings."""
+        engine, nominal = self.engine, self.exact.nominal
+        if engine is None or not (wishes.repair or wishes.optimal):
+            exactly = Wishes(wishes.tolerance, optimal=True)
+            yield rows, nominal, repair_settings(exactly, 0.0, 0.0, False)
+            return
+        in_place = _rows_of(found.state, rows) if predicted is None else None
+        start, outside = engine.start(_rows_of(loads, rows), in_place)
+        found.outside[rows] = outside > 0
+        near = (outside == 0) & self._has_own_guide
+        if changed is not None:
+            near &= ~changed[rows]
+        if predicted is not None and not self._has_own_guide:
+            sound = found.summary[rows, WORST] < 1
+            start.state[sound] = predicted[rows[sound]]
+        for is_near, chosen in ((True, near), (False, ~near)):
+            if chosen.any():
+                *tables, weight = (
+                    t if chosen.all() else t[chosen] for t in (*start[:3], start.weight)
+                )
+                barrier = start.barrier if is_near else np.maximum(start.barrier, nominal.barrier)
+                how = repair_settings(wishes, engine.guide.push, engine.guide.damping, is_near)
+                yield rows[chosen], Start(*tables, start.column, weight, barrier), how  # type: ignore[call-arg]
+
+    def _keep(
+        self,
+        solutions: Solutions,
+        rows: Indices,
+        found: Answers,
+        wishes: Wishes,
+        *,
+        is_repair: bool,
+    ) -> None:
+        worst = solutions.summary[:, WORST]
+        solved = solutions.is_optimal & (worst <= wishes.tolerance)
+        repaired = is_repair & (solutions.source == AT_ONCE)
+        status = np.where(repaired, answers.FEASIBLE, answers.OPTIMAL)
+        if wishes.fallback or not is_repair:
+            status[~solved], repaired = answers.UNSOLVED, repaired & solved
+            solutions.found.state[(solutions.found.verdict == UNSETTLED) & ~solved] = np.nan
+            better = solved | (found.status[rows] != answers.FEASIBLE)
+        else:
+            status[worst > wishes.tolerance] = answers.VIOLATED
+            before = found.summary[rows, WORST]
+            better = solved | ((before > wishes.tolerance) & (worst <= before))
+        part = Answers(
+            state=solutions.found.state,
+            summary=solutions.summary,
+            status=status,
+            origin=np.where(repaired, answers.REPAIRED, answers.EXACT),
+            outside=found.outside[rows],
+            steps=solutions.found.steps,
+            to_ipopt=solutions.source == IPOPT,
+            price=solutions.found.price if wishes.prices else np.empty((len(rows), 0)),
+        )
+        found.steps[rows] = part.steps
+        if better.all() and rows[-1] - rows[0] + 1 == len(rows):
+            found.put(slice(rows[0], rows[-1] + 1), part)
+            return
+        found.put(rows[better], part, better)
+
+
+def _rows_of(table: Floats, rows: Indices) -> Floats:
+    """Without a copy, where the ascending rows are all those of a stretch."""
+    is_stretch = rows[-1] - rows[0] + 1 == len(rows)
+    return table[rows[0] : rows[-1] + 1] if is_stretch else table[rows]

@@ -1,0 +1,50 @@
+"""One answer for each row, in the grid's own numbering."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from opf_ray.common.arrays import Floats, Indices, Mask
+from opf_ray.grid import Grid
+
+STATUSES = ("feasible", "optimal", "violated", "unsolved")
+FEASIBLE, OPTIMAL, VIOLATED, UNSOLVED = range(4)
+ORIGINS = ("network", "repaired", "exact")
+NETWORK, REPAIRED, EXACT = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    """An unsolved row's state is the one of least violation, or NaN if none was found."""
+
+    state: Floats
+    summary: Floats  # the check's COST, VIOLATION and WORST
+    status: Indices
+    origin: Indices
+    outside: Mask  # of the trained range
+    steps: Indices  # of the interior-point method
+    to_ipopt: Mask
+    price: Floats  # has no columns unless it was asked for
+
+    @classmethod
+    def of_network(
+        cls, state: Floats, summary: Floats, status: Indices, outside: Mask
+    ) -> "Answers":
+        origin, steps = np.zeros((2, len(state)), np.intp)
+        to_ipopt, price = np.zeros(len(state), bool), np.empty((len(state), 0))
+        return cls(state, summary, status, origin, outside, steps, to_ipopt, price)
+
+    @classmethod
+    def blank(cls, grid: Grid, count: int, *, prices: bool = False) -> "Answers":
+        outside, to_ipopt = np.zeros((2, count), bool)
+        status, origin, steps = np.zeros((3, count), np.intp)
+        state, price = (np.empty((count, n)) for n in (grid.n_state, 2 * grid.n_bus * prices))
+        return cls(state, np.empty((count, 3)), status, origin, outside, steps, to_ipopt, price)
+
+    def put(
+        self, rows: Indices | slice, part: "Answers", chosen: Mask | slice = slice(None)
+    ) -> None:
+        """Replace `rows` by the chosen rows of `part`."""
+        for field in fields(self):
+            # NumPy skips the copy where both are the same memory.
+            getattr(self, field.name)[rows] = getattr(part, field.name)[chosen]

@@ -1,0 +1,127 @@
+"""The public `load_grid`: a grid's source, and a table of costs for it."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from opf_ray.common.errors import InputError, log, some
+from opf_ray.common.folder import Folder, Location
+from opf_ray.grid import Grid, read_grid
+from opf_ray.grid.model import Costs, FlowLimit
+from opf_ray.grid.reading import Reading
+from opf_ray.tables.cells import NumberReader
+from opf_ray.tables.headers import NO_HEADER, Vocabulary, plain
+from opf_ray.tables.reader import read_blocks
+
+TERM = re.compile(r"c_?([0-9])")
+ELEMENT = ("generator", "gen")
+LAYOUT = "a table of costs has the columns generator, c1, and perhaps c0 and c2"
+
+
+def load_grid(
+    source: Any,
+    *,
+    flow_limit: FlowLimit | None = None,
+    dc_lines: bool = True,
+    costs: Location | None = None,
+) -> Grid:
+    """Compile a built-in or PGLib name, a `.m`, `.mat`, `.raw` or `.json` file, or a pandapower net.
+
+    `flow_limit` says what branch ratings limit. The default is the source's own meaning: current
+    for pandapower nets and built-in cases, apparent power for the others. Without `dc_lines`, DC
+    lines are left out. `costs` is a table that replaces the costs of the generators in it.
+    """
+    grid = read_grid(source, flow_limit, Reading(dc_lines=dc_lines, needs_costs=costs is None))
+    for note in () if isinstance(source, Grid) else grid.names.notes:
+        log.warning("%s: %s", grid.names.grid, note)
+    if costs is None:
+        return grid
+    try:
+        return _with_costs(grid, _read_costs(grid, costs))
+    except InputError as error:
+        raise InputError(f"{Folder(costs)}: {str(error).replace(NO_HEADER, LAYOUT)}") from None
+
+
+class _CostVocabulary(Vocabulary):
+    def is_input(self, header: str) -> bool:
+        return plain(header) in ELEMENT or TERM.fullmatch(plain(header)) is not None
+
+    def looks_like_input(self, header: str) -> bool:
+        return self.is_input(header)
+
+    def long_columns(self, header: Sequence[str]) -> None:
+        return None
+
+
+def _read_costs(grid: Grid, location: Location) -> dict[str, np.ndarray]:
+    """Each generator's coefficients, constant first: per hour, per MWh, and so on."""
+    known = {*grid.names.generators, *(grid.spares.generator_names if grid.spares else ())}
+    numbers, costs = NumberReader(), {}
+    blocks = read_blocks(location, _CostVocabulary(grid))
+    for block in itertools.chain([first := next(blocks, None)], blocks):
+        if block is None:
+            raise InputError("the table has no rows")
+        header = [plain(name) for name in block.table.column_names]
+        terms = {
+            k: int(match[1]) for k, name in enumerate(header) if (match := TERM.fullmatch(name))
+        }
+        elements = [k for k, name in enumerate(header) if name in ELEMENT]
+        if len(elements) != 1 or 1 not in terms.values() or len(set(terms.values())) < len(terms):
+            raise InputError(LAYOUT)
+        unused = [
+            name for k, name in enumerate(block.table.column_names) if k not in (*terms, *elements)
+        ]
+        if unused and block is first:
+            log.warning("column %s of the costs: not used", some(unused))
+        values = np.zeros((len(block.table), max(terms.values()) + 1))
+        values[:, list(terms.values())] = numbers.read(block, list(terms)).T
+        for row, cell, own in zip(
+            block.row_numbers, block.table[elements[0]].to_pylist(), values, strict=True
+        ):
+            name = re.sub(
+                r"^(\d+)(_0)?$", r"gen_\1", re.sub(r"(?<=[a-z])(?=\d+$)", "_", plain(str(cell)))
+            )
+            if name not in known or name in costs:
+                fault = "is in the table twice" if name in costs else "names no generator"
+                raise InputError(f"row {row}: {cell!r} {fault}")
+            costs[name] = own
+    return costs
+
+
+def _with_costs(grid: Grid, given: dict[str, np.ndarray]) -> Grid:
+    has_none = not grid.costs.polynomial.any() and not len(grid.costs.line_owner)
+    is_free = (grid.generators.lower < grid.generators.upper)[: grid.n_gen]
+    left = [
+        name
+        for name, free in zip(grid.names.generators, is_free, strict=True)
+        if free and name not in given
+    ]
+    left = [name for name in left if not name.startswith("dcline")]
+    if left and has_none:
+        raise InputError(f"{some(left)}: no cost, here or in the grid")
+    if left:
+        log.warning("%s: not in the table of costs, so at the grid's own", some(left))
+
+    def replaced(costs: Costs, names: Sequence[str], sign: np.ndarray) -> Costs:
+        terms = max(costs.polynomial.shape[1], *map(len, given.values()))
+        polynomial = np.pad(costs.polynomial, ((0, 0), (0, terms - costs.polynomial.shape[1])))
+        entries = [k for k, name in enumerate(names) if name in given]
+        for k in entries:
+            own = np.pad(given[names[k]], (0, terms - len(given[names[k]])))
+            polynomial[k] = own * (sign[k] * grid.base_mva) ** np.arange(terms)
+        kept = ~np.isin(costs.line_owner, entries)
+        return Costs(
+            polynomial, costs.line_owner[kept], costs.line_slope[kept], costs.line_intercept[kept]
+        )
+
+    spares = grid.spares
+    if spares is not None:
+        spares = replace(
+            spares, costs=replaced(spares.costs, spares.generator_names, spares.generator_sign)
+        )
+    costs = replaced(grid.costs, grid.names.generators, grid.names.generator_sign)
+    return replace(grid, costs=costs, spares=spares)
