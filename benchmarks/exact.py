@@ -10,7 +10,6 @@ import time
 from collections.abc import Callable
 from unittest import mock
 
-import kernel_shares
 import numpy as np
 
 from opf_ray import Grid, load_grid
@@ -20,6 +19,7 @@ from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.sampling import fresh_loads, load_box
 
+import kernel_shares
 from timing import use_one_core
 
 GRIDS = (

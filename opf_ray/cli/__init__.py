@@ -6,19 +6,29 @@ import sys
 from collections.abc import Sequence
 
 from opf_ray.cli.parser import build_parser
-from opf_ray.common.errors import InputError, log
+from opf_ray.common.errors import InputError, log, printable
+from opf_ray.common.interrupts import is_abandoned_call_running
 
 REFUSED, FAILED = 2, 1
 
 
+class _ToStandardError(logging.Handler):
+    """Looks the stream up each time, as a progress bar replaces it to keep lines above itself."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"note: {printable(record.getMessage())}", file=sys.stderr)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     given = list(sys.argv[1:] if arguments is None else arguments)
-    notes = logging.StreamHandler()
-    notes.setFormatter(logging.Formatter("note: %(message)s"))
+    notes, can_resume = _ToStandardError(), False
     log.addHandler(notes)
     log.propagate = False
     try:
         parsed = build_parser().parse_args(given)
+        can_resume = hasattr(parsed, "resume") and (
+            parsed.command != "solve" or bool(parsed.address)
+        )
         from opf_ray.cli import commands
 
         return getattr(commands, parsed.command)(parsed) or 0
@@ -29,7 +39,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             traceback.print_exc()
         cause = getattr(error, "cause", error)  # Ray wraps what a worker raised
         refused = isinstance(cause, InputError)
-        print(f"opf-ray: {_explain(cause if refused else error)}", file=sys.stderr)
+        hint = "; --resume continues from what was finished"
+        hint *= can_resume and isinstance(error, KeyboardInterrupt)
+        print(
+            f"opf-ray: {_explain(cause if refused else error)}{hint}", file=sys.stderr, flush=True
+        )
+        if arguments is None and is_abandoned_call_running():
+            os._exit(FAILED)
         return REFUSED if refused else FAILED
     finally:
         log.removeHandler(notes)
@@ -38,10 +54,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _explain(error: BaseException) -> str:
     if isinstance(error, KeyboardInterrupt):
-        return "interrupted; --resume continues from what was finished"
+        return "interrupted"
     text = " ".join(str(error).split())
     if isinstance(error, InputError):
-        return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+        return printable(text)
     if isinstance(error, OSError) and error.errno:
         return f"{os.strerror(error.errno)}: {error.filename or text}"
     return f"{type(error).__name__}: {text[-400:]} (--debug shows the traceback)"

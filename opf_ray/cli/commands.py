@@ -4,14 +4,20 @@ import dataclasses
 import json
 import sys
 from argparse import Namespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from opf_ray.common import config
+from opf_ray.common.errors import InputError, printable
 from opf_ray.common.progress import Display
+
+if TYPE_CHECKING:
+    from opf_ray.tables.options import TableOptions
+
+TABLE_OPTIONS = ("encoding", "decimal", "sheet", "ids", "unit")
 
 
 def _given(parsed: Namespace, kind: type[config.Config]) -> dict[str, Any]:
-    values = {name: getattr(parsed, name) for name in kind.model_fields}
+    values = {name: getattr(parsed, name, None) for name in kind.model_fields}
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -26,7 +32,13 @@ def _pick(parsed: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _inputs(parsed: Namespace) -> dict[str, Any]:
-    return _pick(parsed, "resume", "loads", "data", "encoding", "decimal")
+    return _pick(parsed, "resume", "loads", "data")
+
+
+def _table(parsed: Namespace) -> "TableOptions":
+    from opf_ray.tables.options import TableOptions
+
+    return TableOptions(**_pick(parsed, *TABLE_OPTIONS))
 
 
 def _say_where(what: str, out: str) -> None:
@@ -45,29 +57,39 @@ def train(parsed: Namespace) -> None:
     options = _options(parsed, config.TrainConfig)
     from opf_ray.workflows.train import train
 
-    train(parsed.grid, parsed.out, **_inputs(parsed), **options)
+    train(parsed.grid, parsed.out, **_inputs(parsed), **_pick(parsed, *TABLE_OPTIONS), **options)
     _say_where("solver and report.html", parsed.out)
 
 
 def solve(parsed: Namespace) -> None:
-    from opf_ray.workflows.solve import solve_file
+    settings = config.validate(config.Config, _given(parsed, config.Config))
+    from opf_ray.solver import plan
+    from opf_ray.workflows.solve import Job, solve_file
 
-    options = _pick(parsed, "encoding", "decimal", "tolerance", "fallback", "repair")
+    choices = _pick(parsed, "tolerance", "repair", "fallback", "optimal")
+    wishes, extras = plan(**choices, extras=parsed.extras or ())
+    if parsed.report and wishes.repair and wishes.fallback:  # it shows prices
+        wishes = dataclasses.replace(wishes, optimal=True, prices=True)
+    job = Job(wishes, extras, parsed.outages, is_studied=bool(parsed.report))
+    more = _pick(parsed, "report", "resume") | {"table": _table(parsed)}
     with Display() as display:
-        display.say(solve_file(parsed.run, parsed.loads, parsed.out, display, **options))
+        display.say(
+            solve_file(parsed.run, parsed.loads, parsed.out, job, settings, display, **more)
+        )
     _say_where("dispatch", parsed.out)
+    if parsed.report:
+        _say_where("report", parsed.report)
 
 
 def label(parsed: Namespace) -> None:
-    settings = config.validate(config.LabelConfig, _options(parsed, config.LabelConfig))
-    from opf_ray.tables.grids import load_grid
-    from opf_ray.workflows.label import Source, label
+    options = _options(parsed, config.LabelConfig)
+    from opf_ray.workflows.label import label
 
-    grid = load_grid(parsed.grid, flow_limit=settings.flow_limit)
-    source = Source(grid, settings, parsed.samples, parsed.loads, parsed.encoding, parsed.decimal)
+    source = _pick(parsed, "samples", "resume") | {"file": parsed.loads, "table": _table(parsed)}
     with Display() as display:
-        total, unsolved = label(source, parsed.out, display, resume=parsed.resume)
-    _say_where(f"{total:,} rows ({unsolved:,} unsolved)", parsed.out)
+        counts = label(parsed.grid, options, parsed.out, display, **source)
+    rows, unsolved, to_ipopt = (f"{counts[name]:,}" for name in ("rows", "unsolved", "to_ipopt"))
+    _say_where(f"{rows} rows ({unsolved} unsolved; {to_ipopt} went to Ipopt)", parsed.out)
 
 
 def evaluate(parsed: Namespace) -> None:
@@ -87,7 +109,9 @@ def tune(parsed: Namespace) -> None:
     from opf_ray.workflows.tune import tune
 
     with Display() as display:
-        best = tune(parsed.grid, parsed.out, options, display, **_inputs(parsed))
+        best = tune(
+            parsed.grid, parsed.out, options, display, **_inputs(parsed), table=_table(parsed)
+        )
     print(best)
     _say_where("solver, best.toml, trials.csv and report.html", parsed.out)
 
@@ -116,23 +140,33 @@ def reproduce(parsed: Namespace) -> None:
 
 
 def inspect(parsed: Namespace) -> None:
-    flow_limit = _options(parsed, config.Config).get("flow_limit")
-    from opf_ray.tables.grids import load_grid
-    from opf_ray.workflows.inspect import describe, write_template
+    settings = config.validate(config.Config, _options(parsed, config.Config))
+    from opf_ray.workflows.inspect import describe, elements, write_template
+    from opf_ray.workflows.solve import open_solver
 
-    grid = load_grid(parsed.grid, flow_limit=flow_limit)
+    if parsed.all_columns and not parsed.template:
+        raise InputError("--all-columns goes with --template FILE")
+    solver = open_solver(parsed.grid, settings)
     if parsed.template:
-        write_template(grid, parsed.template)
+        write_template(solver.grid, parsed.template, all_columns=parsed.all_columns)
         _say_where("template", parsed.template)
-    description = describe(grid)
+    description, listed = describe(solver), elements(solver) if parsed.elements else []
     if parsed.json:
-        _print_json(description)
+        _print_json(description | ({"elements": listed} if listed else {}))
         return
     del description["notes"]  # already on standard error
     missing = {"cost": "no solution found at nominal load", "capacity_mw": "unlimited"}
     for name, value in description.items():
         shown = f"{value:,.10g}" if isinstance(value, float) else value
-        print(f"{name.replace('_', ' '):<15} {missing[name] if value is None else shown}")
+        if value is not None or name in missing:
+            print(
+                f"{name.replace('_', ' '):<15} {printable(missing[name] if value is None else shown)}"
+            )
+    print("" if listed else "--elements lists each with its name and buses")
+    for element in listed:
+        off = "" if element["in_service"] else "  (out of service)"
+        buses, title = ", ".join(element["buses"]), element["name"] or ""
+        print(printable(f"{element['element']:<16} {buses:<24} {title}{off}").rstrip())
 
 
 def export(parsed: Namespace) -> None:

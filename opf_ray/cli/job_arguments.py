@@ -1,13 +1,14 @@
 """Rewrites a command so that it means the same on a cluster's head."""
 
+import re
 from itertools import pairwise
 from pathlib import Path, PurePosixPath
 
 from opf_ray.cli.parser import build_parser
 from opf_ray.common.errors import InputError
 
-READ = ("grid", "run", "loads", "data", "config")
-WRITTEN = ("--out", "--template")
+READ = ("grid", "run", "loads", "data", "config", "costs")
+WRITTEN = ("--out", "--template", "--report")
 # A job's working folder is deleted when it ends.
 RESULTS = PurePosixPath("~/opf-ray-runs")
 
@@ -24,10 +25,10 @@ def for_cluster(given: list[str]) -> tuple[list[str], dict[str, Path]]:
     renamed, files = {}, {}
     for role in READ:
         value = getattr(parsed, role, None)
-        if value is None or "://" in value or (role == "grid" and not Path(value).suffix):
+        if value is None or "://" in value or (role in ("grid", "run") and _is_built_in(value)):
             continue
         path = Path(value).expanduser()
-        if role == "run" and (path / "model.safetensors").is_file():
+        if role in ("run", "grid") and (path / "model.safetensors").is_file():
             path /= "model.safetensors"
         if path.exists():
             renamed[value] = f"inputs/{role}/{path.resolve().name}"
@@ -45,6 +46,10 @@ def for_cluster(given: list[str]) -> tuple[list[str], dict[str, Path]]:
         for before, word in pairwise(split)
     ]
     return [split[0], *rewritten], files
+
+
+def _is_built_in(name: str) -> bool:
+    return bool(re.fullmatch(r"case\d+|pglib_opf_\w+", name)) and not Path(name).is_dir()
 
 
 def _on_head(location: str) -> str:

@@ -9,8 +9,9 @@ from opf_ray import __version__
 from opf_ray.common.config import Config, LabelConfig, ReproduceConfig, TrainConfig, TuneConfig
 from opf_ray.common.errors import InputError
 
-GRID = "a built-in name such as case118, a PGLib name, or a .m, .mat or .json file"
+GRID = "a built-in name such as case118, a PGLib name, or a .m, .mat, .raw or .json file"
 RUN = "a run folder or its model.safetensors"
+READING = {"flow_limit", "dc_lines", "costs"}
 FIRST_ADVANCED = "initial_samples"
 
 
@@ -59,11 +60,21 @@ def build_parser() -> argparse.ArgumentParser:
 
     sub = command(
         "solve",
-        "dispatch for every row of a table",
-        ("run", RUN),
-        ("loads", "a .csv, .xlsx or .parquet file"),
+        "dispatch for each scenario of a table",
+        ("run", f"{RUN}; or, for exact answers with no training, a grid: {GRID}"),
+        ("loads", "a .csv, .csv.gz, .xlsx or .parquet file, or a folder of Parquet files"),
     )
     _output(sub, "a .csv or .parquet file", resumable=False)
+    sub.add_argument("--optimal", action="store_true", help="carry every scenario to its optimum")
+    sub.add_argument(
+        "--extras", metavar="LIST", help="more columns: any of prices,flows,limits,origin"
+    )
+    sub.add_argument(
+        "--outages",
+        choices=("branches", "generators", "all"),
+        help="each scenario intact, then under each single outage",
+    )
+    sub.add_argument("--report", metavar="FILE.html", help="draw a study; implies --optimal")
     sub.add_argument(
         "--tolerance",
         type=float,
@@ -75,32 +86,39 @@ def build_parser() -> argparse.ArgumentParser:
         "--no-fallback",
         dest="fallback",
         action="store_false",
-        help="never solve exactly; mark rows as violated",
+        help="never solve from scratch; what the repair cannot mend is violated",
     )
     sub.add_argument(
         "--no-repair",
         dest="repair",
         action="store_false",
-        help="take the network's answer as it is",
+        help="skip the repair: a few steps of the exact solver from the network's answer",
     )
     _text_format(sub)
+    _flags(sub, Config, only={*READING, "labelers", "label_timeout", "resource_timeout"})
+    sub.add_argument("--address", help="spread the table over a Ray cluster, HOST:PORT or auto")
+    sub.add_argument(
+        "--resume", action="store_true", help="with --address, continue an interrupted solve"
+    )
 
-    sub = command("label", "exact optima, on the labeler pool", ("grid", GRID))
+    sub = command(
+        "label", "labels, the exact optima of scenarios, on the labeler pool", ("grid", GRID)
+    )
     source = sub.add_mutually_exclusive_group(required=True)
-    source.add_argument("--loads", metavar="FILE", help="a table of loads")
-    source.add_argument("--samples", type=count, metavar="N", help="sample this many loads")
+    source.add_argument("--loads", metavar="FILE", help="a table of scenarios")
+    source.add_argument("--samples", type=count, metavar="N", help="sample this many scenarios")
     _output(sub, "a .csv or .parquet file, or a folder for Parquet shards")
     _text_format(sub)
     _options(sub, LabelConfig)
 
-    sub = command("evaluate", "violation, cost gap and speed on unseen loads", ("run", RUN))
+    sub = command("evaluate", "violation, cost gap and speed on unseen scenarios", ("run", RUN))
     sub.add_argument(
-        "--samples", type=count, default=1000, metavar="N", help="fresh loads (default: 1000)"
+        "--samples", type=count, default=1000, metavar="N", help="fresh scenarios (default: 1000)"
     )
     sub.add_argument("--json", action="store_true", help="print one JSON object")
-    _options(sub, Config, labeler="the run's")
+    _options(sub, Config, hidden=READING - {"flow_limit"})
 
-    trainer("tune", "search lambda and xi with Ray Tune", TuneConfig)
+    trainer("tune", "search the miner's lambda and xi with Ray Tune", TuneConfig)
 
     sub = command("submit", "run another command as a Ray job")
     sub.usage = "opf-ray submit --address URL -- COMMAND ..."
@@ -119,12 +137,18 @@ def build_parser() -> argparse.ArgumentParser:
 
     sub = command("reproduce", "the paper's tables and figures")
     _output(sub, "a new folder")
-    _options(sub, ReproduceConfig)
+    _options(sub, ReproduceConfig, hidden=READING - {"flow_limit"})
 
-    sub = command("inspect", "how a grid was understood", ("grid", GRID))
+    sub = command("inspect", "how a grid was understood", ("grid", f"{GRID}; or {RUN}"))
     sub.add_argument("--json", action="store_true", help="print one JSON object")
     sub.add_argument("--template", metavar="FILE", help="write the input columns, at nominal load")
-    _options(sub, Config, hidden={*Config.model_fields} - {"flow_limit"})
+    sub.add_argument(
+        "--all-columns",
+        action="store_true",
+        help="with --template: also statuses, limits and scales",
+    )
+    sub.add_argument("--elements", action="store_true", help="list them with their names and buses")
+    _options(sub, Config, hidden={*Config.model_fields} - READING)
 
     sub = command("export", "write a solver as one ONNX file", ("run", RUN))
     _output(sub, "a .onnx file", resumable=False)
@@ -142,26 +166,45 @@ def _text_format(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--decimal", choices=".,", metavar="MARK", help="its decimal mark (default: detected)"
     )
+    parser.add_argument(
+        "--sheet", metavar="NAME", help="of an xlsx file (default: the one with loads)"
+    )
+    parser.add_argument(
+        "--ids", choices=("load", "sgen", "bus"), help="what a header of plain numbers counts"
+    )
+    parser.add_argument(
+        "--unit", choices=("MW", "kW", "W"), help="of powers whose header names none (default: MW)"
+    )
 
 
 def _options(
     parser: argparse.ArgumentParser,
     kind: type[Config],
     hidden: typing.Container[str] = (),
-    **shown_defaults: str,
 ) -> None:
     parser.add_argument(
         "--config", metavar="FILE.toml", help="options from a file; a flag beats it"
     )
+    _flags(parser, kind, kind.model_fields, hidden)
+
+
+def _flags(
+    parser: argparse.ArgumentParser,
+    kind: type[Config],
+    only: typing.Container[str],
+    hidden: typing.Container[str] = (),
+) -> None:
     group: Any = parser
     for name, field in kind.model_fields.items():
+        if name not in only:
+            continue
         if name == FIRST_ADVANCED:
             group = parser.add_argument_group(
                 "budgets, network and miner (defaults: docs/tuning.md)"
             )
         elif name == "trials":
             group = parser.add_argument_group("the search")
-        default = shown_defaults.get(name, field.default)
+        default = field.default
         if isinstance(default, tuple):
             default = " ".join(map(str, default)) or None
         text = f"{field.description}" + ("" if default is None else f" (default: {default})")

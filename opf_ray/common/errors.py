@@ -2,7 +2,9 @@
 
 import importlib
 import logging
-from collections.abc import Iterable
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 log = logging.getLogger("opf_ray")
@@ -23,8 +25,28 @@ def import_extra(module: str, extra: str) -> ModuleType:
         ) from error
 
 
+def printable(text: object) -> str:
+    """A user's text cannot steer the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
 def some(items: Iterable[object], most: int = 5) -> str:
     """List the first few items for a one-line message."""
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
+
+
+@contextmanager
+def notes_held_back() -> Iterator[None]:
+    """For reading a table again: this thread's notes were given the first time."""
+    thread = threading.get_ident()
+
+    def is_from_elsewhere(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    log.addFilter(is_from_elsewhere)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_from_elsewhere)

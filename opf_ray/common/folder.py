@@ -1,12 +1,8 @@
 """A local or remote folder whose files appear whole or not at all."""
 
-import json
 import os
 import secrets
 import socket
-import sys
-import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,11 +11,10 @@ from typing import Union
 import pyarrow as pa
 from pyarrow import fs
 
-from opf_ray.common.errors import InputError, log
+from opf_ray.common import locks, s3
+from opf_ray.common.errors import InputError
 
 Location = Union[str, os.PathLike[str], "Folder"]
-LEASE = "_lease.json"
-LEASE_RENEWAL, LEASE_EXPIRY = 5.0, 30.0  # seconds
 PARTIAL = ".partial"
 
 
@@ -81,12 +76,14 @@ class Folder:
         return self.filesystem.get_file_info(self._at(name)).type == fs.FileType.Directory
 
     def names(self) -> list[str]:
-        """Without unfinished files and the lease."""
+        """Without unfinished files and locks."""
         if self.filesystem.get_file_info(self.path).type == fs.FileType.File:
             raise InputError(f"{self} is a file, not a folder")
         found = self.filesystem.get_file_info(fs.FileSelector(self.path, allow_not_found=True))
         names = (info.base_name for info in found)
-        return sorted(name for name in names if name != LEASE and not name.endswith(PARTIAL))
+        return sorted(
+            name for name in names if name not in locks.NAMES and not name.endswith(PARTIAL)
+        )
 
     def open(self, name: str) -> pa.NativeFile:
         if self.filesystem.get_file_info(self._at(name)).type != fs.FileType.File:
@@ -110,9 +107,24 @@ class Folder:
         try:
             with self.filesystem.open_output_stream(partial, compression=None) as file:
                 yield file
+                size = file.tell()
             if self.is_local:
                 with open(partial, "r+b") as written:
                     os.fsync(written.fileno())
+        except BaseException:
+            with suppress(OSError):
+                self.filesystem.delete_file(partial)
+            raise
+        self._publish(partial, name, size)
+
+    def _publish(self, partial: str, name: str, size: int) -> None:
+        if self.filesystem.type_name == "s3" and size > s3.COPY_LIMIT:
+            s3.copy_in_parts(
+                self.filesystem, partial, self._at(name)
+            )  # if it fails, keep the upload
+            self.filesystem.delete_file(partial)
+            return
+        try:
             self.filesystem.move(partial, self._at(name))
         except BaseException:
             with suppress(OSError):
@@ -137,79 +149,25 @@ class Folder:
     def delete(self) -> None:
         self.filesystem.delete_dir(self.path)
 
+    def sweep(self) -> None:
+        """Delete what killed writers left."""
+        everything = fs.FileSelector(self.path, allow_not_found=True, recursive=True)
+        for info in self.filesystem.get_file_info(everything):
+            if info.base_name.startswith(".") and info.base_name.endswith(PARTIAL):
+                with suppress(FileNotFoundError):
+                    self.filesystem.delete_file(info.path)
+
     @contextmanager
     def lock(self) -> Iterator[None]:
         """Refuse if another driver is writing here. A killed driver's lock ends by itself."""
         is_new = self.is_local and not os.path.exists(self.path)
         self.create()
-        with self._flock() if self.is_local and sys.platform != "win32" else self._lease():
-            everything = fs.FileSelector(self.path, allow_not_found=True, recursive=True)
-            for info in self.filesystem.get_file_info(everything):
-                if info.base_name.startswith(".") and info.base_name.endswith(PARTIAL):
-                    self.filesystem.delete_file(info.path)
-            try:
+        try:
+            with locks.held(self):
+                self.sweep()
                 yield
-            except InputError:
-                if is_new and not os.listdir(self.path):
+        except InputError:
+            if is_new:
+                with suppress(OSError):  # unless it is empty
                     os.rmdir(self.path)
-                raise
-
-    def _busy(self) -> InputError:
-        return InputError(f"{self} is being written by another opf-ray process")
-
-    @contextmanager
-    def _flock(self) -> Iterator[None]:
-        import fcntl
-
-        handle = os.open(self.path, os.O_RDONLY)
-        try:
-            try:
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise self._busy() from None
-            yield
-        finally:
-            os.close(handle)
-
-    @contextmanager
-    def _lease(self) -> Iterator[None]:
-        """Object stores have no locks: the holder keeps rewriting a file, and others watch it."""
-        if (seen := self._read_lease()) is not None:
-            log.warning(
-                "%s is leased; waiting up to %d s to see if it is in use", self, LEASE_EXPIRY
-            )
-            deadline = time.monotonic() + LEASE_EXPIRY
-            while time.monotonic() < deadline and (now := self._read_lease()) is not None:
-                if now != seen:
-                    raise self._busy()
-                time.sleep(LEASE_RENEWAL / 5)
-        owner, released = secrets.token_hex(8), threading.Event()
-
-        def renew() -> None:
-            with self.filesystem.open_output_stream(self._at(LEASE)) as file:
-                file.write(json.dumps({"owner": owner, "time": time.time()}).encode())
-
-        def keep() -> None:
-            while not released.wait(LEASE_RENEWAL):
-                with suppress(OSError):
-                    renew()
-
-        renew()
-        time.sleep(LEASE_RENEWAL / 5)  # of two drivers that start together, the later write wins
-        if owner.encode() not in (self._read_lease() or b""):
-            raise self._busy()
-        keeper = threading.Thread(target=keep, daemon=True)
-        keeper.start()
-        try:
-            yield
-        finally:
-            released.set()
-            keeper.join()
-            with suppress(OSError):
-                self.filesystem.delete_file(self._at(LEASE))
-
-    def _read_lease(self) -> bytes | None:
-        try:
-            return self.read(LEASE)
-        except (InputError, FileNotFoundError):
-            return None
+            raise

@@ -11,11 +11,12 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import ray
+from ray.autoscaler.sdk import request_resources
 from threadpoolctl import threadpool_limits
 
 from opf_ray.common.arrays import Floats
@@ -23,6 +24,7 @@ from opf_ray.common.config import Config
 from opf_ray.common.errors import InputError, log
 from opf_ray.common.progress import SILENT, Advance, Display
 from opf_ray.distributed.metrics import PoolMetrics
+from opf_ray.distributed.requests import LoadsRequest, Request, Task, rows_per_chunk
 from opf_ray.distributed.session import Cluster
 from opf_ray.grid import Grid
 from opf_ray.labeling.labeler import ExactLabeler
@@ -30,7 +32,7 @@ from opf_ray.labeling.labels import Labels
 
 CHUNK_SECONDS = 1.0
 CHUNKS_PER_SECOND = 20  # a large pool gets longer chunks, to spare the driver
-MAX_CHUNK_ROWS = 400  # the driver holds a few chunks for each labeler
+LEAST_CHUNK_SECONDS = 0.05  # a shorter one would cost more to send than to solve
 IDLE_SECONDS = 120.0
 TICK = 0.25
 STRIKES = 3
@@ -40,7 +42,7 @@ MAX_FAILURES_WITHOUT_SUCCESS = 12
 class LabelerActor:
     def __init__(self, make: Callable[[Grid], Any], grid: Grid) -> None:
         self._labeler = make(grid)
-        self._labeler.label(grid.nominal[None])  # build now, so that no chunk is timed with it
+        self._labeler.prepare()  # now, so that no chunk is timed with it
         threadpool_limits(1)
         if hasattr(os, "nice"):
             os.nice(5)  # a trainer that shares the CPUs is on the critical path
@@ -48,31 +50,21 @@ class LabelerActor:
     def node(self) -> str:
         return ray.get_runtime_context().get_node_id()
 
-    def label(self, loads: Floats) -> tuple[Labels, float]:
+    def run(self, task: Task) -> tuple[int, Any, float]:
         began = time.perf_counter()
-        return self._labeler.label(loads), time.perf_counter() - began
-
-
-@dataclass(eq=False)
-class _Request:
-    loads: Floats
-    first_row: int
-    advance: Advance
-    future: Future[Labels] = field(default_factory=Future)
-    parts: dict[int, Labels] = field(default_factory=dict)
-    done: int = 0
+        return *task(self._labeler), time.perf_counter() - began
 
 
 @dataclass
 class _Chunk:
-    request: _Request
+    request: Request
     start: int
     stop: int
     strikes: int = 0
 
     @property
-    def loads(self) -> Floats:
-        return self.request.loads[self.start : self.stop]
+    def rows(self) -> float:
+        return (self.stop - self.start) * self.request.rows_per_unit
 
 
 @dataclass(eq=False)
@@ -93,23 +85,26 @@ class LabelerPool:
         *,
         make: Callable[[Grid], Any] | None = None,
         cpus: float = 1,
+        room: float = 0,
     ) -> None:
+        """Each labeler takes `cpus`. With `room`, that much of the cluster stays free for others."""
+        self._room, self._wanted = room, 0
         self._cluster, self._grid, self._config, self._display = cluster, grid, config, display
         self._make, self._cpus = make or partial(ExactLabeler, solver=config.labeler), cpus
         self._grid_ref, self._actor_class = ray.put(grid), ray.remote(LabelerActor)
         self._metrics = PoolMetrics()
         self._events: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
-        self._requests: set[_Request] = set()
+        self._requests: set[Request] = set()
         self._waiting: deque[_Chunk] = deque()
         self._workers: set[_Worker] = set()
         self._idle: list[_Worker] = []
-        self._rows_waiting = self._failures_in_a_row = self._rows_at_tick = 0
+        self._rows_waiting, self._failures_in_a_row, self._rows_at_tick = 0.0, 0, 0
         self._ticked = self._served = time.monotonic()
         self._error: BaseException | None = None
         self.size = config.labelers or 1
         self.seconds_per_row = CHUNK_SECONDS
         self.rows_by_node: Counter[str] = Counter()
-        self.failures = 0
+        self.failures, self.busy_seconds = 0, 0.0
         self.set_aside: list[int] = []
         self._thread = threading.Thread(target=self._run, name="labeler pool", daemon=True)
         self._thread.start()
@@ -122,6 +117,13 @@ class LabelerPool:
         self._thread.join()
         for worker in self._workers:
             ray.kill(worker.actor)
+        self.withdraw()
+
+    def withdraw(self) -> None:
+        """The wish for more nodes, which would outlive the pool."""
+        if self._wanted and self._cluster.can_grow:
+            request_resources(bundles=[])
+        self._wanted = 0
 
     @property
     def running(self) -> int:
@@ -129,7 +131,7 @@ class LabelerPool:
 
     @property
     def rows_to_keep_busy(self) -> int:
-        return math.ceil(3 * self.size * self._chunk_rows)
+        return math.ceil(3 * self.size * min(self._chunk_rows, rows_per_chunk(self._grid)))
 
     @property
     def _chunk_seconds(self) -> float:
@@ -137,7 +139,7 @@ class LabelerPool:
 
     @property
     def _chunk_rows(self) -> float:
-        return min(max(1, self._chunk_seconds / self.seconds_per_row), MAX_CHUNK_ROWS)
+        return max(1, self._chunk_seconds / self.seconds_per_row)
 
     def submit(
         self, loads: Floats, first_row: int = 0, advance: Advance | None = None
@@ -146,9 +148,15 @@ class LabelerPool:
         finish = None
         if advance is None:
             advance, finish = self._display.start("labeling", len(loads))
-        request = _Request(loads, first_row, advance)
+        request = LoadsRequest(self._grid, loads, first_row, advance)
         if finish:
             request.future.add_done_callback(lambda _: finish())
+        return self.ask(request)
+
+    def label(self, loads: Floats) -> Labels:
+        return self.submit(loads).result()
+
+    def ask(self, request: Request) -> Future[Any]:
         self._events.put(partial(self._accept, request))
         return request.future
 
@@ -172,29 +180,31 @@ class LabelerPool:
                     self._requests.pop().future.set_exception(self._error)
                 self._waiting.clear()
 
-    def _accept(self, request: _Request) -> None:
-        if not len(request.loads):
-            request.future.set_result(Labels.unsolved(self._grid, request.loads))
-            return
+    def _accept(self, request: Request) -> None:
         self._requests.add(request)
-        self._waiting.append(_Chunk(request, 0, len(request.loads)))
-        self._rows_waiting += len(request.loads)
+        self._queue(_Chunk(request, 0, request.size), first=False)
+        self._finish(request, 0)
+
+    def _queue(self, chunk: _Chunk, *, first: bool = True) -> None:
+        if chunk.start < chunk.stop:
+            (self._waiting.appendleft if first else self._waiting.append)(chunk)
+            self._rows_waiting += chunk.rows
 
     def _dispatch(self) -> None:
         while self._idle and self._waiting:
             worker, chunk = self._idle.pop(), self._waiting.popleft()
+            request = chunk.request
             # Chunks shrink towards the end, so that all labelers finish together.
             fair = self._rows_waiting / (2 * len(self._workers))
-            size = math.ceil(min(self._chunk_rows, fair))
+            rows = min(self._chunk_rows, max(fair, LEAST_CHUNK_SECONDS / self.seconds_per_row))
+            size = min(math.ceil(rows / request.rows_per_unit), request.most)
             size = 1 if chunk.strikes else size  # alone, a deadly load shows itself
-            if chunk.start + size < chunk.stop:
-                self._waiting.appendleft(
-                    _Chunk(chunk.request, chunk.start + size, chunk.stop, chunk.strikes)
-                )
-                chunk.stop = chunk.start + size
-            self._rows_waiting -= chunk.stop - chunk.start
+            self._rows_waiting -= chunk.rows
+            self._queue(replace(chunk, start=chunk.start + size))
+            chunk.stop = min(chunk.stop, chunk.start + size)
             worker.chunk, worker.since = chunk, time.monotonic()
-            self._when_done(worker.actor.label.remote(chunk.loads), worker, self._labeled)
+            task = request.task(chunk.start, chunk.stop)
+            self._when_done(worker.actor.run.remote(task), worker, self._answered)
 
     def _when_done(
         self, ref: ray.ObjectRef, worker: _Worker, then: Callable[[_Worker, Any], None]
@@ -214,26 +224,25 @@ class LabelerPool:
     def _started(self, worker: _Worker, node: str) -> None:
         worker.node = node
 
-    def _labeled(self, worker: _Worker, answer: tuple[Labels, float]) -> None:
-        labels, seconds = answer
-        assert worker.chunk is not None and worker.node is not None
-        weight = 0.3 if self.rows_by_node else 1.0
-        self.seconds_per_row += weight * (max(seconds / len(labels), 1e-6) - self.seconds_per_row)
-        self.rows_by_node[worker.node] += len(labels)
+    def _answered(self, worker: _Worker, answer: tuple[int, Any, float]) -> None:
+        (units, outcome, seconds), chunk = answer, worker.chunk
+        assert chunk is not None and worker.node is not None
+        rows = chunk.request.receive(chunk.start, outcome)
+        # One row alone is slower than in a batch, so short chunks teach little.
+        weight = 0.3 if seconds > LEAST_CHUNK_SECONDS / 2 and self.rows_by_node else 1.0
+        self.seconds_per_row += weight * (max(seconds / rows, 1e-6) - self.seconds_per_row)
+        self.rows_by_node[worker.node] += rows
+        self.busy_seconds += seconds
         self._failures_in_a_row = 0
-        self._metrics.labels.inc(len(labels))
-        self._deliver(worker.chunk, labels)
+        self._metrics.labels.inc(rows)
+        self._queue(_Chunk(chunk.request, chunk.start + units, chunk.stop))
+        self._finish(chunk.request, units)
 
-    def _deliver(self, chunk: _Chunk, labels: Labels) -> None:
-        request = chunk.request
-        request.parts[chunk.start] = labels
-        request.done += len(labels)
-        request.advance(len(labels))
-        if request.done == len(request.loads) and request in self._requests:
+    def _finish(self, request: Request, units: int) -> None:
+        request.done += units
+        if request.done == request.size and request in self._requests:
             self._requests.remove(request)
-            request.future.set_result(
-                Labels.join([request.parts[k] for k in sorted(request.parts)])
-            )
+            request.future.set_result(request.result())
 
     def _release(self, worker: _Worker) -> None:
         self._workers.remove(worker)
@@ -253,12 +262,12 @@ class LabelerPool:
         chunk.strikes += 1
         if chunk.strikes < STRIKES or chunk.stop - chunk.start > 1:
             log.warning("a labeler was lost (%s); its work is redone", cause[:120])
-            self._waiting.appendleft(chunk)
-            self._rows_waiting += chunk.stop - chunk.start
-        else:
-            self.set_aside.append(row := chunk.request.first_row + chunk.start + 1)
+            self._queue(chunk)
+            return
+        if (row := chunk.request.give_up(chunk.start)) is not None:
+            self.set_aside.append(row)
             log.warning("load %d ended %d labelers; it is set aside as unsolved", row, STRIKES)
-            self._deliver(chunk, Labels.unsolved(self._grid, chunk.loads))
+        self._finish(chunk.request, 1)
 
     def _tick(self) -> None:
         now = time.monotonic()
@@ -270,10 +279,15 @@ class LabelerPool:
         self._ticked, self._rows_at_tick = now, rows
         patience = self._config.label_timeout + 3 * self._chunk_seconds
         for worker in list(self._workers):
-            if worker.chunk is not None and now - worker.since > patience:
-                self._lost(worker, f"no answer in {patience:.0f} s")
+            expected = 3 * worker.chunk.rows * self.seconds_per_row if worker.chunk else 0.0
+            if worker.chunk is not None and now - worker.since > max(
+                patience, expected * bool(self.rows_by_node)
+            ):
+                self._lost(worker, f"no answer in {now - worker.since:.0f} s")
             elif worker.chunk is None and not self._waiting and now - worker.since > IDLE_SECONDS:
                 self._release(worker)
+        if self._wanted and not self._workers and not self._waiting:
+            self.withdraw()
         if self.running or not self._waiting:
             self._served = now
         elif now - self._served > self._config.resource_timeout:
@@ -292,11 +306,19 @@ class LabelerPool:
         self.size = self._config.labelers or capacity
         if not self._cluster.can_grow and self._cpus:
             self.size = min(self.size, capacity)
+        if self._room:
+            # Labelers that wait for a node would take that room, so the wish goes another way.
+            if self._cluster.can_grow and self.size != self._wanted:
+                request_resources(num_cpus=math.ceil(self.size * self._cpus + self._room))
+            self._wanted = self.size
+            self.size = max(1, min(self.size, int((capacity - self._room) / self._cpus)))
         options: dict[str, Any] = {"num_cpus": self._cpus, "scheduling_strategy": "SPREAD"}
         if plain and gpus:
             options["label_selector"] = {"ray.io/node-id": f"!in({','.join(gpus)})"}
         busy = sum(worker.chunk is not None for worker in self._workers)
-        for _ in range(min(self.size, busy + self._rows_waiting) - len(self._workers)):
+        for _ in range(
+            min(self.size, busy + sum(c.stop - c.start for c in self._waiting)) - len(self._workers)
+        ):
             actor = self._actor_class.options(**options).remote(self._make, self._grid_ref)
             self._workers.add(worker := _Worker(actor, since=now))
             self._when_done(actor.node.remote(), worker, self._started)

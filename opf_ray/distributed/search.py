@@ -7,17 +7,19 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from typing import Any
 
 import ray
 from ray import tune
+from ray.exceptions import RayError
 from ray.tune.schedulers import ASHAScheduler
 from ray.tune.search.basic_variant import BasicVariantGenerator
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from opf_ray.common.arrays import Floats
 from opf_ray.common.config import TuneConfig
+from opf_ray.common.errors import InputError
 from opf_ray.distributed import actors, guard
 from opf_ray.distributed.pool import LabelerPool
 from opf_ray.distributed.session import Cluster
@@ -38,9 +40,12 @@ Trial = Callable[[int, str], Iterator[tuple[int, float]]]  # number, device -> (
 
 class _PoolHost:
     def __init__(self, cluster: Cluster, grid: Grid, config: TuneConfig) -> None:
-        self._pool = LabelerPool(cluster, grid, config, cpus=SHARE)
+        self._pool = LabelerPool(cluster, grid, config, cpus=SHARE, room=SHARE)
         self._asked: dict[bytes, Future[Labels]] = {}
         self._lock = threading.Lock()
+
+    def close(self) -> None:
+        self._pool.__exit__()
 
     def label(self, loads: Floats) -> Labels:
         """Trials share a seed, so all ask for the same sampled loads. Those are labeled once."""
@@ -59,6 +64,9 @@ class SharedLabeler:
 
     def submit(self, loads: Floats) -> Future[Labels]:
         return self._host.label.remote(loads).future()
+
+    def label(self, loads: Floats) -> Labels:
+        return self.submit(loads).result()
 
 
 class OnDriverNode:
@@ -85,11 +93,12 @@ def _beside_driver(kind: type, *arguments: Any, concurrency: int = 1) -> Iterato
 @contextmanager
 def shared_pool(cluster: Cluster, grid: Grid, config: TuneConfig) -> Iterator[SharedLabeler]:
     """Made by the driver, so its labelers stay outside the trials' placement groups."""
-    cpus = int(sum(cluster.supply("CPU").values()))
-    if config.labelers and cpus:  # more would leave no room for a trial
-        config = config.changed(labelers=min(config.labelers, 2 * cpus - 1))
     with _beside_driver(_PoolHost, cluster, grid, config, concurrency=256) as host:
-        yield SharedLabeler(host)
+        try:
+            yield SharedLabeler(host)
+        finally:
+            with suppress(RayError):
+                ray.get(host.close.remote(), timeout=30)
 
 
 @contextmanager
@@ -109,6 +118,8 @@ def search(
 
     def trainable(point: dict[str, Any], run: Trial) -> None:
         actors.use_threads(1)
+        if config.gpus and actors.device() == "cpu":
+            raise InputError("--gpus: Ray gave the trial a GPU, but torch cannot use it")
         for index, score in run(point["number"], actors.device()):
             tune.report({"round": index, "score": score})
 
@@ -129,6 +140,8 @@ def search(
     )
     space = {name: tune.choice([point[name] for point in points]) for name in points[0]}
     at_once = max(1, int(sum(cluster.supply("CPU").values())))
+    if cluster.can_grow and config.labelers:  # trials that do not fit ask for nodes too
+        at_once = max(at_once, config.labelers)
     # The trials' own folders hold all that a resumed search needs, so Tune's state is scratch.
     with (
         tempfile.TemporaryDirectory() as scratch,

@@ -25,6 +25,12 @@ class ExactLabeler:
             BuiltinSolver(grid, threads) if solver == "builtin" else OneByOne(grid, solver)
         )
 
+    def prepare(self) -> None:
+        """Build and compile."""
+        self.label(
+            self._grid.nominal[None].repeat(1 + 3 * isinstance(self._solver, BuiltinSolver), 0)
+        )
+
     def label(self, loads: Floats) -> Labels:
         if isinstance(self._solver, OneByOne):
             return self._solver.label(loads)

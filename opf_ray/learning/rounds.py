@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from opf_ray.inference.model import Model
 from opf_ray.labeling.labels import Labels
 
 COVERED = "nothing worth learning was found"
 ROUNDS_SPENT = "the round budget was spent"
 LABELS_SPENT = "the label budget was spent"
+REAL_DIFFERENCE = 1e-5  # PIPS itself stops about 1e-6 short
 
 
 @dataclass(frozen=True)
@@ -69,3 +72,41 @@ class Checkpoint:
     record: Record | None  # None before the first fit
     model: Model
     data: Labels
+
+
+@dataclass(frozen=True)
+class Audit:
+    """How a pandapower labeler's answers compare with some of a run's labels."""
+
+    rows: int
+    seconds: float
+    largest_difference: float  # of the cost, relative; positive where the label is dearer
+    missed: int  # scenarios that only it solved
+
+    @classmethod
+    def of(cls, ours: Labels, theirs: Labels, seconds: float) -> "Audit":
+        both = ours.is_solved & theirs.is_solved
+        size = np.maximum(np.abs(theirs.cost), 0.01 * np.nanmax(np.r_[np.abs(theirs.cost), 1e-9]))
+        differences = np.r_[0.0, ((ours.cost - theirs.cost) / size)[both]]
+        largest = float(differences[np.abs(differences).argmax()])
+        return cls(len(ours), seconds, largest, int((theirs.is_solved & ~ours.is_solved).sum()))
+
+    @property
+    def is_alarming(self) -> bool:
+        return self.missed > 0 or abs(self.largest_difference) > REAL_DIFFERENCE
+
+    def __str__(self) -> str:
+        if not self.rows:
+            return "training ended before a pandapower labeler had checked any label"
+        side = "dearer" if self.largest_difference > 0 else "cheaper"
+        found = (
+            f"a pandapower labeler solved {self.rows} labeled scenarios again; the largest "
+            f"disagreement is a label that is {side} by {100 * abs(self.largest_difference):.2g}%"
+        )
+        if self.missed:
+            found += f", and it solved {self.missed} that are labeled unsolved"
+        return (
+            f"{found}. The solvers disagree: the grid may have several local optima"
+            if self.is_alarming
+            else found
+        )

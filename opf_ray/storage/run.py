@@ -1,6 +1,7 @@
 """A run folder. `run.json` is written last in each round, so it names only what is complete."""
 
 import dataclasses
+import os
 from importlib import metadata
 from typing import Any
 
@@ -9,14 +10,14 @@ import pyarrow as pa
 
 from opf_ray.common.config import PLACEMENT, TrainConfig
 from opf_ray.common.errors import InputError, some
-from opf_ray.common.folder import Folder
+from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
 from opf_ray.inference.model import Box, Model
 from opf_ray.labeling.labeler import with_duals
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.rounds import Checkpoint, Record, Round
 from opf_ray.storage import datasets
-from opf_ray.storage.model_file import read_model, write_model
+from opf_ray.storage.model_file import MODEL, read_model, write_model
 from opf_ray.storage.versions import FORMAT, stamp, unstamp
 
 RUN, HISTORY, VALIDATION, REPORT = (
@@ -25,6 +26,9 @@ RUN, HISTORY, VALIDATION, REPORT = (
     "validation.parquet",
     "report.html",
 )
+READING = ("flow_limit", "dc_lines", "costs")  # the fingerprint answers for these
+OWN_FILES = {RUN, HISTORY, VALIDATION, REPORT, MODEL, "data", "checkpoints"}
+OWN_FILES |= {"trials", "trials.csv", "score.png", "best.toml"}
 PACKAGES = ("opf-ray", "torch", "ray", "pandapower", "casadi", "numba", "numpy", "scipy")
 
 
@@ -42,6 +46,18 @@ def check_writable(folder: Folder, marker: str, *, resume: bool) -> bool:
     return marker in names
 
 
+def refuse_to_overwrite(location: Location, flag: str = "--out") -> None:
+    """Nothing that a run folder holds or will hold may be written by another command."""
+    folder, path = Folder(location), list[str]()
+    if folder.is_local:
+        folder = Folder(os.path.realpath(folder.path))
+    for _ in range(4):  # trials/000/data/part
+        folder, name = Folder.of_file(folder)
+        path.insert(0, name.lower())
+        if path[0] in OWN_FILES and folder.path and folder.has(RUN):
+            raise InputError(f"{flag} names a part of the run in {folder}; choose another")
+
+
 def resumed_options(
     folder: Folder, grid: Grid, command: str, given: dict[str, Any]
 ) -> dict[str, Any]:
@@ -55,7 +71,7 @@ def resumed_options(
     differing = [
         f"{name.rstrip('_')} = {options[name]}"
         for name, value in given.items()
-        if name in options and name != "flow_limit" and not np.array_equal(options[name], value)
+        if name in options and name not in READING and not np.array_equal(options[name], value)
     ]
     if differing:
         raise InputError(
@@ -73,6 +89,7 @@ class RunFolder:
         self.box: Box | None = None
         self.finished = self.own_data = False
         self._version = FORMAT  # of its labels
+        self.to_ipopt = 0  # of the initial ones, which do not keep it
         if folder.has(RUN):
             stored = read_description(folder)
             self.finished, self.own_data = stored["finished"], stored["own_data"]
@@ -106,7 +123,12 @@ class RunFolder:
         write_model(
             self.folder / "checkpoints", self._grid, finished.model, _checkpoint_name(index)
         )
-        history = [*self.history, finished.record]
+        record = (
+            finished.record
+            if index
+            else dataclasses.replace(finished.record, to_ipopt=self.to_ipopt)
+        )
+        history = [*self.history, record]
         table = pa.Table.from_pylist([dataclasses.asdict(record) for record in history])
         table = table.replace_schema_metadata({datasets.KEY: stamp("history")})
         datasets.write_part(self.folder, HISTORY, table)

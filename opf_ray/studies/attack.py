@@ -13,13 +13,14 @@ from opf_ray.learning.miner import Mined, Miner
 from opf_ray.learning.roles import Labeler
 from opf_ray.learning.sampling import ATTACK, stream
 
-STARTS, CONFIRMED = 96, 24
+STARTS, CONFIRMED, FULL_BUSES = 96, 24, 500  # a larger grid gets fewer starts
 LAMBDAS = (0.3, 10.0)
 
 
 def search(grid: Grid, model: Model, starts: Labels, seed: int) -> Mined:
     """Ascend from loads that the network was not trained on, free to cross the whole range."""
-    picked = starts[stream(seed, ATTACK).permutation(len(starts))[:STARTS]]
+    count = max(8, min(STARTS, STARTS * FULL_BUSES // grid.n_bus))
+    picked = starts[stream(seed, ATTACK).permutation(len(starts))[:count]]
     found = []
     for weight in LAMBDAS:
         options: dict[str, Any] = {
@@ -39,4 +40,4 @@ def attack(grid: Grid, model: Model, starts: Labels, labeler: Labeler, seed: int
     """The worst loads found that an exact solver confirms to be solvable, and the starts."""
     found = search(grid, model, starts, seed)
     worst = found.loads[np.argsort(-found.violation)[:CONFIRMED]]
-    return Labels.join([labeler.submit(worst).result().solved(), starts])
+    return Labels.join([labeler.label(worst).solved(), starts])

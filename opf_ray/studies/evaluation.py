@@ -8,8 +8,9 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
-from opf_ray.inference.engine import Engine
+from opf_ray.inference.answering import Answerer
 from opf_ray.inference.model import Model
+from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning import scoring
 from opf_ray.learning.roles import Labeler
@@ -32,6 +33,9 @@ class Accuracy:
     gap_percent_mean: float
     gap_percent_median: float
     within_tolerance: float
+    gap_percent_max: float
+    unaided: float  # the share of rows that took no repair steps
+    repair_steps_mean: float
 
     @classmethod
     def of(cls, errors: scoring.Errors, rows: int) -> "Accuracy":
@@ -43,7 +47,8 @@ class Accuracy:
             gap.mean(),
             np.median(gap),
         )
-        return cls(rows, rows - len(gap), *map(float, figures), errors.within_tolerance)  # type: ignore[call-arg]
+        shares = errors.within_tolerance, gap.max(), errors.unaided, errors.steps.mean()
+        return cls(rows, rows - len(gap), *map(float, (*figures, *shares)))  # type: ignore[call-arg]
 
 
 @dataclass(frozen=True)
@@ -60,6 +65,7 @@ class Speed:
 class Evaluation:
     grid: str
     test_sets: dict[str, Accuracy]
+    network_alone: dict[str, Accuracy]
     attack_violation_mw: float
     attack_violation_mw_before_repair: float
     speed: Speed
@@ -67,46 +73,66 @@ class Evaluation:
     def __str__(self) -> str:
         lines = [
             f"{self.grid}, without fallback, on the rows that have a solution:",
-            "test set   rows  unsolvable  violation MW (mean / max)  cost gap  within 1e-4 p.u.",
+            "test set  rows  unsolvable  answer         violation MW, mean / max   "
+            "cost gap %, mean / max  within 1e-4 p.u.",
         ]
-        lines += [
-            f"{name:<8} {a.rows:>6} {a.unsolvable:>11} {a.violation_mw_mean:>16.3g} / "
-            f"{a.violation_mw_max:<7.3g} {a.gap_percent_mean:>8.3g}% {a.within_tolerance:>17.1%}"
-            for name, a in self.test_sets.items()
-        ]
+        for name, repaired in self.test_sets.items():
+            for stage, a in (
+                ("network alone", self.network_alone[name]),
+                ("with repair", repaired),
+            ):
+                lines.append(
+                    f"{name:<7} {a.rows:>6} {a.unsolvable:>11}  {stage:<13} "
+                    f"{a.violation_mw_mean:>14.3g} / {a.violation_mw_max:<9.3g} "
+                    f"{a.gap_percent_mean:>12.3g} / {a.gap_percent_max:<9.3g} {a.within_tolerance:>15.1%}"
+                )
+        fresh = self.test_sets["fresh"]
+        lines.append(
+            f"fresh rows answered by the network alone: {fresh.unaided:.1%}; "
+            f"repair steps: {fresh.repair_steps_mean:.2f} a row"
+        )
         speed = self.speed
         lines += [
             f"worst violation found by a fresh attack: {self.attack_violation_mw:.3g} MW "
             f"({self.attack_violation_mw_before_repair:.3g} MW before repair)",
-            f"speed on one core: {1e6 * speed.batched:.3g} µs a row in batches, "
+            f"speed on one core: {1e6 * speed.batched:,.1f} µs a row in batches, "
             f"{1e6 * speed.single:,.0f} µs alone",
-            f"speed-up over the {speed.exact_solver} labeler ({1e3 * speed.exact:,.0f} ms): "
-            f"{speed.exact / speed.batched:,.0f} times in batches, "
-            f"{speed.exact / speed.single:,.0f} alone",
+            f"speed-up over the {speed.exact_solver} labeler ({1e3 * speed.exact:.3g} ms): "
+            f"{speed.exact / speed.batched:,.1f} times in batches",
         ]
         return "\n".join(lines)
 
 
 def seconds_per_row(solve: Callable[[Floats], object], batches: list[Floats]) -> float:
-    """CPU time of this thread, which other work on the machine hardly changes."""
+    """CPU time, which other work on the machine hardly changes."""
     solve(batches[0])  # leaves out building and compiling
-    began = time.thread_time()
+    began = time.process_time()
     for batch in batches:
         solve(batch)
-    return (time.thread_time() - began) / sum(map(len, batches))
+    return (time.process_time() - began) / sum(map(len, batches))
 
 
-def measure_speed(grid: Grid, model: Model, loads: Floats, exact_solver: str) -> Speed:
-    solver, in_mw = Solver(grid, model, threads=1), loads * grid.base_mva
+def _exact_seconds(grid: Grid, loads: Floats, solver: str) -> float:
+    if solver != "builtin":
+        return seconds_per_row(ExactLabeler(grid, solver).label, list(loads[:5, None]))
+    return seconds_per_row(Answerer(BuiltinSolver(grid)).answer, [loads])
+
+
+def measure_speed(
+    grid: Grid, model: Model, loads: Floats, exact_solver: str, *, repair: bool = True
+) -> Speed:
+    solver, in_mw = Solver(grid, model, threads=1), loads * grid.input_unit
     table = np.resize(in_mw, (max(64, TIMED_VALUES // grid.n_state), grid.n_input))
 
     def solve(batch: Floats) -> None:
-        solver.solve(batch, fallback=False)
+        solver.solve(batch, fallback=False, repair=repair)
 
     return Speed(
         batched=seconds_per_row(solve, [table]),
-        single=seconds_per_row(solve, list(in_mw[:100, None])),
-        exact=seconds_per_row(ExactLabeler(grid, exact_solver).label, list(loads[:5, None])),
+        single=seconds_per_row(
+            solve, list(in_mw[: max(3, min(100, TIMED_VALUES // 20 // grid.n_state)), None])
+        ),
+        exact=_exact_seconds(grid, table / grid.input_unit, exact_solver),
         exact_solver=exact_solver,
     )
 
@@ -115,7 +141,7 @@ def evaluate(
     grid: Grid, model: Model, labeler: Labeler, exact_solver: str, samples: int, seed: int
 ) -> Evaluation:
     """The paper's test set is left out for a network that was trained on a range without it."""
-    box, engine = model.box, Engine(grid, model)
+    box, answerer = model.box, Answerer(BuiltinSolver(grid), model)
     loads = {"fresh": fresh_loads(grid, box, samples, stream(seed, TESTS))}
     paper = paper_test_set(grid)
     if ((box.low - 1e-9 <= paper) & (paper <= box.high + 1e-9)).all():
@@ -125,9 +151,12 @@ def evaluate(
     if not len(solved["fresh"]):
         raise RuntimeError("none of the test loads has a solution; try more --samples")
     accuracy = {
-        name: Accuracy.of(scoring.measure(grid, engine, labels, repair=True), len(loads[name]))
-        for name, labels in solved.items()
-        if len(labels)
+        repair: {
+            name: Accuracy.of(scoring.measure(answerer, labels, repair=repair), len(loads[name]))
+            for name, labels in solved.items()
+            if len(labels)
+        }
+        for repair in (False, True)
     }
     attacked = attack(grid, model, solved["fresh"], labeler, seed)
     before, after = (
@@ -135,4 +164,4 @@ def evaluate(
         for errors in scoring.before_and_after_repair(grid, model, attacked)
     )
     speed = measure_speed(grid, model, solved["fresh"].loads, exact_solver)
-    return Evaluation(grid.names.grid, accuracy, after, before, speed)
+    return Evaluation(grid.names.grid, accuracy[True], accuracy[False], after, before, speed)

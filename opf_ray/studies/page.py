@@ -7,7 +7,16 @@ from importlib import resources
 from typing import Any
 
 import jinja2
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import (
+    FuncFormatter,
+    LogFormatter,
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+    ScalarFormatter,
+)
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#666666")
 
@@ -38,7 +47,27 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def _plain_numbers(axis: Axis) -> None:
+    """0.001 and 1,000,000, where Matplotlib would write powers of ten or an offset."""
+    if not isinstance(axis.get_major_formatter(), LogFormatter | ScalarFormatter):
+        return
+    text = FuncFormatter(lambda value, _: f"{float(f'{value:.10g}'):,.12f}".rstrip("0").rstrip("."))
+    axis.set_major_formatter(text)
+    if axis.get_scale() == "log":
+        low, high = sorted(axis.get_view_interval())
+        if high < 10 * low:
+            axis.set_major_locator(MaxNLocator(5))
+        elif high < 300 * low:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1, 3)))
+        elif axis.axis_name == "x":  # long numbers need room
+            axis.set_major_locator(LogLocator(numticks=5))
+        axis.set_minor_formatter(NullFormatter())
+
+
 def png(figure: Figure) -> bytes:
+    for panel in figure.axes:
+        _plain_numbers(panel.xaxis)
+        _plain_numbers(panel.yaxis)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
     return buffer.getvalue()
@@ -48,6 +77,8 @@ def figure_text(value: float) -> str:
     """Three significant digits, without an exponent where a person would write none."""
     if value != value:
         return "-"
+    if 1e-7 <= abs(value) < 1e-4:
+        return f"{float(f'{value:.2g}'):.9f}".rstrip("0")
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 

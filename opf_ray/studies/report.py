@@ -6,19 +6,20 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from opf_ray.common.config import TrainConfig
+from opf_ray.common.errors import some
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import excess
 from opf_ray.inference.model import Model
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning import scoring
-from opf_ray.learning.rounds import Record
+from opf_ray.learning.rounds import Audit, Record
 from opf_ray.learning.scoring import Errors
 from opf_ray.studies.evaluation import measure_speed
-from opf_ray.studies.page import Section, figure_text, panels, png, render
+from opf_ray.studies.page import COLOURS, Section, figure_text, panels, png, render
 from opf_ray.tables.columns import constraint_names
 
 FLOOR, CEILING = 1e-6, 1e6  # of the logarithmic axes
-WORST_SHOWN = 10
+WORST_SHOWN, EXAMINED_VALUES = 10, 1_000_000
 
 
 def run_report(
@@ -29,23 +30,29 @@ def run_report(
     kept: Record,
     validation: Labels,
     more: Sequence[Section] = (),
+    audit: Audit | None = None,
 ) -> str:
     before, after = scoring.before_and_after_repair(grid, model, validation)
-    speed = measure_speed(grid, model, validation.loads, config.labeler)
-    last = history[-1]
+    speed, last = measure_speed(grid, model, validation.loads, "builtin"), history[-1]
+    spent = sum(r.labeling_seconds + r.training_seconds + r.mining_seconds for r in history)
+    saved = speed.exact - speed.batched
+    pays = f"from about {float(f'{spent / saved:.2g}'):,.0f} scenarios on" if saved > 0 else "never"
     verdict = [
-        f"Accuracy. {after.within_tolerance:.1%} of {len(validation)} validation loads are "
-        "answered within 1e-4 p.u. with no exact solver. The mean violation is "
-        f"{figure_text(after.violation_mw.mean())} MW, and the mean cost gap "
-        f"{figure_text(after.gap_percent.mean())}%. Any other row is flagged and solved exactly.",
+        f"Accuracy. Of {len(validation):,} validation scenarios, the network alone answers "
+        f"{after.unaided:.1%}. With repair, a few steps of the exact solver from its prediction, "
+        f"{after.within_tolerance:.1%} are within 1e-4 p.u. of every limit. Their cost differs from "
+        f"the optimum by {figure_text(after.gap_percent.mean())}% on average, and at most "
+        f"{figure_text(after.gap_percent.max())}%. Any other scenario is solved from scratch.",
         f"Speed. {figure_text(1e6 * speed.batched)} µs a scenario in batches on one core: "
-        f"{speed.exact / speed.batched:,.0f} times the {config.labeler} labeler. "
-        f"One scenario alone takes {figure_text(1e6 * speed.single)} µs.",
-        f"Range. {_range(grid, model)} Of the loads tried in it, "
-        f"{last.unsolved / (last.labels + last.unsolved):.0%} had no solution.",
-        f"Training stopped because {last.stop}, at {last.labels:,} labels. "
-        f"The network of round {kept.round} was kept.",
+        f"{speed.exact / speed.batched:,.1f} times the untrained exact solver, so this training "
+        f"pays {pays}. One scenario alone takes {figure_text(1e6 * speed.single)} µs.",
+        f"Range. {_range(grid, model)} {_unsolvable(history)}",
+        f"Training stopped because {last.stop}, at {last.labels:,} labels (exact optima). "
+        f"The network of round {kept.round} was kept"
+        + (f", with a score of {figure_text(kept.score)}." if config.keep_best else ", the last."),
     ]
+    if audit is not None:
+        verdict.append(f"{'Warning' if audit.is_alarming else 'Audit'}: {audit}.")
     sections = [
         *more,
         _rounds(history),
@@ -58,6 +65,13 @@ def run_report(
     return render(f"Solver for {grid.names.grid}", verdict, sections)
 
 
+def _unsolvable(history: Sequence[Record]) -> str:
+    """Mined scenarios seek the edge, and would inflate the share."""
+    sampled = sum(record.sampled for record in history)
+    unsolved = history[-1].unsolved - sum(record.mined - record.mined_solved for record in history)
+    return f"Of the {sampled:,} scenarios sampled in it, {unsolved / sampled:.0%} had no solution."
+
+
 def _range(grid: Grid, model: Model) -> str:
     nominal, parts = grid.loads.nominal, []
     for what, chosen in (
@@ -66,41 +80,51 @@ def _range(grid: Grid, model: Model) -> str:
     ):
         known = np.repeat(chosen, 2) & (nominal != 0)
         if known.any():
-            ratios = np.stack([model.box.low, model.box.high])[:, known] / nominal[known]
+            ratios = (
+                np.stack([model.box.low, model.box.high])[:, np.flatnonzero(known)] / nominal[known]
+            )
             parts.append(f"{what} from {ratios.min():.0%} to {ratios.max():.0%} of nominal.")
+    if grid.varied:
+        parts.append(f"Further inputs: {some(grid.varied, 3)}.")
     return " ".join(parts)
 
 
 def _rounds(history: Sequence[Record]) -> Section:
-    figure, (violation, gap, within) = panels(3)
+    figure, (score, violation, gap) = panels(3)
     rounds = [record.round for record in history]
     for axis, name, label in (
         (violation, "violation_mw_mean", "mean"),
         (violation, "violation_mw_max", "worst"),
-        (violation, "mined_violation_mw", "mined loads, before learning them"),
+        (violation, "mined_violation_mw", "mined scenarios, before learning them"),
         (gap, "gap_percent_mean", None),
     ):
         values = np.clip([getattr(record, name) for record in history], FLOOR, CEILING)
         axis.semilogy(rounds, values, "o-", label=label)
-    within.plot(rounds, [100 * record.within_tolerance for record in history], "o-")
+    score.plot(rounds, [record.score for record in history], "o-", color=COLOURS[6])
     violation.set_ylabel("violation, MW")
     figure.legend(loc="outside upper left", ncols=3, frameon=False)
     gap.set_ylabel("mean cost gap, %")
-    within.set(ylabel="rows within 1e-4 p.u., %", ylim=(-3, 103))
+    score.set(ylabel="score (lower is better)", ylim=(0, None))
     for axis in figure.axes:
         axis.set_xlabel("round")
         axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     table = [["Round", "Labels", "Unsolved", "Mined", "Sampled", "Violation, MW", "Cost gap, %"]]
+    table[0] += ["Needs no repair", "Repair steps", "Score"]
     table += [
         [f"{count:,}" for count in (r.round, r.labels, r.unsolved, r.mined, r.sampled)]
         + [figure_text(r.violation_mw_mean), figure_text(r.gap_percent_mean)]
+        + (["-"] * 2 if r.repair_steps is None else [f"{r.unaided:.0%}", f"{r.repair_steps:.2f}"])
+        + [figure_text(r.score)]
         for r in history
     ]
     note = (
-        "The network alone, before any repair, on the validation loads. These loads are never "
-        "trained on, but they size the margins and choose the round; "
+        "Violation (the sum of all broken limits, the paper's Vio) and cost gap are those of the "
+        "network alone. The score chooses the round: it adds them, in percent, to the mean number "
+        "of repair steps. All are on the validation scenarios, which are never trained on; "
         "opf-ray evaluate uses new ones."
     )
+    if diverged := history[-1].diverged:
+        note += f" The power flow diverged on {diverged} of them, which the means leave out."
     return Section("Round by round", [note], table, [png(figure)])
 
 
@@ -113,22 +137,22 @@ def _distributions(before: Errors, after: Errors) -> Section:
     ):
         for stage, errors in shown.items():
             axis.ecdf(np.clip(getattr(errors, name), FLOOR, CEILING), label=stage)
-        axis.set(xscale="log", xlabel=label, ylabel="share of loads at or below")
+        axis.set(xscale="log", xlabel=label, ylabel="share of scenarios at or below")
     axes[0].legend(frameon=False)
     return Section("Violation and cost gap", images=[png(figure)])
 
 
 def _constraints(grid: Grid, validation: Labels, errors: Errors) -> Section:
     title, finite = "Constraints violated most", np.isfinite(errors.worst_pu)
+    finite &= np.cumsum(finite) <= max(50, EXAMINED_VALUES // grid.n_state)
     over = np.maximum(excess(grid, validation.loads[finite], errors.state[finite]), 0)
     broken, names = (over > scoring.TOLERANCE).sum(0), constraint_names(grid)
     ranked = [k for k in np.argsort(-over.sum(0)) if broken[k]][:WORST_SHOWN]
     if not ranked:
         return Section(title, ["None was violated by more than 1e-4 p.u."])
-    table = [["Constraint", "Share of loads", "Largest, p.u."]]
+    table = [["Constraint", "Share of scenarios", "Largest, p.u."]]
     table += [
-        [names[k], f"{broken[k] / len(validation):.1%}", figure_text(over[:, k].max())]
-        for k in ranked
+        [names[k], f"{broken[k] / len(over):.1%}", figure_text(over[:, k].max())] for k in ranked
     ]
     return Section(title, ["By the network alone, before any repair."], table)
 

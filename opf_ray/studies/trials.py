@@ -44,9 +44,10 @@ def trials_section(rows: list[dict[str, Any]]) -> Section:
     ]
     table += [[figure_text(value) for value in row.values()] for row in rows]
     note = (
-        "The score adds the mean cost gap, the mean violation and a tenth of the worst violation "
-        "that a fixed attack finds, with violations in percent of the total load. Trials that ran "
-        "the same number of rounds had the same number of labels. "
+        "lambda (λ) is how hard the miner keeps to solvable scenarios, and xi (ξ) the least "
+        "violation that earns one a label. The score adds the mean number of repair steps and the "
+        "network's own errors in percent: its mean cost gap, its mean violation, and a tenth of "
+        "the worst that a fixed attack finds. Trials of as many rounds had as many labels. "
         "The rest of this page is about the best."
     )
     return Section("Trials", [note], table, [png(figure)])

@@ -1,6 +1,5 @@
 """What `Solver.solve` returns."""
 
-from collections import Counter
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -129,11 +128,11 @@ class Result:
         )
         return list(found)
 
-    def _main_reasons(self) -> Counter[str]:
-        """Of the unsolved rows."""
+    def _main_reasons(self) -> dict[int, str]:
+        """Of each unsolved row."""
         rows = np.flatnonzero(self._found.status == answers.UNSOLVED)
         if not len(rows):
-            return Counter()
+            return {}
         loads = self._scenarios.inputs[rows] / self._grid.input_unit
         limits = reasons.Reasons(self._grid).of_rows(loads, self._found.state[rows], rows < 0)
-        return Counter(map(reasons.main_reason, limits))
+        return dict(zip(rows.tolist(), map(reasons.main_reason, limits), strict=True))

@@ -7,7 +7,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from opf_ray.common.errors import InputError, import_extra
+from opf_ray.common.errors import InputError, import_extra, some
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
 from opf_ray.inference import power_flow
@@ -64,6 +64,10 @@ def export(run: Location, out: Location) -> None:
         raise InputError(f"{folder / name}: the name must end in .onnx")
     import_extra("onnxscript", "onnx")
     grid, model = find_model(run)
+    if grid.varied:
+        raise InputError(
+            f"ONNX takes only loads, and this solver also takes {some(grid.varied, 2)}"
+        )
     if len(model.layout.unknown) > MAX_UNKNOWNS:
         raise InputError(f"the grid is too large for ONNX: over {MAX_UNKNOWNS:,} unknown voltages")
     module = Exported(grid, model).eval().requires_grad_(False)

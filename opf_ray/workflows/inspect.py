@@ -8,39 +8,94 @@ import pyarrow as pa
 from opf_ray.common.errors import InputError
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
-from opf_ray.labeling.labeler import nominal_optimum
+from opf_ray.grid.checks import bus_names
+from opf_ray.grid.spares import spare_names, take_in
+from opf_ray.grid.variations import possible_columns, varying
+from opf_ray.solver import Solver
+from opf_ray.storage.run import refuse_to_overwrite
 from opf_ray.tables import columns
+from opf_ray.tables.reasons import as_text, branch_labels
 from opf_ray.tables.writer import write_tables
 
+REASONS_SHOWN = 6
 
-def describe(grid: Grid) -> dict[str, Any]:
-    loads, cost = grid.loads, nominal_optimum(grid).cost[0]
+
+def describe(solver: Solver) -> dict[str, Any]:
+    grid, model = solver.grid, solver._model
+    result = Solver.exact(grid).solve([grid.nominal * grid.input_unit])
+    loads, cost, broken = grid.loads, result.cost[0], result._limits[0]
     demand = loads.nominal[0::2] * loads.weight * grid.base_mva
-    capacity = grid.generators.upper[: grid.n_gen].sum() * grid.base_mva
-    return {
+    own = np.setdiff1d(np.arange(grid.n_gen), np.r_[grid.links.source, grid.links.target])
+    capacity = grid.generators.upper[own].sum() * grid.base_mva
+    more = f"; and {len(broken) - REASONS_SHOWN} more" * (len(broken) > REASONS_SHOWN)
+    found = {
         "name": grid.names.grid,
         "buses": sum(name.startswith("bus") for name in grid.names.buses),
         "branches": len(grid.branches.source),
-        "generators": grid.n_gen,
+        "dc_lines": len(grid.links.source),
+        "generators": len(own),
         "loads": int((~loads.renewable).sum()),
         "fixed_sgens": int(loads.renewable.sum()),
+        "out_of_service": len(grid.idle) + sum(map(len, spare_names(grid))),
         "islands": int(grid.island.max() + 1),
         "base_mva": grid.base_mva,
         "load_mw": float(demand[~loads.renewable].sum()),
         "capacity_mw": float(capacity) if np.isfinite(capacity) else None,
         "flow_limit": grid.flow_limit,
-        "rated_branches": len(grid.rated) // 2,
+        "rated_branches": int(np.isfinite(grid.branches.rate).sum()),
         "cost": None if np.isnan(cost) else float(cost),
+        "cannot_be_met": as_text(broken[:REASONS_SHOWN]) + more if np.isnan(cost) else None,
         "fingerprint": grid.fingerprint,
         "notes": list(grid.names.notes),
     }
+    if model is not None:
+        found |= {"head": model.layout.head, "trained_inputs": int((model.box.width > 0).sum())}
+    return found
 
 
-def write_template(grid: Grid, location: Location) -> None:
+def elements(solver: Solver) -> list[dict[str, Any]]:
+    """Each under the name that its columns begin with."""
+    grid = take_in(solver.grid, {name for names in spare_names(solver.grid) for name in names})
+    titles = dict(entry.partition("=")[::2] for entry in grid.names.titles)
+    buses, branches = bus_names(grid), grid.branches
+
+    def element(name: str, *at: int, title: str | None = None) -> dict[str, Any]:
+        own = {"name": titles.get(name, title), "buses": [buses[bus] for bus in at]}
+        return {"element": name, **own, "in_service": name not in grid.idle}
+
+    def title_of(full: str) -> str | None:
+        return (
+            None
+            if full.startswith("branch")
+            else full.partition(" (")[2].rpartition(")")[0] or None
+        )
+
+    ends = zip(
+        branch_labels(grid), grid.names.branches, branches.source, branches.target, strict=True
+    )
+    return [
+        *map(element, grid.names.loads, grid.loads.bus),
+        *map(element, grid.names.generators, grid.generators.bus),
+        *(element(name, a, b, title=title_of(full)) for name, full, a, b in ends),
+        *(
+            {"element": bus, "name": titles[bus], "buses": [], "in_service": True}
+            for bus in grid.names.buses
+            if bus in titles
+        ),
+    ]
+
+
+def write_template(grid: Grid, location: Location, *, all_columns: bool = False) -> None:
     """One row, at nominal load. It never replaces a file, which the user may have filled in."""
     folder, name = Folder.of_file(location)
     if folder.has(name):
         raise InputError(f"{folder / name} already exists; choose another --template")
-    nominal = columns.inputs(grid).to_columns(grid.loads.nominal[None])
-    rounded = {key: [float(f"{value[0].as_py():.14g}")] for key, value in nominal.items()}
-    write_tables(location, [pa.table(rounded)])
+    refuse_to_overwrite(location, "--template")
+    grid = varying(grid, possible_columns(grid)) if all_columns else grid
+    values = zip(columns.inputs(grid).names, grid.nominal * grid.input_unit, strict=True)
+    # A limit that the grid lacks has no number to show.
+    row = {key: [float(f"{value:.14g}")] for key, value in values if np.isfinite(value)}
+    if all_columns:
+        groups = dict.fromkeys(filter(None, (*grid.names.areas, *grid.names.zones)))
+        row |= {f"{group}load_scale": [1.0] for group in ("", *(f"{group}_" for group in groups))}
+    write_tables(location, [pa.table(row)])

@@ -1,88 +1,139 @@
 """`label`: exact optima on the labeler pool, streamed to shards."""
 
 import hashlib
-from collections import deque
-from collections.abc import Iterator
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
 from opf_ray.common.arrays import Floats
-from opf_ray.common.config import LabelConfig
-from opf_ray.common.errors import InputError
+from opf_ray.common.config import LabelConfig, validate
+from opf_ray.common.errors import InputError, notes_held_back
 from opf_ray.common.folder import Folder, Location
 from opf_ray.common.progress import Advance, Display
 from opf_ray.grid import Grid
 from opf_ray.labeling.labels import Labels
-from opf_ray.learning.sampling import SHARDS, load_box, sample, stream
+from opf_ray.learning.sampling import SHARDS, sample, stream
 from opf_ray.storage import datasets
+from opf_ray.storage.run import refuse_to_overwrite
+from opf_ray.storage.versions import FORMAT
+from opf_ray.tables.options import DETECTED, TableOptions
 from opf_ray.tables.scenarios import stream_scenarios
 from opf_ray.tables.writer import is_table_path, write_tables
-from opf_ray.workflows.setup import require_solution
+from opf_ray.workflows import grids
 
 if TYPE_CHECKING:
     from opf_ray.distributed.pool import LabelerPool
 
 SHARD_ROWS = 1000
 WRITERS = 4  # threads; encoding a shard and waiting for the disk would hold up a large pool
-Shard = tuple[Floats, pa.Table | None]  # loads in p.u., and the user's other columns
+# Workers make whole shards where there are enough to share, and none takes minutes.
+LEAST_SHARDS, MOST_BUSES = 4, 3000
+LABELERS = ("builtin", "pandapower", "ipopt")
+Shard = tuple[int, Floats, pa.Table | None]  # its number, inputs in p.u., the user's other columns
 
 
 @dataclass(frozen=True)
 class Source:
-    """The loads to label: `samples` drawn from the configuration, or the rows of a `file`."""
+    """The scenarios to label: `samples` drawn from the configuration, or the rows of a `file`."""
 
     grid: Grid
     config: LabelConfig
     samples: int | None = None
     file: Location | None = None
-    encoding: str | None = None
-    decimal: str | None = None
+    table: TableOptions = DETECTED
+    shard_rows: int = SHARD_ROWS
 
-    def shards(self) -> Iterator[Shard]:
-        grid, config = self.grid, self.config
-        if self.file is not None:
-            for block in stream_scenarios(grid, self.file, self.encoding, self.decimal):
-                for at in range(0, len(block.loads_mw), SHARD_ROWS):
-                    passed = None if block.passed is None else block.passed.slice(at, SHARD_ROWS)
-                    yield block.loads_mw[at : at + SHARD_ROWS] / grid.base_mva, passed
-            return
-        box, total = load_box(grid, config.load_range, config.sgen_range), self.samples or 0
-        for index, at in enumerate(range(0, total, SHARD_ROWS)):
-            loads = sample(
-                grid, box, SHARD_ROWS, config.sampler, stream(config.seed, SHARDS, index)
-            )
-            yield loads[: total - at], None
+    def draw(self, index: int) -> Floats:
+        config, random = self.config, stream(self.config.seed, SHARDS, index)
+        loads = sample(
+            self.grid, grids.box_for(self.grid, config), self.shard_rows, config.sampler, random
+        )
+        return loads[: (self.samples or 0) - index * self.shard_rows]
 
-    def survey(self) -> tuple[int, str]:
-        """The row count and a digest. A file is read to its end, so a bad cell shows at once."""
-        config = self.config
-        digest = hashlib.sha256(config.labeler.encode())
+    def shards(self, wanted: Sequence[int]) -> Iterator[Shard]:
         if self.file is None:
-            require_solution(self.grid, load_box(self.grid, config.load_range, config.sgen_range))
-            drawn = (
+            yield from ((index, self.draw(index), None) for index in wanted)
+            return
+        chosen = set(wanted)
+        yield from (shard for shard in self._read() if shard[0] in chosen)
+
+    def _read(self) -> Iterator[Shard]:
+        assert self.file is not None
+        index = 0
+        for block in stream_scenarios(self.grid, self.file, self.table):
+            for at in range(0, len(block), self.shard_rows):
+                passed = None if block.passed is None else block.passed.slice(at, self.shard_rows)
+                yield index, block.inputs[at : at + self.shard_rows] / block.grid.input_unit, passed
+                index += 1
+
+    def survey(self) -> tuple[int, int, dict[str, str]]:
+        """The rows, the shards, and a digest for each labeler. A bad cell shows at once."""
+        config, digests = self.config, {name: hashlib.sha256(name.encode()) for name in LABELERS}
+        if self.file is None:
+            grids.require_solution(self.grid, grids.box_for(self.grid, config))
+            drawn: tuple[Any, ...] = (
                 self.samples,
                 config.seed,
                 config.sampler,
                 config.load_range,
                 config.sgen_range,
             )
-            digest.update(repr(drawn).encode())
-            return self.samples or 0, digest.hexdigest()
-        count = 0
-        for loads, _ in self.shards():
-            count += len(loads)
-            digest.update(np.ascontiguousarray(loads).data)
-        return count, digest.hexdigest()
+            drawn += (config.availability_range, config.cost_range) * bool(self.grid.varied)
+            contents: Iterator[Any] = iter([repr(drawn).encode()])
+            sizes = []
+        else:
+            sizes, contents = [], (np.ascontiguousarray(loads) for _, loads, _ in self._read())
+        for content in contents:
+            sizes.append(len(content))
+            for digest in digests.values():
+                digest.update(content)
+        counts = (
+            (sum(sizes), len(sizes))
+            if self.samples is None
+            else (self.samples, -(-self.samples // self.shard_rows))
+        )
+        return *counts, {name: digest.hexdigest() for name, digest in digests.items()}
+
+
+@dataclass(frozen=True)
+class Packer:
+    """Makes a shard's file, in the driver or in a worker."""
+
+    source: Source
+    digest: str
+    version: int = FORMAT
+
+    def table(self, labels: Labels, passed: pa.Table | None) -> pa.Table:
+        about = {"labeler": self.source.config.labeler, "source": self.digest}
+        return datasets.to_table(self.source.grid, labels, passed, self.version, **about)
+
+    def __call__(self, labeler: Any, index: int) -> tuple[bytes, Counter[str]]:
+        labels = labeler.label(self.source.draw(index))
+        return datasets.encode(self.table(labels, None)), _counts(labels)
+
+
+def _counts(labels: Labels) -> Counter[str]:
+    unsolved, to_ipopt = int((~labels.is_solved).sum()), int(labels.to_ipopt.sum())
+    return Counter(rows=len(labels), unsolved=unsolved, to_ipopt=to_ipopt)
 
 
 def label(
-    source: Source, out: Location, display: Display, *, resume: bool = False
-) -> tuple[int, int]:
-    """Returns the number of rows, and of unsolved ones."""
+    grid_source: Any,
+    options: dict[str, Any],
+    out: Location,
+    display: Display,
+    *,
+    samples: int | None = None,
+    file: Location | None = None,
+    table: TableOptions = DETECTED,
+    resume: bool = False,
+) -> Counter[str]:
+    """Counts the rows, the unsolved ones and those that went to Ipopt."""
     from opf_ray.distributed.pool import LabelerPool
     from opf_ray.distributed.session import connect
 
@@ -91,68 +142,109 @@ def label(
     folder = parent / (f"{name}.parts" if single else name)
     if single and parent.has(name):
         raise InputError(f"{parent / name} already exists; choose another --out")
+    refuse_to_overwrite(out)
     if folder.names() and not resume:
         raise InputError(
             f"{folder} is not empty; add --resume to continue, or choose another --out"
         )
-    total, digest = source.survey()
-    grid, config = source.grid, source.config
+    stored = datasets.metadata(folder, folder.names()[0]) if folder.names() else {}
+    config = validate(LabelConfig, {"labeler": stored.get("labeler")} | options)
+    source = _source(
+        grid_source,
+        Source(grids.grid_for(grid_source, config), config, samples, file, table, SHARD_ROWS),
+        stored,
+        folder,
+    )
+    total, count, digests = source.survey()
+    packer = Packer(source, digests[config.labeler], stored.get("format", FORMAT))
     with folder.lock():
         for part in folder.names()[:1]:
-            if (
-                datasets.describe(datasets.read_part(folder, part), grid, folder).get("source")
-                != digest
-            ):
+            about = datasets.describe(datasets.read_part(folder, part, []), source.grid, folder)
+            if about.get("source") != packer.digest:
                 raise InputError(
                     f"{folder} holds labels of other loads or options; choose another --out"
                 )
         with (
             connect(config.address) as cluster,
-            LabelerPool(cluster, grid, config) as pool,
+            LabelerPool(cluster, source.grid, config) as pool,
             display.bar("labeling", total) as advance,
         ):
-            parts, unsolved = write_shards(source, pool, folder, digest, advance)
+            counts = write_shards(packer, count, pool, folder, advance)
+        folder.sweep()
         if single:
-            write_tables(out, (datasets.read_part(folder, part) for part in parts))
+            parts = (datasets.read_part(folder, datasets.part_name(k)) for k in range(count))
+            write_tables(
+                out, map(datasets.without_lists, parts) if name.lower().endswith(".csv") else parts
+            )
     if single:
         folder.delete()
-    return total, unsolved
+    return counts
+
+
+def _source(grid_source: Any, source: Source, stored: dict[str, Any], folder: Folder) -> Source:
+    """With the grid that the scenarios need."""
+    if source.file is None:
+        grid = grids.with_drawn_inputs(source.grid, source.config)
+    elif grids.with_drawn_inputs(source.grid, source.config).varied:
+        raise InputError("outages, availability and costs are drawn only with --samples")
+    else:
+        with notes_held_back():
+            grid = next(stream_scenarios(source.grid, source.file, source.table)).grid
+    former = grids.as_stored(grid_source, grid, stored.get("grid"))
+    if former is not grid:
+        grids.note_former_reading(folder)
+    return replace(source, grid=former)
 
 
 def write_shards(
-    source: Source, pool: "LabelerPool", folder: Folder, digest: str, advance: Advance
-) -> tuple[list[str], int]:
-    """Holds only as many shards as keep the pool busy, whatever the total."""
-    existing, parts = set(folder.names()), []
-    labeling: deque[tuple[str, Future[Labels], pa.Table | None]] = deque()
-    writing: deque[Future[int]] = deque()
-    first_row = unsolved = 0
-    about: dict[str, Any] = {"labeler": source.config.labeler, "source": digest}
+    packer: Packer, count: int, pool: "LabelerPool", folder: Folder, advance: Advance
+) -> Counter[str]:
+    from opf_ray.distributed.shards import ShardsRequest, marked
 
-    def write(name: str, labels: Labels, passed: pa.Table | None) -> int:
-        datasets.write_part(folder, name, datasets.to_table(source.grid, labels, passed, **about))
-        return int((~labels.is_solved).sum())
+    source, counts, existing = packer.source, Counter[str](), set(folder.names())
+    missing: Sequence[int] = range(count)
+    if existing:
+        missing = [index for index in missing if datasets.part_name(index) not in existing]
+    for name in existing:
+        cost = datasets.read_part(folder, name, ["cost"])["cost"]
+        counts.update(rows=len(cost), unsolved=cost.null_count)
+        advance(len(cost))
+    is_fast = source.config.labeler == "builtin" and source.grid.n_bus <= MOST_BUSES
+    if is_fast and source.file is None and len(missing) >= LEAST_SHARDS:
+        with marked(folder) as mark:
+            request = ShardsRequest(packer, missing, source.shard_rows, folder, mark, advance)
+            made, missing = pool.ask(request).result()
+        counts.update(made)
+    with notes_held_back():  # the survey gave them
+        counts.update(_through_the_driver(packer, missing, pool, folder, advance))
+    return counts
+
+
+def _through_the_driver(
+    packer: Packer, missing: Sequence[int], pool: "LabelerPool", folder: Folder, advance: Advance
+) -> Counter[str]:
+    """Holds only as many shards as keep the pool busy, whatever the total."""
+    labeling: deque[tuple[int, Future[Labels], pa.Table | None]] = deque()
+    writing: deque[Future[Counter[str]]] = deque()
+    counts, size = Counter[str](), packer.source.shard_rows
+
+    def write(index: int, labels: Labels, passed: pa.Table | None) -> Counter[str]:
+        datasets.write_part(folder, datasets.part_name(index), packer.table(labels, passed))
+        return _counts(labels)
 
     def hand_over_oldest() -> None:
-        nonlocal unsolved
-        name, future, passed = labeling.popleft()
-        writing.append(writers.submit(write, name, future.result(), passed))
+        index, future, passed = labeling.popleft()
+        writing.append(writers.submit(write, index, future.result(), passed))
         while writing and (writing[0].done() or len(writing) > WRITERS):
-            unsolved += writing.popleft().result()
+            counts.update(writing.popleft().result())
 
     with ThreadPoolExecutor(WRITERS) as writers:
-        for index, (loads, passed) in enumerate(source.shards()):
-            parts.append(name := datasets.part_name(index))
-            if name in existing:
-                unsolved += datasets.read_part(folder, name)["cost"].null_count
-                advance(len(loads))
-            else:
-                labeling.append((name, pool.submit(loads, first_row, advance), passed))
-            first_row += len(loads)
+        for index, loads, passed in packer.source.shards(missing):
+            labeling.append((index, pool.submit(loads, index * size, advance), passed))
             while labeling and (
-                labeling[0][1].done() or (len(labeling) - 2) * SHARD_ROWS > pool.rows_to_keep_busy
+                labeling[0][1].done() or (len(labeling) - 2) * size > pool.rows_to_keep_busy
             ):
                 hand_over_oldest()
         while labeling:
             hand_over_oldest()
-    return parts, unsolved + sum(future.result() for future in writing)
+    return sum((future.result() for future in writing), counts)

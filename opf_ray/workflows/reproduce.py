@@ -26,7 +26,7 @@ from opf_ray.studies.paper import experiments, methods
 from opf_ray.studies.paper.summary import Outcomes, summarise
 from opf_ray.tables.grids import load_grid
 from opf_ray.tables.writer import write_tables
-from opf_ray.workflows.setup import require_solution
+from opf_ray.workflows.grids import require_solution
 
 CASES = "case30,case57,case118,case14,case12da"
 MARKER = "reproduction.json"
@@ -38,6 +38,9 @@ def reproduce(
     import_extra("sklearn", "reproduce")
     folder, budget = Folder(out), methods.QUICK if config.quick else methods.FULL
     resuming = check_writable(folder, MARKER, resume=resume)
+    if resuming and "labeler" not in config.model_fields_set:
+        stored_with = unstamp(folder.read(MARKER), "reproduction", folder)["settings"]["labeler"]
+        config = config.changed(labeler=stored_with)
     grids = _grids(config)
     seeds = range(config.seed, config.seed + (config.seeds or (1 if config.quick else 3)))
     identity = {

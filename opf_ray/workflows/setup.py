@@ -12,18 +12,22 @@ from opf_ray.common.arrays import Floats
 from opf_ray.common.config import TrainConfig
 from opf_ray.common.errors import InputError, log
 from opf_ray.common.folder import Folder, Location
+from opf_ray.common.machine import usable_cpus
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import excess
+from opf_ray.grid.variations import possible_columns, varying
 from opf_ray.inference.model import Box
-from opf_ray.labeling.labeler import ExactLabeler
+from opf_ray.labeling.labeler import ExactLabeler, with_duals
 from opf_ray.labeling.labels import Labels
-from opf_ray.learning.sampling import SAMPLES, VALIDATION, load_box, sample, stream
+from opf_ray.learning.sampling import SAMPLES, VALIDATION, sample, sample_near, stream
 from opf_ray.storage import datasets, run
 from opf_ray.storage.run import RunFolder
-from opf_ray.tables.grids import load_grid
+from opf_ray.tables.options import DETECTED, TableOptions
 from opf_ray.tables.scenarios import as_scenarios
+from opf_ray.workflows import grids
 
 if TYPE_CHECKING:
+    from opf_ray.learning.course import Course
     from opf_ray.learning.roles import Labeler
 
 C = TypeVar("C", bound=TrainConfig)
@@ -40,8 +44,25 @@ class Setup(Generic[C]):
     history: Floats | None  # the user's own loads
     given: Labels | None  # the user's own labels
 
+    @property
+    def follows_data(self) -> bool:
+        """Real availability and commitment are nothing like samples from their box."""
+        return self.run.own_data and bool(self.grid.varied)
+
+    def course(self, labeling_seconds: float) -> "Course":
+        """From where the run stands."""
+        from opf_ray.learning.course import Course
+
+        run, problem = self.run, (self.grid, self.config)
+        if run.history:
+            return Course(
+                *problem, run.validation(), run.checkpoint(), follows_data=self.follows_data
+            )
+        start = self.box, run.initial_data(), run.validation(), labeling_seconds
+        return Course.begin(*problem, *start, follows_data=self.follows_data)
+
     def label_start(self, labeler: "Labeler") -> None:
-        """Label and store the initial data and the validation loads, unless that is done."""
+        """Label and store the initial data and the validation scenarios, unless that is done."""
         if self.run.box is not None:
             return
         grid, config = self.grid, self.config
@@ -50,18 +71,25 @@ class Setup(Generic[C]):
             SAMPLES: first if self.given is None else 0,
             VALIDATION: config.validation_samples,
         }
-        loads = {
-            purpose: sample(grid, self.box, count, config.sampler, stream(config.seed, purpose))
-            for purpose, count in counts.items()
-        }
+        own = dict.fromkeys(counts, np.zeros((0, grid.n_input)))
         if self.history is not None:
             history = stream(config.seed, SAMPLES).permutation(np.unique(self.history, axis=0))
             held = min(counts[VALIDATION] // 2, len(history) // 5)
-            for purpose, own in ((VALIDATION, history[:held]), (SAMPLES, history[held:][:first])):
-                loads[purpose] = np.vstack([own, loads[purpose][len(own) :]])
-        data, validation = [labeler.submit(loads[purpose]) for purpose in (SAMPLES, VALIDATION)]
+            own = {VALIDATION: history[:held], SAMPLES: history[held:][:first]}
+
+        def scenarios(purpose: int) -> Floats:
+            count, random = counts[purpose], stream(config.seed, purpose)
+            if not self.follows_data:
+                drawn = sample(grid, self.box, count, config.sampler, random)
+            else:
+                known = [own[purpose], own[SAMPLES], () if self.given is None else self.given.loads]
+                drawn = sample_near(grid, self.box, next(filter(len, known)), count, random)
+            return np.vstack([own[purpose], drawn[len(own[purpose]) :]])
+
+        data, validation = [labeler.submit(scenarios(purpose)) for purpose in counts]
         parts = [data.result()] if self.given is None else [self.given, data.result()]
         self.run.save_start(self.box, Labels.join(parts), validation.result())
+        self.run.to_ipopt = int(data.result().to_ipopt.sum())
 
 
 @contextmanager
@@ -75,68 +103,85 @@ def prepare(
     resume: bool,
     loads: Any,
     data: Location | None,
-    **text_format: str | None,
+    table: TableOptions = DETECTED,
 ) -> Iterator[Setup[C]]:
     """Holds the run folder's lock while the caller works."""
-    flow_limit = configuration.validate(kind, options).flow_limit
     folder = Folder(out)
     resuming = run.check_writable(folder, run.RUN, resume=resume)
-    if resuming:
-        flow_limit = flow_limit or run.read_description(folder)["config"]["flow_limit"]
-    grid = load_grid(source, flow_limit=flow_limit)
+    stored = run.read_description(folder) if resuming else {"config": {}, "grid": {}}
+    reading = {name: stored["config"].get(name) for name in run.READING}
+    settings = configuration.validate(kind, reading | options)
+    grid = grids.grid_for(source, settings)
     chose_range = bool({"load_range", "sgen_range"} & options.keys())
     if resuming:
-        options = run.resumed_options(folder, grid, command, options)
-    config = configuration.sized_for(kind, options, grid.n_bus, grid.base_mva)
-    if not grid.loads.nominal.any() and loads is None:
+        grid = varying(grid, stored["grid"].get("varied", ()))
+        if (former := grids.as_stored(source, grid, stored["grid"]["fingerprint"])) is not grid:
+            grids.note_former_reading(folder)
+        grid, options = former, run.resumed_options(folder, former, command, options)
+
+    given = None if data is None else _read_labels(source, grid, data)
+    grid = grid if given is None else given[0]
+    scenarios = None if loads is None else as_scenarios(grid, loads, table)
+    grid = grid if scenarios is None else scenarios.grid
+    if given is not None and grid.varied != given[0].varied:
+        raise InputError("--loads has input columns that the labels of --data lack")
+    history, labels = None if scenarios is None else scenarios.per_unit, given and given[1]
+    own = [rows for rows in (history, None if labels is None else labels.loads) if rows is not None]
+    if own and (settings.outages or settings.availability_range or settings.cost_range):
+        raise InputError("with --loads or --data, the table says what varies besides the loads")
+    if not own and not resuming:
+        grid = grids.with_drawn_inputs(grid, settings)
+    config = configuration.sized_for(
+        kind, options, grid.n_bus, grid.base_mva, is_varied=bool(grid.varied)
+    )
+    if not grid.loads.nominal.any() and not own and not resuming:
         raise InputError(f"{grid.names.grid} has no load to vary")
 
-    history = (
-        None if loads is None else as_scenarios(grid, loads, **text_format).loads_mw / grid.base_mva
-    )
-    given = None if data is None else _checked(grid, datasets.read_dataset(data, grid), data)
-    own = [rows for rows in (history, None if given is None else given.loads) if rows is not None]
-    box = load_box(grid, config.load_range, config.sgen_range)
+    box = grids.box_for(grid, config)
     if own and chose_range:
         log.warning("the range comes from the given loads; --load-range only widens it")
     if own:
-        box = _box_around(grid, np.vstack([*own, *((box.low, box.high) if chose_range else ())]))
-    else:
-        require_solution(grid, box)
+        ends = np.stack([box.low, box.high])
+        ends[:, len(grid.loads.nominal) :] = own[0][0, len(grid.loads.nominal) :]
+        box = _box_around(grid, np.vstack([*own, *([ends] if chose_range else [])]))
+    elif not resuming:
+        grids.require_solution(grid, box)
 
     with folder.lock():
         run.check_writable(folder, run.RUN, resume=resume)  # another driver may just have ended
-        stored = RunFolder(folder, grid, config, command)
+        opened = RunFolder(folder, grid, config, command)
         if not resuming:
-            stored.begin(own_data=bool(own))
-        elif stored.box is None and stored.own_data != bool(own):
+            opened.begin(own_data=bool(own))
+        elif opened.box is None and opened.own_data != bool(own):
             raise InputError(f"{folder} has no labels yet; give --loads and --data as at first")
         try:
-            yield Setup(grid, config, stored, stored.box or box, history, given)
+            yield Setup(grid, config, opened, opened.box or box, history, labels)
         except InputError:
-            if not resuming and stored.box is None:  # a corrected command needs no --resume
+            if not resuming and opened.box is None:  # a corrected command needs no --resume
                 folder.remove(run.RUN)
             raise
 
 
-def require_solution(grid: Grid, box: Box) -> None:
-    labeler = ExactLabeler(grid, "ipopt")
-    if labeler.label(grid.loads.nominal[None]).is_solved.any():
-        return
-    light = np.where(box.centre < 0, box.high, box.low)
-    nominal_inside = ((box.low <= grid.loads.nominal) & (grid.loads.nominal <= box.high)).all()
-    if nominal_inside or not labeler.label(np.stack([light, box.centre])).is_solved.any():
-        raise InputError(
-            f"{grid.names.grid} has no solution at nominal load: check its generator, voltage "
-            "and flow limits, or give a lower --load-range"
+def _read_labels(source: Any, grid: Grid, data: Location) -> tuple[Grid, Labels]:
+    """The grid with the labels' further inputs, and the labels."""
+    fingerprint, varied = datasets.stored_problem(data, grid)
+    if set(varied) <= {*possible_columns(grid), *grid.varied}:
+        grid = varying(grid, varied)
+    former = grids.as_stored(source, grid, fingerprint)
+    labels = _checked(former, datasets.read_dataset(data, former), data)
+    if former is not grid:
+        log.warning(
+            "%s assumed limits that this grid does not give, so it is labeled anew", Folder(data)
         )
+        return grid, ExactLabeler(grid, threads=usable_cpus()).label(labels.loads)
+    return grid, with_duals(grid, labels)
 
 
 def _checked(grid: Grid, labels: Labels, where: Location) -> Labels:
     solved = labels.solved()
     if not len(solved):
         raise InputError(f"{Folder(where)} holds no solved row")
-    for block in np.array_split(np.arange(len(solved)), 1 + len(solved) // 1000):
+    for block in np.array_split(np.arange(len(solved)), 1 + solved.state.size // 1_000_000):
         if (
             not excess(grid, solved.loads[block], solved.state[block]).max()
             < STORED_LABEL_TOLERANCE
@@ -152,7 +197,8 @@ def _box_around(grid: Grid, loads: Floats) -> Box:
         raise InputError("the given loads do not vary, so they give no range to train on")
     low, high = loads.min(0), loads.max(0)
     pad = HISTORY_PADDING * (high - low)
-    renewable = np.repeat(grid.loads.renewable, 2) & (high > low)
+    pad[len(grid.loads.nominal) :] = 0  # a limit or a status is no forecast
+    renewable = np.pad(np.repeat(grid.loads.renewable, 2), (0, len(grid.varied))) & (high > low)
     low, high = (
         np.where(renewable, np.minimum(low, 0), low),
         np.where(renewable, np.maximum(high, 0), high),

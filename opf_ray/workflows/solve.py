@@ -1,68 +1,170 @@
-"""`solve`: streams a table through a solver."""
+"""`solve`: streams a table through a solver, here or on a cluster."""
 
+import itertools
+import re
 import time
-from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 
-from opf_ray.common.errors import InputError
+from opf_ray.common.config import Config
+from opf_ray.common.errors import InputError, notes_held_back
 from opf_ray.common.folder import Folder, Location
-from opf_ray.common.progress import Display
+from opf_ray.common.progress import Advance, Display, unwatched
+from opf_ray.grid import Grid, names_a_grid
+from opf_ray.inference.answering import Wishes
 from opf_ray.solver import Solver
-from opf_ray.tables.columns import STATUSES
-from opf_ray.tables.scenarios import stream_scenarios
+from opf_ray.storage.run import refuse_to_overwrite
+from opf_ray.studies.tally import Tally
+from opf_ray.tables.options import DETECTED, TableOptions
+from opf_ray.tables.outages import Outages
+from opf_ray.tables.reader import estimate_rows
+from opf_ray.tables.scenarios import Scenarios, stream_scenarios
 from opf_ray.tables.writer import check_table_path, write_tables
+from opf_ray.workflows.grids import grid_for
+
+VALUES_PER_PART = 6_000_000
+
+
+@dataclass(frozen=True)
+class Job:
+    wishes: Wishes
+    extras: tuple[str, ...] = ()
+    outages: str | None = None
+    is_studied: bool = False  # a report is to follow
+
+
+@dataclass(frozen=True)
+class Part:
+    """A stretch of the output: some scenarios, or some of their outages."""
+
+    scenarios: Scenarios
+    outages: Outages | None
+    rows: range  # among all that the scenarios make
+    first_row: int  # of the whole output
+
+    def answer(
+        self, solver: Solver, job: Job, advance: Advance = unwatched
+    ) -> tuple[pa.Table, Tally]:
+        scenarios = self.scenarios
+        if self.outages is not None:
+            scenarios = self.outages.expand(scenarios, np.array(self.rows))
+        began = time.perf_counter()
+        result = solver._solve(scenarios, job.wishes, job.extras, advance)
+        tally = Tally.of(result, time.perf_counter() - began, is_studied=job.is_studied)
+        return result.to_arrow(), tally
+
+
+def open_solver(run: Location, config: Config) -> Solver:
+    if isinstance(run, str) and (names_a_grid(run) or _is_unknown_name(run)):
+        return Solver.exact(grid_for(run, config))
+    if config.costs or config.dc_lines is not None:
+        raise InputError("a trained solver keeps its grid; --costs and --no-dc-lines need a GRID")
+    solver = Solver.load(run)
+    if config.flow_limit not in (None, solver.grid.flow_limit):
+        raise InputError(f"this solver was trained with --flow-limit {solver.grid.flow_limit}")
+    return solver
+
+
+def _is_unknown_name(name: str) -> bool:
+    """The grid reader has the better message for it."""
+    return re.fullmatch(r"case\w+", name) is not None and not Path(name).exists()
+
+
+def parts_of(
+    blocks: Iterator[Scenarios], job: Job, values: int = VALUES_PER_PART
+) -> Iterator[Part]:
+    """Each holds about so many numbers, however many rows and outages there are."""
+    outages, done = None, 0
+    for block in blocks:
+        if job.outages is not None and outages is None:
+            outages = Outages(block.grid, job.outages)
+        grid, per_row = (outages.grid, outages.per_row) if outages else (block.grid, 1)
+        size = max(64, values // (grid.n_input + grid.n_state * (3 if job.extras else 1)))
+        for first in range(0, len(block) * per_row, size):
+            stop = min(first + size, len(block) * per_row)
+            rows = np.arange(first // per_row, -(-stop // per_row))
+            own = block if len(rows) == len(block) else block.take(rows)
+            skipped = int(rows[0]) * per_row
+            yield Part(own, outages, range(first - skipped, stop - skipped), done)
+            done += stop - first
 
 
 def solve_file(
     run: Location,
     loads: Location,
     out: Location,
+    job: Job,
+    config: Config,
     display: Display,
     *,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    **options: Any,
+    table: TableOptions = DETECTED,
+    report: Location | None = None,
+    resume: bool = False,
 ) -> str:
     """Returns the summary."""
     check_table_path(out)
-    if Folder(out).is_same(Folder(loads)):
+    _check_outputs(loads, out, report)
+    if resume and config.address is None:
+        raise InputError("only a solve with --address keeps parts from which to --resume")
+    solver = open_solver(run, config)
+    parts = parts_of(stream_scenarios(solver.grid, loads, table), job)
+    # A bad file is refused before any compiling. For a cluster it is read again, with its notes.
+    with nullcontext() if config.address is None else notes_held_back():
+        first = next(parts)
+    total = estimate_rows(loads) * (first.outages.per_row if first.outages else 1)
+    parts = itertools.chain([first], parts)
+    with display.bar("solving", total) as advance:
+        if config.address is None:
+            tally, seconds = _solve_here(solver, job, parts, first, out, advance)
+        else:
+            from opf_ray.workflows.spread import solve_on_cluster
+
+            began = time.perf_counter()
+            tally = solve_on_cluster(
+                solver, job, (loads, table), out, config, advance, resume=resume
+            )
+            seconds = time.perf_counter() - began
+    if report is not None:
+        from opf_ray.studies.study import study_page
+
+        folder, name = Folder.of_file(report)
+        folder.write(name, study_page(solver.grid.names.grid, tally).encode())
+    return tally.summary(seconds, is_trained=solver._model is not None)
+
+
+def _check_outputs(loads: Location, out: Location, report: Location | None) -> None:
+    if Folder(out).is_same(Folder(loads)) or Folder.of_file(out)[0].is_same(Folder(loads)):
         raise InputError(f"--out would overwrite the loads in {Folder(loads)}")
-    solver, counts = Solver.load(run), Counter[str]()
-    began, solving = time.perf_counter(), 0.0
-
-    def answers() -> Iterator[pa.Table]:
-        nonlocal began, solving
-        with display.bar("solving", None) as advance:
-            for scenarios in stream_scenarios(solver.grid, loads, encoding, decimal):
-                if not counts:  # only now, so that a bad file is refused before any compiling
-                    began += _load_kernels(solver)
-                solving -= time.perf_counter()
-                result = solver.solve(scenarios, **options)
-                solving += time.perf_counter()
-                counts.update(result.counts, rows=len(result))
-                counts.update(
-                    outside=int(result.outside_range.sum()), repaired=int(result.repaired.sum())
-                )
-                advance(len(result))
-                yield result.to_arrow()
-
-    write_tables(out, answers())
-    seconds, rows = time.perf_counter() - began, counts["rows"]
-    shares = ", ".join(f"{counts[s]:,} {s} ({counts[s] / rows:.1%})" for s in STATUSES if counts[s])
-    return (
-        f"{rows:,} rows: {shares}\n"
-        f"{counts['repaired']:,} repaired; {counts['outside']:,} outside the trained load range\n"
-        f"{1e6 * solving / rows:,.1f} µs a row, fallbacks included; "
-        f"{1e6 * seconds / rows:,.1f} µs with reading and writing"
-    )
+    refuse_to_overwrite(out)
+    if report is not None:
+        if not str(Folder(report)).lower().endswith((".html", ".htm")):
+            raise InputError(f"{Folder(report)}: the name of a report must end in .html")
+        refuse_to_overwrite(report, "--report")
 
 
-def _load_kernels(solver: Solver) -> float:
-    """Returns the seconds that it took, which are no part of the speed."""
-    began, nominal = time.perf_counter(), solver.grid.loads.nominal[None] * solver.grid.base_mva
-    for rows in (1, 16):
-        solver.solve(nominal.repeat(rows, 0), fallback=False)
-    return time.perf_counter() - began
+def _solve_here(
+    solver: Solver, job: Job, parts: Iterator[Part], first: Part, out: Location, advance: Advance
+) -> tuple[Tally, float]:
+    warm_up(solver, first.scenarios.grid if first.outages is None else first.outages.grid, job)
+    total, began = Tally(), time.perf_counter()
+
+    def tables() -> Iterator[pa.Table]:
+        for part in parts:
+            table, tally = part.answer(solver, job, advance)
+            total.add(tally)
+            yield table
+
+    write_tables(out, tables())
+    return total, time.perf_counter() - began
+
+
+def warm_up(solver: Solver, grid: Grid, job: Job) -> None:
+    """Loading the kernels and solving the nominal load are no part of the speed."""
+    nominal = (grid.nominal * grid.input_unit)[None]
+    for rows in (1, 4):
+        solver._solve(Scenarios(grid, nominal.repeat(rows, 0)), job.wishes, ())

@@ -1,13 +1,17 @@
 """`train`: Algorithm 1 on Ray, stored round by round."""
 
+import dataclasses
 import time
+from contextlib import ExitStack
 from os import PathLike
 from typing import Any
 
 from opf_ray.common.config import TrainConfig, options_for
 from opf_ray.common.folder import Location
 from opf_ray.common.progress import Display
+from opf_ray.learning.rounds import Audit
 from opf_ray.solver import Solver
+from opf_ray.tables.options import TableOptions
 from opf_ray.workflows.setup import Setup, prepare
 
 
@@ -21,6 +25,9 @@ def train(
     data: Location | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    sheet: str | None = None,
+    ids: str | None = None,
+    unit: str | None = None,
     progress: bool = True,
     **options: Any,
 ) -> Solver:
@@ -31,12 +38,8 @@ def train(
     first samples; `data` holds labels to start from.
     """
     options = options_for(TrainConfig, config, options)
-    inputs: dict[str, Any] = {
-        "loads": loads,
-        "data": data,
-        "encoding": encoding,
-        "decimal": decimal,
-    }
+    table = TableOptions(encoding, decimal, sheet, ids, unit)
+    inputs: dict[str, Any] = {"loads": loads, "data": data, "table": table}
     with (
         prepare(TrainConfig, "train", grid, out, options, resume=resume, **inputs) as setup,
         Display(shown=progress) as display,
@@ -44,48 +47,49 @@ def train(
         if setup.run.finished:
             display.say(f"{setup.run.folder} is already finished")
         else:
-            _train_on_ray(setup, display)
-            _finish(setup, display)
+            _finish(setup, _train_on_ray(setup, display), display)
     return Solver.load(out)
 
 
-def _train_on_ray(setup: Setup[TrainConfig], display: Display) -> None:
-    from opf_ray.algorithm import Algorithm
+def _train_on_ray(setup: Setup[TrainConfig], display: Display) -> Audit | None:
+    from opf_ray.algorithm import train_until_covered
     from opf_ray.distributed.metrics import RoundMetrics
     from opf_ray.distributed.pool import LabelerPool
     from opf_ray.distributed.session import connect
     from opf_ray.distributed.teams import Miners, Trainers
-    from opf_ray.learning.rounds import Round
+    from opf_ray.workflows.audit import Auditor
 
-    grid, config, run = setup.grid, setup.config, setup.run
-    with (
-        connect(config.address) as cluster,
-        Trainers(cluster, grid, config, display) as trainers,
-        Miners(cluster, grid, config, display) as miners,
-        LabelerPool(cluster, grid, config, display) as labelers,
-    ):
+    grid, config, run, began = setup.grid, setup.config, setup.run, time.perf_counter()
+    with ExitStack() as stack:
+        cluster = stack.enter_context(connect(config.address))
+        trainers = stack.enter_context(Trainers(cluster, grid, config, display))
+        miners = stack.enter_context(Miners(cluster, grid, config, display))
+        labelers = stack.enter_context(LabelerPool(cluster, grid, config, display))
+        # A missing GPU should show before the labels are paid for.
+        display.say(f"training on {trainers.device()}, mining on {miners.device()}")
+        labeling = time.perf_counter()
+        setup.label_start(labelers)
+        course = setup.course(time.perf_counter() - labeling)
+        auditor = None
+        if config.labeler == "builtin":
+            auditor = stack.enter_context(Auditor(cluster, grid, config, course.data, began))
         metrics = RoundMetrics()
-
-        def save(finished: Round) -> None:
+        for finished in train_until_covered(trainers, miners, labelers, course):
             run.save_round(finished)
             metrics.publish(finished.record)
             display.say(str(finished.record))
-
-        began = time.perf_counter()
-        trainers.places()  # a missing GPU should show before the labels are paid for
-        setup.label_start(labelers)
-        algorithm = Algorithm(grid, config, setup.box, trainers, miners, labelers, run.validation())
-        if not run.history:
-            save(algorithm.first_round(run.initial_data(), time.perf_counter() - began))
-        for finished in algorithm.later_rounds(run.checkpoint()):
-            save(finished)
+        return auditor and auditor.conclude()
 
 
-def _finish(setup: Setup[TrainConfig], display: Display) -> None:
+def _finish(setup: Setup[TrainConfig], audit: Audit | None, display: Display) -> None:
     from opf_ray.studies.report import run_report
 
     run = setup.run
     model = run.model(run.kept.round)
-    page = run_report(setup.grid, setup.config, model, run.history, run.kept, run.validation())
-    run.finish(model, page, kept_round=run.kept.round)
+    page = run_report(
+        setup.grid, setup.config, model, run.history, run.kept, run.validation(), audit=audit
+    )
+    run.finish(model, page, kept_round=run.kept.round, audit=audit and dataclasses.asdict(audit))
+    if to_ipopt := sum(record.to_ipopt or 0 for record in run.history):
+        display.say(f"{to_ipopt:,} scenarios went to Ipopt")
     display.say(f"stopped because {run.history[-1].stop}; kept round {run.kept.round}")

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 from scipy.stats import qmc
 
-from opf_ray.algorithm import Algorithm, Labeler
+from opf_ray.algorithm import train_until_covered
 from opf_ray.common.config import PLACEMENT, TrainConfig, TuneConfig, validate
 from opf_ray.common.errors import InputError
 from opf_ray.common.folder import Folder, Location
@@ -23,7 +23,9 @@ from opf_ray.distributed.teams import Trainers
 from opf_ray.grid import Grid
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning import scoring
+from opf_ray.learning.course import Course
 from opf_ray.learning.miner import Miner
+from opf_ray.learning.roles import Labeler
 from opf_ray.learning.rounds import Checkpoint, Record, Round
 from opf_ray.learning.trainer import Trainer
 from opf_ray.storage.run import RunFolder
@@ -73,6 +75,7 @@ def run_trial(
     validation: Labels,
     labeler: Labeler,
     ledger: search.OnDriverNode,
+    follows_data: bool,
     number: int,
     device: str,
 ) -> Iterator[tuple[int, float]]:
@@ -80,9 +83,8 @@ def run_trial(
     history, at = ledger.call("progress", number)
     yield from ((record.round, record.score) for record in history[1:])  # lets ASHA see them again
     roles = Trainer(grid, config, device), Miner(grid, config, device), labeler
-    for finished in Algorithm(
-        grid, config, at.model.box, *roles, validation, top_up=True
-    ).later_rounds(at):
+    course = Course(grid, config, validation, at, top_up=True, follows_data=follows_data)
+    for finished in train_until_covered(*roles, course):
         errors = scoring.before_and_after_repair(grid, finished.model, validation)
         worst = attack.search(grid, finished.model, validation, config.seed).violation.max()
         record = replace(finished.record, score=scoring.score(grid, *errors, worst * grid.base_mva))
@@ -113,14 +115,14 @@ def _search(setup: Setup[TuneConfig], ledger: Ledger, display: Display) -> None:
         validation = run.validation()
         if not run.history:
             with Trainers(cluster, grid, config, display) as trainers:
-                algorithm = Algorithm(
-                    grid, config, setup.box, trainers, Miner(grid, config), labeler, validation
-                )
+                display.say(f"training on {trainers.device()}")
+                course = setup.course(time.perf_counter() - began)
                 run.save_round(
-                    algorithm.first_round(run.initial_data(), time.perf_counter() - began)
+                    next(train_until_covered(trainers, Miner(grid, config), labeler, course))
                 )
             display.say(str(run.history[0]))
         start = run.checkpoint()
+        assert start.record is not None
         if start.record.stop:
             raise InputError(f"nothing is left to tune after the first fit: {start.record.stop}")
         for number in range(len(ledger.configs)):
@@ -136,7 +138,9 @@ def _search(setup: Setup[TuneConfig], ledger: Ledger, display: Display) -> None:
             )
 
         with search.on_driver_node(Ledger, ledger.location, grid, ledger.configs) as remote:
-            trial_of = partial(run_trial, grid, ledger.configs, validation, labeler, remote)
+            trial_of = partial(
+                run_trial, grid, ledger.configs, validation, labeler, remote, setup.follows_data
+            )
             search.search(cluster, config, settings(config), trial_of, announce)
 
 

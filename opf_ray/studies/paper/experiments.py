@@ -9,8 +9,9 @@ from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
 from opf_ray.grid.costs import total_cost
 from opf_ray.grid.matpower import compile_case
-from opf_ray.inference.engine import Engine
+from opf_ray.inference.answering import Answerer, Wishes
 from opf_ray.inference.model import Box
+from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.dc import DcSolver
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.labeling.labels import Labels
@@ -54,7 +55,7 @@ def three_bus(budget: Budget, seed: int) -> dict[str, Any]:
     loads, exact, pg = np.c_[load, 0 * load], three_bus_optimum(load), slice(6, 8)
     errors = {
         solver: float(np.abs(ExactLabeler(grid, solver).label(loads).state[:, pg] - exact).max())
-        for solver in ("pandapower", "ipopt")
+        for solver in ("builtin", "pandapower", "ipopt")
     }
     few = Budget(
         initial=4,
@@ -66,12 +67,13 @@ def three_bus(budget: Budget, seed: int) -> dict[str, Any]:
     )
     # Resistive lines make the power flow singular, so this takes the paper's own ascent.
     ascent = {"ascent": "voltage", "ascent_steps": 400, "ascent_rate": 1e-3, "zeta": 1.0}
-    config = method_config(grid, "proposed", few, "ipopt", seed).changed(widths=(32, 32), **ascent)
+    config = method_config(grid, "proposed", few, "builtin", seed).changed(
+        widths=(32, 32), **ascent
+    )
     rounds = list(train_alone(grid, config, Box(np.zeros(2), np.array([MAX_THREE_BUS_LOAD, 0]))))
+    alone = Wishes(repair=False, fallback=False)
     fits = [
-        Engine(grid, finished.model, 1)
-        .run(loads * grid.base_mva, scoring.TOLERANCE)[0][:, pg]
-        .tolist()
+        Answerer(BuiltinSolver(grid), finished.model).answer(loads, alone).state[:, pg].tolist()
         for finished, _ in (rounds[0], rounds[-1])
     ]
     added = [(finished.added.loads[:, 0].tolist(), finished.record.mined) for finished, _ in rounds]
@@ -91,7 +93,7 @@ def numerical_solvers(grid: Grid, test: Labels) -> dict[str, Any]:
     timed = list(solved.loads[:: max(1, len(solved) // 10), None])
     ac = {
         name: seconds_per_row(ExactLabeler(grid, name).label, timed)
-        for name in ("pandapower", "ipopt")
+        for name in ("pandapower", "ipopt", "builtin")
     }
     solver, began = DcSolver(grid), time.thread_time()
     states = np.array([solver.solve(loads) for loads in solved.loads])

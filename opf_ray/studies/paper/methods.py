@@ -3,21 +3,23 @@
 import time
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from opf_ray.algorithm import Algorithm
+from opf_ray.algorithm import train_until_covered
 from opf_ray.common.config import TrainConfig, validate
 from opf_ray.grid import Grid
-from opf_ray.inference.engine import Engine
-from opf_ray.inference.model import Box, Model
+from opf_ray.inference.answering import Answerer
+from opf_ray.inference.model import Box, Guide, Model
+from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning import scoring
+from opf_ray.learning.course import Course
 from opf_ray.learning.miner import Miner
-from opf_ray.learning.rounds import Checkpoint, Round
+from opf_ray.learning.rounds import Round
 from opf_ray.learning.sampling import SAMPLES, VALIDATION, load_box, sample, stream
 from opf_ray.learning.trainer import Trainer
 from opf_ray.studies.attack import attack
@@ -30,9 +32,10 @@ METHODS = {
     "b2": "physics loss, independent samples",
     "proposed": "physics loss, mined loads",
     "b2_mixed": "b2 with the sampler that varies total load",
-    "default": "completion head with repair, mixed samples and mined loads",
+    "alone": "completion head, mixed samples and mined loads",
+    "default": "the same network, with repair",
 }
-TRAINED = tuple(method for method in METHODS if method != "linear")
+TRAINED = tuple(method for method in METHODS if method not in ("linear", "alone"))
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 RIDGE = 1e-3
 
@@ -86,11 +89,10 @@ def train_alone(grid: Grid, config: TrainConfig, box: Box) -> Iterator[tuple[Rou
         )
     )
     roles = Trainer(grid, config), Miner(grid, config), labeler
-    algorithm = Algorithm(grid, config, box, *roles, validation.solved(), top_up=True)
-    first = algorithm.first_round(data, time.perf_counter() - began)
-    yield first, data
-    for finished in algorithm.later_rounds(Checkpoint(first.record, first.model, data)):
-        data = Labels.join([data, finished.added])
+    seconds = time.perf_counter() - began
+    course = Course.begin(grid, config, box, data, validation.solved(), seconds, top_up=True)
+    for finished in train_until_covered(*roles, course):
+        data = data.extend(finished.added) if finished.record.round else data
         yield finished, data
 
 
@@ -102,41 +104,46 @@ def linear_model(like: Model, data: Labels) -> Model:
     fitted = np.linalg.solve(gram, inputs.T @ targets).T
     last = np.c_[np.zeros(len(fitted)), fitted[:, :-1]]
     parameters = np.r_[np.zeros(inputs.shape[1]), last.ravel(), fitted[:, -1]]
-    return replace(like, widths=(1,), parameters=parameters.astype("f4"))
+    return replace(like, widths=(1,), parameters=parameters.astype("f4"), guide=Guide.none())
 
 
 @cache
 def _warm_up() -> None:
     """Loading the kernels and torch's optimisers would be timed with a process's first run."""
     grid = load_grid("case9")
-    config = method_config(grid, "proposed", Budget(8, 1, 2, 1, 1, 0), "ipopt", 0)
+    config = method_config(grid, "proposed", Budget(8, 1, 2, 1, 1, 0), "builtin", 0)
     list(train_alone(grid, config, load_box(grid, config.load_range, config.sgen_range)))
 
 
 def run_method(
     grid: Grid, method: str, config: TrainConfig, tests: dict[str, Labels]
 ) -> dict[str, Any]:
-    """A row for each round and test set, and the run's times. `b2` also yields `linear`."""
+    """A row for each round and test set, and the run's times. `b2` yields `linear` too, and
+    `default` yields `alone`. Only `default` has repairs.
+    """
     box = load_box(grid, config.load_range, config.sgen_range)
     _warm_up()
     began, began_on_cpu = time.perf_counter(), time.thread_time()
     rounds = list(train_alone(grid, config, box))
     seconds, rows = time.thread_time() - began_on_cpu, []
     on_cpu = seconds / (time.perf_counter() - began)
-    labeler, fresh = ExactLabeler(grid, "ipopt"), tests["fresh"].solved()
+    labeler, fresh = ExactLabeler(grid), tests["fresh"].solved()
+    exact = BuiltinSolver(grid)
     for finished, data in rounds:
         models = {method: finished.model}
         if method == "b2":
             models["linear"] = linear_model(finished.model, data.solved())
+        if method == "default":
+            models["alone"] = finished.model
         for name, model in models.items():
-            engine, worst = Engine(grid, model, 1), None
+            judge = partial(scoring.measure, Answerer(exact, model), repair=name == "default")
+            worst = None
             if finished.record.stop:
-                attacked = attack(grid, model, fresh, labeler, config.seed)
-                worst = float(
-                    scoring.measure(grid, engine, attacked, repair=True).violation_mw.max()
-                )
+                if name != "alone":
+                    attacked = attack(grid, model, fresh, labeler, config.seed)
+                worst = float(judge(attacked).violation_mw.max())
             for test_set, labels in tests.items():
-                errors = scoring.measure(grid, engine, labels.solved(), repair=True)
+                errors = judge(labels.solved())
                 rows.append(
                     {
                         "case": grid.names.grid,
@@ -159,7 +166,11 @@ def run_method(
         "mining_seconds": on_cpu * sum(record.mining_seconds for record in records),
         "mined": sum(record.mined for record in records),
         "curves": [finished.ascent_curve for finished, _ in rounds[1:4]],
-        "speed": asdict(measure_speed(grid, rounds[-1][0].model, fresh.loads, "ipopt")),
+        "speed": asdict(
+            measure_speed(
+                grid, rounds[-1][0].model, fresh.loads, "builtin", repair=method == "default"
+            )
+        ),
     }
 
 

@@ -1,0 +1,122 @@
+"""Keeps two drivers from writing one folder, also from different hosts."""
+
+import errno
+import json
+import os
+import re
+import secrets
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TYPE_CHECKING
+
+import psutil
+
+from opf_ray.common.errors import InputError, log
+
+if TYPE_CHECKING:
+    from opf_ray.common.folder import Folder
+
+LEASE, LOCK = NAMES = "_lease.json", ".lock"
+LEASE_RENEWAL, LEASE_EXPIRY = 5.0, 30.0  # seconds
+LOCAL_LOCKS = re.compile(r"\b(nolock|nobrl|local_lock=(all|flock)|localflock|noflock)\b")
+UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+
+
+@contextmanager
+def held(folder: "Folder") -> Iterator[None]:
+    with ExitStack() as stack:
+        is_locked = False
+        if folder.is_local and sys.platform != "win32" and _locks_reach_other_hosts(folder.path):
+            try:
+                stack.enter_context(_file_lock(folder))
+                is_locked = True
+            except OSError as error:
+                if error.errno not in UNSUPPORTED:
+                    raise
+        if not is_locked:
+            stack.enter_context(_lease(folder))
+        yield
+
+
+def _busy(folder: "Folder") -> InputError:
+    return InputError(f"{folder} is being written by another opf-ray process")
+
+
+def _locks_reach_other_hosts(path: str) -> bool:
+    real = os.path.realpath(path) + os.sep
+    mounts = [
+        m for m in psutil.disk_partitions(True) if real.startswith(os.path.join(m.mountpoint, ""))
+    ]
+    mount = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
+    return mount is None or not (LOCAL_LOCKS.search(mount.opts) or mount.fstype.startswith("fuse."))
+
+
+@contextmanager
+def _file_lock(folder: "Folder") -> Iterator[None]:
+    """NFS passes on only the lock of a regular file that is open for writing."""
+    import fcntl
+
+    path = os.path.join(folder.path, LOCK)
+    while True:
+        with open(path, "ab") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except (BlockingIOError, PermissionError):
+                raise _busy(folder) from None
+            except OSError:
+                os.unlink(path)
+                raise
+            # The last holder may have deleted this file since it was opened.
+            if os.path.exists(path) and os.path.samestat(os.stat(path), os.fstat(file.fileno())):
+                try:
+                    yield
+                finally:
+                    with suppress(FileNotFoundError):
+                        os.unlink(path)
+                return
+
+
+@contextmanager
+def _lease(folder: "Folder") -> Iterator[None]:
+    """Where there are no locks, the holder keeps rewriting a file, and others watch it."""
+
+    def read() -> bytes | None:
+        try:
+            return folder.read(LEASE)
+        except (InputError, FileNotFoundError):
+            return None
+
+    if (seen := read()) is not None:
+        log.warning("%s is leased; waiting up to %d s to see if it is in use", folder, LEASE_EXPIRY)
+        deadline = time.monotonic() + LEASE_EXPIRY
+        while time.monotonic() < deadline and (now := read()) is not None:
+            if now != seen:
+                raise _busy(folder)
+            time.sleep(LEASE_RENEWAL / 5)
+    owner, released = secrets.token_hex(8), threading.Event()
+
+    def renew() -> None:
+        with folder.filesystem.open_output_stream((folder / LEASE).path) as file:
+            file.write(json.dumps({"owner": owner, "time": time.time()}).encode())
+
+    def keep() -> None:
+        while not released.wait(LEASE_RENEWAL):
+            with suppress(OSError):
+                renew()
+
+    renew()
+    time.sleep(LEASE_RENEWAL / 5)  # of two drivers that start together, the later write wins
+    if owner.encode() not in (read() or b""):
+        raise _busy(folder)
+    keeper = threading.Thread(target=keep, daemon=True)
+    keeper.start()
+    try:
+        yield
+    finally:
+        released.set()
+        keeper.join()
+        with suppress(OSError):
+            folder.remove(LEASE)

@@ -1,0 +1,141 @@
+"""What is kept of a table's answers, part by part: enough for its summary and its report."""
+
+import json
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from opf_ray.inference import answers
+from opf_ray.tables.result import Result
+
+SHOWN = 3
+MOST_POINTS = 4000  # of the curves; beyond, neighbouring rows are merged
+COST_LOW, COST_HIGH, PRICE_LOW, PRICE_HIGH, UNSOLVED, ROWS = range(6)
+
+
+@dataclass
+class Tally:
+    counts: Counter[str] = field(default_factory=Counter)
+    seconds: float = 0.0
+    reasons: Counter[str] = field(default_factory=Counter)
+    binding: Counter[str] = field(default_factory=Counter)
+    # For each outage: rows, the unsolved ones, those compared with an intact row, the sum and the
+    # largest of their rises in cost.
+    outages: dict[str, list[float]] = field(default_factory=dict)
+    outage_reasons: dict[str, str] = field(default_factory=dict)
+    points: list[list[float]] = field(default_factory=list)  # of the intact rows
+    # One part's own rows, until `add` compares them: an intact row may lie in an earlier part.
+    pending: list[tuple[str, float]] = field(default_factory=list)
+    intact_cost: float = np.nan
+
+    @classmethod
+    def of(cls, result: Result, seconds: float, *, is_studied: bool) -> "Tally":
+        found, outage, cost = result._found, result._scenarios.outage, result.cost
+        tally = cls(Counter(result.counts), seconds)
+        tally.counts.update(
+            rows=len(result),
+            outside=int(found.outside.sum()),
+            repaired=int(result.repaired.sum()),
+            unaided=int(
+                ((found.origin == answers.NETWORK) & (found.status == answers.FEASIBLE)).sum()
+            ),
+            to_ipopt=int(found.to_ipopt.sum()),
+        )
+        reasons = result._main_reasons()
+        tally.reasons.update(reasons.values())
+        intact = np.ones(len(result), bool)
+        if outage is not None:
+            names = outage.to_pylist()
+            tally.pending, intact = (
+                list(zip(names, cost.tolist(), strict=True)),
+                np.array(names) == "",
+            )
+            tally.outage_reasons = {names[row]: reason for row, reason in reasons.items()}
+        if is_studied:
+            for limits, is_answered in zip(
+                result._limits, found.status <= answers.OPTIMAL, strict=True
+            ):
+                flows = (limit.subject for limit in limits if limit.subject.endswith(" flow"))
+                tally.binding.update(name.removesuffix(" flow") for name in flows if is_answered)
+            price = np.full((len(result), 1), np.nan)
+            if found.price.size:
+                price = result._prices[:, : result._grid.n_bus] / result._grid.base_mva
+            ends = cost, cost, np.fmin.reduce(price, 1), np.fmax.reduce(price, 1)
+            tally.points = np.c_[*ends, np.isnan(cost), np.ones(len(cost))][intact].tolist()
+        return tally
+
+    def add(self, part: "Tally") -> None:
+        """Parts come in the order of their rows."""
+        self.seconds += part.seconds
+        for name in ("counts", "reasons", "binding"):
+            getattr(self, name).update(getattr(part, name))
+        self.outage_reasons = part.outage_reasons | self.outage_reasons
+        for name, cost in part.pending:
+            if not name:
+                self.intact_cost = cost
+                continue
+            own, rise = (
+                self.outages.setdefault(name, [0, 0, 0, 0.0, -np.inf]),
+                cost - self.intact_cost,
+            )
+            own[0] += 1
+            own[1] += cost != cost and self.intact_cost == self.intact_cost
+            if rise == rise:
+                own[2:] = own[2] + 1, own[3] + rise, max(own[4], rise)
+        self.points += part.points
+        if len(self.points) > 2 * MOST_POINTS:
+            self.points = _merged(np.array(self.points)).tolist()
+
+    def to_json(self) -> str:
+        return json.dumps(vars(self))
+
+    @classmethod
+    def from_json(cls, text: bytes) -> "Tally":
+        return cls(**json.loads(text))
+
+    def unsolvable_outages(self) -> list[tuple[str, int, int]]:
+        """Each with the rows that it makes unsolvable, and all its rows. The worst comes first."""
+        found = [(name, int(own[1]), int(own[0])) for name, own in self.outages.items() if own[1]]
+        return sorted(found, key=lambda outage: -outage[1])
+
+    def costly_outages(self) -> list[tuple[str, float, float]]:
+        """Each with its mean and its largest rise in cost."""
+        found = [(name, own[3] / own[2], own[4]) for name, own in self.outages.items() if own[2]]
+        return sorted(found, key=lambda outage: -outage[1])
+
+    def summary(self, seconds: float, *, is_trained: bool) -> str:
+        counts, rows = self.counts, self.counts["rows"]
+        shares = (
+            f"{counts[s]:,} {s} ({counts[s] / rows:.1%})" for s in answers.STATUSES if counts[s]
+        )
+        lines = [f"{rows:,} rows: {', '.join(shares)}"]
+        origins = (
+            f"{counts['unaided']:,} by the network alone; {counts['repaired']:,} repaired; "
+            f"{counts['outside']:,} outside the trained load range; "
+        )
+        lines.append(f"{origins * is_trained}{counts['to_ipopt']:,} went to Ipopt")
+        if self.reasons:
+            common = (f"{reason} ({count:,})" for reason, count in self.reasons.most_common(SHOWN))
+            lines.append(f"unsolved, by main reason: {'; '.join(common)}")
+        if failing := self.unsolvable_outages():
+            worst = (f"{name} ({count:,} of {total:,})" for name, count, total in failing[:SHOWN])
+            lines.append(
+                f"{len(failing):,} outages leave no solution, most often {', '.join(worst)}"
+            )
+        if costly := self.costly_outages():
+            dear = (f"{name} ({mean:+,.2f})" for name, mean, _ in costly[:SHOWN])
+            lines.append(f"outages that cost most, an hour on average: {', '.join(dear)}")
+        lines.append(
+            f"{1e6 * self.seconds / rows:,.1f} µs a row, fallbacks included; "
+            f"{1e6 * seconds / rows:,.1f} µs with reading and writing"
+        )
+        return "\n".join(lines)
+
+
+def _merged(points: np.ndarray) -> np.ndarray:
+    """About `MOST_POINTS` stretches of equal length, each with its lowest and highest values."""
+    before = np.cumsum(points[:, ROWS]) - points[:, ROWS]
+    first = np.unique(before * MOST_POINTS // points[:, ROWS].sum(), return_index=True)[1]
+    ways = np.fmin, np.fmax, np.fmin, np.fmax, np.add, np.add
+    return np.column_stack([way.reduceat(points[:, k], first) for k, way in enumerate(ways)])

@@ -1,0 +1,60 @@
+"""The grid that a command works on, also where stored work was made for an earlier reading of it."""
+
+from typing import Any
+
+import numpy as np
+
+from opf_ray.common.config import Config, LabelConfig
+from opf_ray.common.errors import InputError, log
+from opf_ray.grid import Grid, read_grid
+from opf_ray.grid.reading import Reading
+from opf_ray.grid.variations import varying
+from opf_ray.inference.model import Box
+from opf_ray.labeling.labeler import ExactLabeler
+from opf_ray.learning.sampling import drawn_columns, is_status, load_box
+from opf_ray.tables.grids import load_grid
+
+
+def grid_for(source: Any, config: Config) -> Grid:
+    dc_lines = config.dc_lines is not False
+    return load_grid(source, flow_limit=config.flow_limit, dc_lines=dc_lines, costs=config.costs)
+
+
+def as_stored(source: Any, grid: Grid, fingerprint: str | None) -> Grid:
+    """Format 1 assumed some limits that the user never gave. Its work keeps the grid that it had."""
+    if fingerprint in (None, grid.fingerprint) or grid.varied:
+        return grid
+    try:
+        former = read_grid(source, grid.flow_limit, Reading(as_format_1=True))
+    except InputError:
+        return grid
+    return former if former.fingerprint == fingerprint else grid
+
+
+def note_former_reading(where: object) -> None:
+    log.warning("%s keeps the limits that an earlier release assumed for this grid", where)
+
+
+def with_drawn_inputs(grid: Grid, config: LabelConfig) -> Grid:
+    ranges = {"availability": bool(config.availability_range), "costs": bool(config.cost_range)}
+    return varying(grid, drawn_columns(grid, config.outages, **ranges))
+
+
+def box_for(grid: Grid, config: LabelConfig) -> Box:
+    further = config.availability_range, config.cost_range
+    return load_box(grid, config.load_range, config.sgen_range, *further)
+
+
+def require_solution(grid: Grid, box: Box) -> None:
+    labeler, nominal = ExactLabeler(grid), grid.nominal
+    if labeler.label(nominal[None]).is_solved.any():
+        return
+    is_load = np.arange(grid.n_input) < len(grid.loads.nominal)
+    light = np.where(is_load, np.where(box.centre < 0, box.high, box.low), nominal)
+    tried = np.stack([light, np.where(is_status(grid), nominal, box.centre)])
+    nominal_inside = ((box.low <= nominal) & (nominal <= box.high)).all()
+    if nominal_inside or not labeler.label(tried).is_solved.any():
+        raise InputError(
+            f"{grid.names.grid} has no solution at nominal load: `opf-ray inspect` says why. "
+            "Check those limits, or give a lower --load-range"
+        )

@@ -1,0 +1,146 @@
+"""`solve --address`: workers answer the parts of a table, and the driver joins them in order."""
+
+import hashlib
+import json
+from collections import Counter, deque
+from collections.abc import Iterator
+from concurrent.futures import Future
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from opf_ray.common.arrays import flatten
+from opf_ray.common.config import Config
+from opf_ray.common.errors import InputError, notes_held_back
+from opf_ray.common.folder import Folder, Location
+from opf_ray.common.progress import Advance
+from opf_ray.distributed.pool import LabelerPool
+from opf_ray.distributed.session import connect
+from opf_ray.distributed.shards import ShardsRequest, marked
+from opf_ray.grid import Grid
+from opf_ray.inference.model import Model
+from opf_ray.solver import Solver
+from opf_ray.storage import datasets
+from opf_ray.storage.versions import stamp, unstamp
+from opf_ray.studies.tally import Tally
+from opf_ray.tables.options import TableOptions
+from opf_ray.tables.scenarios import stream_scenarios
+from opf_ray.tables.writer import write_tables
+from opf_ray.workflows.solve import Job, Part, parts_of, warm_up
+
+VALUES_PER_PART = 1_000_000
+ABOUT, TALLY = "_solve.json", b"opf_ray_tally"
+
+
+class Worker:
+    def __init__(self, model: Model | None, job: Job, grid: Grid) -> None:
+        self.solver, self.job = Solver(grid, model, threads=1), job
+
+    def prepare(self) -> None:
+        warm_up(self.solver, self.solver.grid, self.job)
+
+
+@dataclass(frozen=True)
+class _Answer:
+    part: Part
+
+    def __call__(self, worker: Worker, index: int) -> tuple[bytes, Counter[str]]:
+        table, tally = self.part.answer(worker.solver, worker.job)
+        metadata = (table.schema.metadata or {}) | {TALLY: tally.to_json()}
+        return datasets.encode(table.replace_schema_metadata(metadata)), Counter(rows=len(table))
+
+
+def solve_on_cluster(
+    solver: Solver,
+    job: Job,
+    loads: tuple[Location, TableOptions],
+    out: Location,
+    config: Config,
+    advance: Advance,
+    *,
+    resume: bool,
+) -> Tally:
+    parent, name = Folder.of_file(out)
+    folder = parent / f"{name}.parts"
+    if folder.names() and not resume:
+        raise InputError(
+            f"{folder} is not empty; add --resume to continue, or choose another --out"
+        )
+
+    def parts() -> Iterator[Part]:
+        return parts_of(stream_scenarios(solver.grid, *loads), job, VALUES_PER_PART)
+
+    digest, count = _survey(solver, job, parts())
+    with folder.lock():
+        if folder.names() and (
+            not folder.has(ABOUT)
+            or unstamp(folder.read(ABOUT), "solve", folder)["source"] != digest
+        ):
+            raise InputError(
+                f"{folder} holds answers to other loads or options; choose another --out"
+            )
+        folder.write(ABOUT, stamp("solve", source=digest).encode())
+        make = partial(Worker, solver._model, job)
+        with (
+            connect(config.address) as cluster,
+            LabelerPool(cluster, solver.grid, config, make=make) as pool,
+            marked(folder) as mark,
+            notes_held_back(),
+        ):
+            _answer_all(parts(), pool, folder, mark, advance)
+        total = Tally()
+
+        def tables() -> Iterator[pa.Table]:
+            for index in range(count):
+                table = datasets.read_part(folder, datasets.part_name(index))
+                metadata = dict(table.schema.metadata)
+                total.add(Tally.from_json(metadata.pop(TALLY)))
+                yield table.replace_schema_metadata(metadata or None)
+
+        write_tables(out, tables())
+    folder.delete()
+    return total
+
+
+def _survey(solver: Solver, job: Job, parts: Iterator[Part]) -> tuple[str, int]:
+    """A digest of all that decides the output, and the number of parts. A bad cell shows at once."""
+    digest, count = hashlib.sha256(json.dumps([solver.grid.fingerprint, repr(job)]).encode()), 0
+    for leaf in flatten(solver._model).values() if solver._model else ():
+        digest.update(np.ascontiguousarray(leaf).tobytes())
+    for part in parts:
+        scenarios, count = part.scenarios, count + 1
+        digest.update(
+            repr((part.rows, scenarios.grid.varied)).encode() + scenarios.inputs.tobytes()
+        )
+        if scenarios.passed is not None and not part.rows.start:
+            digest.update(repr(scenarios.passed.to_pydict()).encode())
+    return digest.hexdigest(), count
+
+
+def _answer_all(
+    parts: Iterator[Part], pool: LabelerPool, folder: Folder, mark: str, advance: Advance
+) -> None:
+    """Holds only as many parts as keep the pool busy."""
+    existing, asked = set(folder.names()), deque[tuple[Part, Future[Any]]]()
+
+    def await_oldest() -> None:
+        part, future = asked.popleft()
+        if future.result()[1]:
+            first = part.first_row + 1
+            raise RuntimeError(
+                f"output rows {first} to {first + len(part.rows) - 1} end every worker"
+            )
+
+    for index, part in enumerate(parts):
+        if datasets.part_name(index) in existing:
+            advance(len(part.rows))
+            continue
+        request = ShardsRequest(_Answer(part), [index], len(part.rows), folder, mark, advance)
+        asked.append((replace(part, outages=None), pool.ask(request)))
+        while asked and (asked[0][1].done() or len(asked) > 3 * pool.size + 1):
+            await_oldest()
+    while asked:
+        await_oldest()
