@@ -15,7 +15,7 @@ $(INSTALLED): pyproject.toml constraints.txt
 demo: $(INSTALLED)
 	$(BIN)/opf-ray train case30 --out $(DEMO)
 	$(BIN)/opf-ray solve $(DEMO) examples/case30_day.csv --out $(DEMO)/day.csv
-	$(BIN)/opf-ray evaluate $(DEMO) --labeler ipopt --samples 200
+	$(BIN)/opf-ray evaluate $(DEMO) --samples 200
 
 test: $(INSTALLED)
 	$(BIN)/pytest -q

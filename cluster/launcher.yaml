@@ -1,4 +1,7 @@
-# Push the image of cluster/Dockerfile, set `image` and the region, then:
+# Push the image of cluster/Dockerfile, and set `image`, the region, and YOUR-AMI to the result of
+#   aws ssm get-parameter --query Parameter.Value --output text --name \
+#     /aws/service/deeplearning/ami/x86_64/base-oss-nvidia-driver-gpu-ubuntu-24.04/latest/ami-id
+# Then:
 #   export RAY_AUTH_MODE=token
 #   ray get-auth-token --generate > /dev/null
 #   ray up cluster/launcher.yaml
@@ -22,26 +25,29 @@ head_node_type: head
 available_node_types:
   head:
     resources: {CPU: 0}
-    node_config: {InstanceType: m6i.xlarge}
+    node_config:
+      InstanceType: m6i.xlarge
+      # Ray's default machine image has an NVIDIA driver too old for torch, which needs 580.
+      ImageId: &ami YOUR-AMI
   gpu:
     min_workers: 0
     max_workers: 1
     resources: {CPU: 4, GPU: 1}
-    node_config: {InstanceType: g5.xlarge}
+    node_config: {InstanceType: g5.xlarge, ImageId: *ami}
   cpu:
     min_workers: 0
     max_workers: 64
     resources: {CPU: 16}
     node_config:
       InstanceType: c6i.4xlarge
+      ImageId: *ami
       InstanceMarketOptions: {MarketType: spot}
 
 file_mounts:
   ~/.ray/auth_token: ~/.ray/auth_token
 
 setup_commands: []
-head_setup_commands:
-  - pip install --user boto3
+head_setup_commands: []
 worker_setup_commands: []
 
 # The image turns token authentication on and usage reports off.

@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from platformdirs import user_cache_dir
 from ray._raylet import AuthenticationTokenLoader
 from ray.cluster_utils import Cluster
 
@@ -48,7 +49,9 @@ class LocalCluster:
 @contextmanager
 def local_cluster(head_cpus: int, **head_options: Any) -> Iterator[LocalCluster]:
     token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
-    with guard.environment(guard.QUIET | token), guard.on_loopback(), guard.private_home() as home:
+    # The compiled solver must outlive the nodes' private home.
+    settings = guard.QUIET | token | {"XDG_CACHE_HOME": user_cache_dir()}
+    with guard.environment(settings), guard.on_loopback(), guard.private_home() as home:
         AuthenticationTokenLoader.instance().reset_cache()
         cluster = LocalCluster(home)
         try:

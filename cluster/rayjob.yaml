@@ -1,5 +1,5 @@
-# Push the image of cluster/Dockerfile, set `image` and the bucket, then:
-#   kubectl create secret generic opf-ray-token --from-literal=token="$(openssl rand -hex 32)"
+# Needs KubeRay 1.6 or later. Push the image of cluster/Dockerfile, set `image` and the bucket, then:
+#   kubectl create secret generic opf-ray-token --from-literal=auth_token="$(openssl rand -hex 32)"
 #   kubectl apply -f cluster/rayjob.yaml
 apiVersion: ray.io/v1
 kind: RayJob
@@ -7,7 +7,7 @@ metadata:
   name: opf-ray-train
 spec:
   entrypoint: >-
-    opf-ray train case118 --labeler ipopt --gpus --labelers 200 --resource-timeout 900
+    opf-ray train case118 --gpus --labelers 200 --resource-timeout 900
     --resume --out s3://YOUR-BUCKET/case118
   shutdownAfterJobFinishes: true
   backoffLimit: 2
@@ -21,9 +21,11 @@ spec:
             - {name: RAY_AUTH_MODE, value: token}
             - name: RAY_AUTH_TOKEN
               valueFrom:
-                secretKeyRef: {name: opf-ray-token, key: token}
+                secretKeyRef: {name: opf-ray-token, key: auth_token}
   rayClusterSpec:
     rayVersion: "2.61.0"
+    # Only with this does the operator send the token when it asks for the job's status.
+    authOptions: {mode: token, secretName: opf-ray-token}
     enableInTreeAutoscaling: true
     autoscalerOptions:
       idleTimeoutSeconds: 120

@@ -6,12 +6,15 @@
 #SBATCH --time=04:00:00
 #
 # With the opf-ray environment active:
-#   sbatch cluster/slurm.sh train case118 --labeler ipopt --resume --out "$HOME/runs/118"
+#   sbatch cluster/slurm.sh train case118 --resume --out "$HOME/runs/118"
 set -euo pipefail
 
 RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
 export RAY_AUTH_TOKEN RAY_AUTH_MODE=token
 export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
+
+# The compiled solver must outlive the head's private home.
+export XDG_CACHE_HOME=${XDG_CACHE_HOME:-$HOME/.cache}
 
 # With this file in its home, the head does not query the cloud metadata addresses.
 head_home=$(mktemp -d)

@@ -1,4 +1,4 @@
-"""Algorithm 1 of Hu and Zhang. Budgets, seeds, clocks and statistics are the `Course`'s business."""
+"""Algorithm 1 of Hu and Zhang. The `Course` keeps the budgets, seeds, clocks and statistics."""
 
 from collections.abc import Iterator
 

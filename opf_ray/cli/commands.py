@@ -71,7 +71,7 @@ def solve(parsed: Namespace) -> None:
     if parsed.report and wishes.repair and wishes.fallback:  # it shows prices
         wishes = dataclasses.replace(wishes, optimal=True, prices=True)
     job = Job(wishes, extras, parsed.outages, is_studied=bool(parsed.report))
-    more = _pick(parsed, "report", "resume") | {"table": _table(parsed)}
+    more: dict[str, Any] = _pick(parsed, "report", "resume") | {"table": _table(parsed)}
     with Display() as display:
         display.say(
             solve_file(parsed.run, parsed.loads, parsed.out, job, settings, display, **more)
@@ -85,7 +85,10 @@ def label(parsed: Namespace) -> None:
     options = _options(parsed, config.LabelConfig)
     from opf_ray.workflows.label import label
 
-    source = _pick(parsed, "samples", "resume") | {"file": parsed.loads, "table": _table(parsed)}
+    source: dict[str, Any] = _pick(parsed, "samples", "resume") | {
+        "file": parsed.loads,
+        "table": _table(parsed),
+    }
     with Display() as display:
         counts = label(parsed.grid, options, parsed.out, display, **source)
     rows, unsolved, to_ipopt = (f"{counts[name]:,}" for name in ("rows", "unsolved", "to_ipopt"))
@@ -159,9 +162,8 @@ def inspect(parsed: Namespace) -> None:
     for name, value in description.items():
         shown = f"{value:,.10g}" if isinstance(value, float) else value
         if value is not None or name in missing:
-            print(
-                f"{name.replace('_', ' '):<15} {printable(missing[name] if value is None else shown)}"
-            )
+            text = printable(missing[name] if value is None else shown)
+            print(f"{name.replace('_', ' '):<15} {text}")
     print("" if listed else "--elements lists each with its name and buses")
     for element in listed:
         off = "" if element["in_service"] else "  (out of service)"

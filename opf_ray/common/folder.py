@@ -111,21 +111,11 @@ class Folder:
             if self.is_local:
                 with open(partial, "r+b") as written:
                     os.fsync(written.fileno())
-        except BaseException:
-            with suppress(OSError):
+            if self.filesystem.type_name == "s3" and size > s3.COPY_LIMIT:
+                s3.copy_in_parts(self.filesystem, partial, self._at(name))
                 self.filesystem.delete_file(partial)
-            raise
-        self._publish(partial, name, size)
-
-    def _publish(self, partial: str, name: str, size: int) -> None:
-        if self.filesystem.type_name == "s3" and size > s3.COPY_LIMIT:
-            s3.copy_in_parts(
-                self.filesystem, partial, self._at(name)
-            )  # if it fails, keep the upload
-            self.filesystem.delete_file(partial)
-            return
-        try:
-            self.filesystem.move(partial, self._at(name))
+            else:
+                self.filesystem.move(partial, self._at(name))
         except BaseException:
             with suppress(OSError):
                 self.filesystem.delete_file(partial)

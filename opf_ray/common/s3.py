@@ -30,6 +30,4 @@ def copy_in_parts(filesystem: Any, source: str, target: str) -> None:
     try:
         client.copy({"Bucket": bucket, "Key": key}, bucket, target_key, Config=parts)
     except Exception as error:
-        raise OSError(
-            f"{target} could not be made ({error}); its whole content is in {source}"
-        ) from error
+        raise OSError(f"{target} could not be made: {error}") from error

@@ -87,7 +87,7 @@ class LabelerPool:
         cpus: float = 1,
         room: float = 0,
     ) -> None:
-        """Each labeler takes `cpus`. With `room`, that much of the cluster stays free for others."""
+        """Each labeler takes `cpus`. `room` CPUs of the cluster stay free for others."""
         self._room, self._wanted = room, 0
         self._cluster, self._grid, self._config, self._display = cluster, grid, config, display
         self._make, self._cpus = make or partial(ExactLabeler, solver=config.labeler), cpus

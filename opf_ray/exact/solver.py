@@ -74,7 +74,8 @@ class InteriorPoint:
         advance: Advance = unwatched,
     ) -> Solutions:
         """Carry each row to its optimum, or to the limits that it cannot meet."""
-        loads, edits = np.require(loads, float, "CW"), edits or Edits.of_inputs(self.grid, loads)
+        loads = np.require(loads, float, ("C", "W"))
+        edits = edits or Edits.of_inputs(self.grid, loads)
         solutions = self.attempt(how, start or self.nominal, loads, edits, duals, advance)
         self.settle(loads, edits, solutions, was_first=start is None)
         return solutions

@@ -19,7 +19,8 @@ COLUMNS = {
     "bus": "number kind pd qd gs bs area vm va base_kv zone vmax vmin",
     "gen": "bus pg qg qmax qmin vg mbase status pmax pmin pc1 pc2 qc1min qc1max qc2min qc2max",
     "branch": "source target r x b rate rate_b rate_c tap shift status angmin angmax",
-    "dcline": "source target status pf pt qf qt vf vt pmin pmax qminf qmaxf qmint qmaxt loss0 loss1",
+    "dcline": "source target status pf pt qf qt vf vt pmin pmax qminf qmaxf qmint qmaxt "
+    "loss0 loss1",
 }
 REQUIRED_WIDTH = {"bus": 13, "gen": 10, "branch": 11, "dcline": 17}
 UNUSED_COLUMNS = {"area", "vm", "base_kv", "zone", "pg", "qg", "vg", "mbase", "rate_b", "rate_c"}
@@ -156,11 +157,8 @@ def compile_case(
         renewable=np.zeros(loaded.sum(), bool),
     )
     own, (own_branches, branch_names) = units(running, linked), branches(closed)
-    bus_titles = zip(
-        numbers,
-        case.get("bus_name") if isinstance(case.get("bus_name"), list) else (),
-        strict=False,
-    )  # type: ignore[arg-type]
+    titles = case.get("bus_name")
+    bus_titles = zip(numbers, titles if isinstance(titles, list) else [], strict=False)
     names = model.Names(
         grid=name,
         buses=tuple(f"bus_{number}" for number in numbers[live]),

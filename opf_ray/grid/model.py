@@ -330,7 +330,7 @@ class Grid:
 
 
 def branch_id(name: str) -> str:
-    """As in columns: "line_7". A three-winding transformer's windings share one; a switch has none."""
+    """As in columns: "line_7". A transformer's windings share one; a switch has none."""
     match = SWITCHABLE.match(name)
     return f"{match[1]}_{match[2]}" if match else ""
 

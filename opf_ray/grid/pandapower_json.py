@@ -98,7 +98,7 @@ def _check_version(net: pandapower.pandapowerNet) -> None:
 
 
 def _curve(stored: Any) -> Any:
-    """One of pandapower's characteristics, rebuilt from its numbers. Any other object stays inert."""
+    """A pandapower characteristic, rebuilt from its numbers. Any other object stays inert."""
     kind = stored.get("_class") if isinstance(stored, dict) else None
     if kind not in ("Characteristic", "SplineCharacteristic", "LogSplineCharacteristic"):
         return stored

@@ -209,7 +209,7 @@ def _own_limits(net: Any, network: PassiveNetwork, reading: Reading) -> model.Bu
     table, nodes = net.bus.loc[list(network.node_of_bus)], list(network.node_of_bus.values())
     vm_min, vm_max = np.zeros(len(network.buses.vm_min)), np.full(len(network.buses.vm_min), np.inf)
     if reading.as_format_1:
-        vm_min, vm_max = network.buses.vm_min.copy(), network.buses.vm_max.copy()
+        vm_min[:], vm_max[:] = network.buses.vm_min, network.buses.vm_max
         vm_min[nodes], vm_max[nodes] = FORMAT_1_VOLTAGE_LIMITS
     np.maximum.at(vm_min, nodes, column(table, "min_vm_pu", 0.0).to_numpy())
     np.minimum.at(vm_max, nodes, column(table, "max_vm_pu", np.inf).to_numpy())

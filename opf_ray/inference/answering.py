@@ -104,8 +104,8 @@ class Answerer:
             for some, start, how in self._starts(loads, part, wishes, changed, predicted, found):
                 own = _rows_of(loads, some), edits.of_rows(some)
                 is_guided = start is not self.exact.nominal
-                state = start.state if is_guided else None
-                solutions = self.exact.attempt(how, start, *own, wishes.prices, advance, state)
+                into = start.state if is_guided else None
+                solutions = self.exact.attempt(how, start, *own, wishes.prices, advance, into)
                 is_repair = is_guided and not wishes.optimal
                 if wishes.fallback or wishes.optimal or engine is None:
                     self.exact.settle(*own, solutions, was_first=not is_guided)
@@ -147,12 +147,13 @@ class Answerer:
             start.state[sound] = predicted[rows[sound]]
         for is_near, chosen in ((True, near), (False, ~near)):
             if chosen.any():
-                *tables, weight = (
+                state, price, multiplier, weight = (
                     t if chosen.all() else t[chosen] for t in (*start[:3], start.weight)
                 )
                 barrier = start.barrier if is_near else np.maximum(start.barrier, nominal.barrier)
                 how = repair_settings(wishes, engine.guide.push, engine.guide.damping, is_near)
-                yield rows[chosen], Start(*tables, start.column, weight, barrier), how  # type: ignore[call-arg]
+                own = Start(state, price, multiplier, start.column, weight, barrier)
+                yield rows[chosen], own, how
 
     def _keep(
         self,

@@ -1,4 +1,4 @@
-"""Completes the predicted entries of a block's states: a power flow, then the generators' shares."""
+"""Completes a block's predicted states: a power flow, then the generators' shares."""
 
 import math
 from typing import Any

@@ -96,16 +96,15 @@ class Engine:
     def start(self, loads: Floats, state: Floats | None = None) -> tuple[Start, Floats]:
         """Where each row's interior-point steps begin, and how far outside the range it lies."""
         grid, guide, count = self._grid, self.guide, len(loads)
-        tables = [np.empty((count, n)) for n in (grid.n_state, 2 * grid.n_bus, len(guide.column))]
-        tables[0] = tables[0] if state is None else state
+        state = np.empty((count, grid.n_state)) if state is None else state
+        tables = state, np.empty((count, 2 * grid.n_bus)), np.empty((count, len(guide.column)))
         weight, outside = np.empty((2, count))
-        self._over_rows(
-            count,
-            lambda buffers, rows: _guide(
-                self._plan, buffers, loads, rows, *tables, weight, outside
-            ),
-        )
-        return Start(*tables, guide.column, weight, np.array([guide.barrier])), outside  # type: ignore[call-arg]
+
+        def work(buffers: Work, rows: Indices) -> None:
+            _guide(self._plan, buffers, loads, rows, *tables, weight, outside)
+
+        self._over_rows(count, work)
+        return Start(*tables, guide.column, weight, np.array([guide.barrier])), outside
 
     def _over_rows(self, count: int, work: Callable[[Work, Indices], None]) -> None:
         rows, width = np.arange(count), WIDTH if count >= MIN_ROWS_FOR_LANES else 1

@@ -52,7 +52,7 @@ class Guide:
     """What the interior-point steps start from. It reads what the network's last layer reads.
 
     A limit's pressure is its multiplier where it binds, and falls with its slack where it does not.
-    That is nearly linear in the loads, where the multiplier alone has a corner. Pressures and prices
+    That is nearly linear in the loads, where a multiplier has a corner. Pressures and prices
     are times the cost's weight: see `InteriorPoint.weight_for`.
     """
 
@@ -70,7 +70,7 @@ class Guide:
     @classmethod
     def none(cls) -> "Guide":
         """That of a model of format 1."""
-        return cls(np.zeros((0, 1), "f4"), np.zeros(0, np.intp), *np.zeros((2, 0)), 0, 0, 0, 0)  # type: ignore[call-arg, arg-type]
+        return cls(np.zeros((0, 1), "f4"), np.zeros(0, np.intp), *np.zeros((2, 0)), 0, 0, 0, 0)  # type: ignore[call-arg]
 
     def layers(self) -> list[tuple[Floats, Floats]]:
         parts = np.split(self.weights, [len(self.column) + 1])

@@ -49,9 +49,9 @@ def _labels(solver: BuiltinSolver, loads: Floats) -> Labels:
     found, summary, unsolved = solutions.found, solutions.summary, ~solutions.is_optimal
     found.state[unsolved] = found.price[unsolved] = summary[unsolved] = np.nan
     found.multiplier[unsolved] = 0
-    figures = (summary[:, column].copy() for column in (COST, VIOLATION, WORST))
-    duals = found.price, _sparse(found.multiplier)
-    return Labels(np.array(loads), found.state, *duals, *figures, solutions.source == IPOPT)  # type: ignore[call-arg]
+    cost, violation, worst = summary[:, [COST, VIOLATION, WORST]].T.copy()
+    duals, to_ipopt = (found.price, _sparse(found.multiplier)), solutions.source == IPOPT
+    return Labels(np.array(loads), found.state, *duals, cost, violation, worst, to_ipopt)
 
 
 def _sparse(dense: Floats) -> sparse.csr_array:

@@ -1,4 +1,4 @@
-"""Fits what the interior-point steps start from: the state, the prices and the limits' pressures."""
+"""Fits what the interior-point steps start from: the state, prices and limits' pressures."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -67,7 +67,7 @@ def is_status(grid: Grid) -> Mask:
 def sample_near(
     grid: Grid, box: Box, known: Floats, count: int, random: np.random.Generator
 ) -> Floats:
-    """Known scenarios with some noise. Real ones fill so little of their box that others are wasted."""
+    """Known scenarios with some noise, because real ones fill very little of their box."""
     rows = known[random.integers(len(known), size=count)]
     level = random.normal(size=(count, 1)) * (grid.demand_weight > 0) * np.sign(box.centre)
     noise = NEAR * (random.normal(size=rows.shape) + level) * box.width * ~is_status(grid)

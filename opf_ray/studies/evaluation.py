@@ -48,7 +48,7 @@ class Accuracy:
             np.median(gap),
         )
         shares = errors.within_tolerance, gap.max(), errors.unaided, errors.steps.mean()
-        return cls(rows, rows - len(gap), *map(float, (*figures, *shares)))  # type: ignore[call-arg]
+        return cls(rows, rows - len(gap), *map(float, (*figures, *shares)))
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,8 @@ class Evaluation:
                 lines.append(
                     f"{name:<7} {a.rows:>6} {a.unsolvable:>11}  {stage:<13} "
                     f"{a.violation_mw_mean:>14.3g} / {a.violation_mw_max:<9.3g} "
-                    f"{a.gap_percent_mean:>12.3g} / {a.gap_percent_max:<9.3g} {a.within_tolerance:>15.1%}"
+                    f"{a.gap_percent_mean:>12.3g} / {a.gap_percent_max:<9.3g} "
+                    f"{a.within_tolerance:>15.1%}"
                 )
         fresh = self.test_sets["fresh"]
         lines.append(

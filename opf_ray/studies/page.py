@@ -59,7 +59,7 @@ def _plain_numbers(axis: Axis) -> None:
             axis.set_major_locator(MaxNLocator(5))
         elif high < 300 * low:
             axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1, 3)))
-        elif axis.axis_name == "x":  # long numbers need room
+        elif axis is axis.axes.xaxis:  # long numbers need room
             axis.set_major_locator(LogLocator(numticks=5))
         axis.set_minor_formatter(NullFormatter())
 

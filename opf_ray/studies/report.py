@@ -40,7 +40,7 @@ def run_report(
     verdict = [
         f"Accuracy. Of {len(validation):,} validation scenarios, the network alone answers "
         f"{after.unaided:.1%}. With repair, a few steps of the exact solver from its prediction, "
-        f"{after.within_tolerance:.1%} are within 1e-4 p.u. of every limit. Their cost differs from "
+        f"{after.within_tolerance:.1%} are within 1e-4 p.u. of every limit. Their cost is off "
         f"the optimum by {figure_text(after.gap_percent.mean())}% on average, and at most "
         f"{figure_text(after.gap_percent.max())}%. Any other scenario is solved from scratch.",
         f"Speed. {figure_text(1e6 * speed.batched)} µs a scenario in batches on one core: "

@@ -29,10 +29,10 @@ def _curves(tally: Tally) -> Section:
     has_prices = np.isfinite(points[:, PRICE_LOW]).any()
     figure, axes = panels(1 + has_prices)
     style = {"marker": "o", "markersize": 3} if len(points) <= FEW else {"linewidth": 0.8}
-    curves = [("cost an hour", COST_LOW, COST_HIGH, None, None)]
-    curves += [("price a MWh", PRICE_LOW, PRICE_HIGH, "cheapest bus", "dearest bus")] * int(
-        has_prices
-    )  # type: ignore[list-item]
+    curves = [
+        ("cost an hour", COST_LOW, COST_HIGH, "", ""),
+        ("price a MWh", PRICE_LOW, PRICE_HIGH, "cheapest bus", "dearest bus"),
+    ][: len(axes)]
     for axis, (label, low, high, of_low, of_high) in zip(axes, curves, strict=True):
         axis.fill_between(scenario, points[:, low], points[:, high], alpha=0.2, linewidth=0)
         axis.plot(scenario, points[:, high], color=COLOURS[bool(of_high)], label=of_high, **style)

@@ -105,7 +105,7 @@ class NumberReader:
         if not text:
             return "the cell is empty"
         if text.startswith("="):
-            return f"the formula {text[:40]!r} has no stored value; open and save the file in a spreadsheet"
+            return f"the formula {text[:40]!r} has no stored value; save it in a spreadsheet"
         if self._decimal and OTHER_MARK[self._decimal] in text and re.fullmatch(r"[-+\d.,]+", text):
             return f"{text!r} does not fit the table's decimal mark {self._decimal!r}" + (
                 "" if self._stated else "; if it has thousands separators, state --decimal"

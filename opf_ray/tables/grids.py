@@ -29,7 +29,7 @@ def load_grid(
     dc_lines: bool = True,
     costs: Location | None = None,
 ) -> Grid:
-    """Compile a built-in or PGLib name, a `.m`, `.mat`, `.raw` or `.json` file, or a pandapower net.
+    """Read a built-in or PGLib name, a `.m`, `.mat`, `.raw` or `.json` file, or a pandapower net.
 
     `flow_limit` says what branch ratings limit. The default is the source's own meaning: current
     for pandapower nets and built-in cases, apparent power for the others. Without `dc_lines`, DC

@@ -92,7 +92,7 @@ class Vocabulary:
     @cached_property
     def _titled(self) -> dict[str, list[str]]:
         """An element's own name beats that of a bus."""
-        loads, buses = defaultdict(list), defaultdict(list)
+        loads, buses = defaultdict[str, list[str]](list), defaultdict[str, list[str]](list)
         for element, _, title in (entry.partition("=") for entry in self.grid.names.titles):
             if re.search(r"[^\W\d_]", title) and self.loads_of(element):
                 (buses if element.startswith("bus") else loads)[plain(title)].append(element)
@@ -108,10 +108,10 @@ class Vocabulary:
         return self._loads_at.get(element, []) if element.startswith("bus") else []
 
     def element_titled(self, title: str) -> str | None:
-        found = self._titled.get(plain(title), [None])  # type: ignore[list-item]
+        found = self._titled.get(plain(title), [])
         if len(found) > 1:
             raise InputError(f"{some(found)} are all named {title!r}; use those names instead")
-        return found[0]
+        return found[0] if found else None
 
     def power(self, header: str) -> Power | None:
         """`Load 7 P (kW)`, `P_load_7` and `Bakery [kW]` are all of `load_7`."""
@@ -156,7 +156,8 @@ class Vocabulary:
         if (power := self.power(header)) is not None:
             return bool(self.loads_of(power.element))
         scaled = self.scaled_loads(header)
-        return self.variation(header) in self._variations or (scaled is not None and scaled.any())
+        is_scale = scaled is not None and bool(scaled.any())
+        return is_scale or self.variation(header) in self._variations
 
     def looks_like_input(self, header: str) -> bool:
         return self.is_input(header) or self.fault(header) is not None

@@ -159,7 +159,7 @@ class Matching:
         scales = values[len(values) - len(self._scales) :]
         for position, entries, scale in zip(self._scales, self._scaled, scales, strict=True):
             if (scale < 0).any():
-                row = block.row_numbers[np.argmax(scale < 0)]
+                row = block.row_numbers[int(np.argmax(scale < 0))]
                 raise InputError(
                     f"row {row}, column {self._header[position]}: a scale cannot be negative"
                 )

@@ -46,7 +46,7 @@ class Reasons:
     def of_rows(
         self, loads: Floats, state: Floats, is_answered: np.ndarray
     ) -> Iterator[list[Limit]]:
-        """For an answered row the limits that bind; for any other those it breaks, largest first."""
+        """The limits that bind in an answered row; those that any other breaks, largest first."""
         grid = self._grid
         for rows in np.array_split(np.arange(len(loads)), 1 + state.size // VALUES_AT_ONCE):
             parameters = parameters_of(grid, loads[rows])

@@ -40,7 +40,9 @@ class Scenarios:
 
     def take(self, rows: Indices) -> "Scenarios":
         parts = {name: getattr(self, name) for name in ("passed", "index", "outage")}
-        taken = {name: None if part is None else part.take(rows) for name, part in parts.items()}
+        taken: dict[str, Any] = {
+            name: None if part is None else part.take(rows) for name, part in parts.items()
+        }
         return replace(self, inputs=self.inputs[rows], **taken)
 
 

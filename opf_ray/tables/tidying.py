@@ -116,7 +116,7 @@ def _pivot(
     kind: str,
     powers: dict[int, Power],
 ) -> Block:
-    numbers, tables, values, rows = NumberReader(vocabulary.options.decimal), [], [], []
+    numbers, tables, values, rows = NumberReader(vocabulary.options.decimal), [], [], list[object]()
     for block in blocks:
         values.append(numbers.read(block, list(powers)))
         tables.append(block.table.drop_columns([block.table.column_names[k] for k in powers]))
@@ -208,5 +208,6 @@ def _refuse_gaps(
     if len(short):
         missing = np.setdiff1d(np.arange(len(headers)), column[scenario == short[0]])
         raise InputError(
-            f"the scenario that begins in row {rows[first[short[0]]]} lacks {some(headers[k] for k in missing)}"
+            f"the scenario that begins in row {rows[first[short[0]]]} "
+            f"lacks {some(headers[k] for k in missing)}"
         )

@@ -1,4 +1,4 @@
-"""The grid that a command works on, also where stored work was made for an earlier reading of it."""
+"""The grid that a command works on, also where stored work rests on an earlier reading of it."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ def grid_for(source: Any, config: Config) -> Grid:
 
 
 def as_stored(source: Any, grid: Grid, fingerprint: str | None) -> Grid:
-    """Format 1 assumed some limits that the user never gave. Its work keeps the grid that it had."""
+    """Format 1 assumed some limits that the user never gave. Its work keeps that grid."""
     if fingerprint in (None, grid.fingerprint) or grid.varied:
         return grid
     try:

@@ -85,9 +85,9 @@ class Source:
             )
             drawn += (config.availability_range, config.cost_range) * bool(self.grid.varied)
             contents: Iterator[Any] = iter([repr(drawn).encode()])
-            sizes = []
         else:
-            sizes, contents = [], (np.ascontiguousarray(loads) for _, loads, _ in self._read())
+            contents = (np.ascontiguousarray(loads) for _, loads, _ in self._read())
+        sizes = []
         for content in contents:
             sizes.append(len(content))
             for digest in digests.values():

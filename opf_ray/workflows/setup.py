@@ -58,8 +58,8 @@ class Setup(Generic[C]):
             return Course(
                 *problem, run.validation(), run.checkpoint(), follows_data=self.follows_data
             )
-        start = self.box, run.initial_data(), run.validation(), labeling_seconds
-        return Course.begin(*problem, *start, follows_data=self.follows_data)
+        begun = self.box, run.initial_data(), run.validation(), labeling_seconds
+        return Course.begin(*problem, *begun, follows_data=self.follows_data)
 
     def label_start(self, labeler: "Labeler") -> None:
         """Label and store the initial data and the validation scenarios, unless that is done."""
@@ -82,8 +82,8 @@ class Setup(Generic[C]):
             if not self.follows_data:
                 drawn = sample(grid, self.box, count, config.sampler, random)
             else:
-                known = [own[purpose], own[SAMPLES], () if self.given is None else self.given.loads]
-                drawn = sample_near(grid, self.box, next(filter(len, known)), count, random)
+                known = [own[purpose], own[SAMPLES], *([self.given.loads] if self.given else [])]
+                drawn = sample_near(grid, self.box, next(k for k in known if len(k)), count, random)
             return np.vstack([own[purpose], drawn[len(own[purpose]) :]])
 
         data, validation = [labeler.submit(scenarios(purpose)) for purpose in counts]

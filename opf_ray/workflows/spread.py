@@ -106,7 +106,7 @@ def solve_on_cluster(
 
 
 def _survey(solver: Solver, job: Job, parts: Iterator[Part]) -> tuple[str, int]:
-    """A digest of all that decides the output, and the number of parts. A bad cell shows at once."""
+    """A digest of what decides the output, and the number of parts. A bad cell shows at once."""
     digest, count = hashlib.sha256(json.dumps([solver.grid.fingerprint, repr(job)]).encode()), 0
     for leaf in flatten(solver._model).values() if solver._model else ():
         digest.update(np.ascontiguousarray(leaf).tobytes())

@@ -78,7 +78,7 @@ def _train_on_ray(setup: Setup[TrainConfig], display: Display) -> Audit | None:
             run.save_round(finished)
             metrics.publish(finished.record)
             display.say(str(finished.record))
-        return auditor and auditor.conclude()
+        return auditor.conclude() if auditor else None
 
 
 def _finish(setup: Setup[TrainConfig], audit: Audit | None, display: Display) -> None:
