@@ -1,8 +1,6 @@
 """Speed on case118 against pandapower's `runopp`, in one run on one core.
 
-python benchmarks/speed.py RUN [LARGER_RUN ...]
-
-RUN is a solver for case118. For each larger one, the growth of the time for a row is added.
+python benchmarks/speed.py RUN      # a solver for case118
 """
 
 import sys
@@ -27,7 +25,7 @@ from opf_ray.storage.model_file import find_model
 from timing import seconds, use_one_core
 
 BATCH, EXACT_ROWS = 8000, 5
-BATCH_SECONDS = 4  # long enough to outlast a short disturbance
+BATCH_SECONDS = 3  # long enough to outlast a short disturbance
 
 
 def one_by_one(solve: Callable[[np.ndarray], object], rows: np.ndarray, repeats: int = 3) -> float:
@@ -42,7 +40,7 @@ def batched(run: str, rows: int, **options: bool) -> float:
     return seconds(solve, repeats) / rows
 
 
-def main(run: str, *larger: str) -> None:
+def main(run: str) -> None:
     use_one_core()
     grid, model = find_model(run)
     net = pandapower.networks.case118()
@@ -69,9 +67,11 @@ def main(run: str, *larger: str) -> None:
 
     few = loads[:EXACT_ROWS]
     times = {
-        "runopp": one_by_one(runopp, few),
+        "runopp": one_by_one(runopp, few, 1),
         "pandapower labeler": one_by_one(ExactLabeler(grid, "pandapower").label, few[:, None]),
         "Ipopt labeler, warm": one_by_one(ipopt.label, loads[:30, None]),
+        "builtin, batched": seconds(partial(ExactLabeler(grid).label, loads)) / len(loads),
+        "builtin, single": one_by_one(ExactLabeler(grid).label, loads[:50, None]),
         "DC OPF, by Ipopt": one_by_one(DcSolver(grid).solve, loads[:30]),
         "one mined load": seconds(mine, 1) / mine(),
         "eager torch, batched": seconds(partial(network, physics.columns(loads))) / len(loads),
@@ -90,14 +90,6 @@ def main(run: str, *larger: str) -> None:
     peak = 2 * 1024**3 / min(seconds(lambda m=m: m @ m) for m in (square, square.numpy()))
     reached = 2 * len(model.parameters) / times["solve, batched"]
     print(f"network arithmetic over solve time: {reached / peak:.0%} of {peak / 1e9:.0f} GFLOP/s")
-    for other in larger:
-        plain, repaired = (batched(other, 320, fallback=False, repair=r) for r in (False, True))
-        print(
-            f"{find_model(other)[0].names.grid}: {1e6 * repaired:,.0f} µs a row, "
-            f"{repaired / times['solve, batched']:.1f} x case118; without repair "
-            f"{1e6 * plain:,.0f} µs, "
-            f"{plain / times['solve, batched, no repair']:.1f} x"
-        )
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from platformdirs import user_cache_dir
 
 from opf_ray import Solver, load_grid
 from opf_ray.cli import main
@@ -15,6 +16,7 @@ from helpers import SIX_BUS, fitted, labeled
 # Before anything imports Ray or an AWS library. Whoever starts a head adds its private home.
 os.environ.update(guard.QUIET | guard.LOOPBACK, AWS_EC2_METADATA_DISABLED="true")
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+os.environ["XDG_CACHE_HOME"] = user_cache_dir()  # a private home must not mean compiling again
 for name in ("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS"):
     os.environ.pop(name, None)
 torch.set_num_threads(1)

@@ -9,8 +9,11 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from opf_ray import load_grid
 from opf_ray.common.config import TrainConfig, validate
-from opf_ray.labeling.labeler import ExactLabeler
+from opf_ray.grid.matlab import parse_case
+from opf_ray.grid.matpower import compile_case
+from opf_ray.labeling.labeler import ExactLabeler, nominal_optimum
 from opf_ray.learning.network import initial_model
 from opf_ray.learning.sampling import load_box, sample
 from opf_ray.learning.trainer import Trainer
@@ -20,7 +23,6 @@ DATA = ROOT / "tests" / "data"
 SIX_BUS = DATA / "six_bus.m"
 STORED_RUN = DATA / "format1" / "run"
 TINY = {
-    "labeler": "ipopt",
     "initial_samples": 60,
     "validation_samples": 20,
     "mined_per_round": 10,
@@ -49,7 +51,7 @@ def draw(grid, count, seed=0):
 
 
 def labeled(grid, count, seed=0):
-    return ExactLabeler(grid, "ipopt").label(draw(grid, count, seed)).solved()
+    return ExactLabeler(grid).label(draw(grid, count, seed)).solved()
 
 
 def fitted(grid, head, data, steps=200, **options):
@@ -57,6 +59,16 @@ def fitted(grid, head, data, steps=200, **options):
     settings = config(head=head, batch_size=64, widths=(30, 33), **options)
     model = initial_model(grid, settings, box_of(grid), data)
     return Trainer(grid, settings).fit(model, data, data, steps, 0)
+
+
+def by_ipopt(source, **reading):
+    """The cost at nominal load; NaN without a solution."""
+    grid = compile_case(source, "edited", "power") if type(source) is dict else source
+    return nominal_optimum(load_grid(grid, **reading), "ipopt").cost[0]
+
+
+def six_bus_case():
+    return parse_case(SIX_BUS.read_text())
 
 
 def start(*arguments, env=None, **popen):

@@ -84,3 +84,45 @@ def solar_feeder():
     pp.create_poly_cost(net, 0, "ext_grid", 50)
     pp.create_poly_cost(net, unit, "sgen", 42, cp2_eur_per_mw2=2)
     return net
+
+
+def without_limits(net):
+    for table in net.values():
+        for name in [c for c in getattr(table, "columns", ()) if c.startswith(("min_", "max_"))]:
+            if name.endswith(("_vm_pu", "_p_mw", "_q_mvar", "_loading_percent")):
+                del table[name]
+    return net
+
+
+def off_nominal_net(seed):
+    """Its transformers' rated voltages are not their buses', and the small one binds."""
+    net, random = random_net(seed), np.random.default_rng(seed)
+    net.trafo["vn_hv_kv"] *= 1.05
+    net.trafo["vn_lv_kv"] *= random.uniform(1.02, 1.06)
+    net.trafo3w["vn_mv_kv"] *= random.uniform(0.99, 1.02)
+    net.trafo["max_loading_percent"], net.trafo["tap_pos"] = random.uniform(10, 14), 0
+    net.line["df"], net.line["parallel"] = random.uniform(0.6, 1), 1 + seed % 2
+    return net
+
+
+def assert_runpp_reproduces(net, result, row=0, tolerance=1e-6):
+    """And breaks no limit."""
+    result.write_to(net, row)
+    pp.runpp(net, init="dc", numba=False, max_iteration=30)
+    ours, theirs = result.to_pandas().iloc[row], net.res_bus.dropna()
+    for column, scale in (("vm_pu", 1), ("va_degree", 60)):
+        names = [f"bus_{index}_{column}" for index in theirs.index]
+        error = ours[names].to_numpy(float) - theirs[column]
+        assert abs((error + 180) % 360 - 180).max() < tolerance * scale
+    for kind in ("line", "trafo", "trafo3w"):
+        most = limit(net[kind], "max_loading_percent")
+        loading = net[f"res_{kind}"].loading_percent
+        assert not ((most > 0) & (loading > most * (1 + 1e3 * tolerance))).any(), kind
+    vm = net.res_bus.vm_pu
+    pinned = net.bus.index.isin(net.ext_grid.bus)
+    beyond = np.fmax(vm - limit(net.bus, "max_vm_pu"), limit(net.bus, "min_vm_pu") - vm)
+    assert not (beyond[~pinned] > 10 * tolerance).any()
+
+
+def limit(table, name):
+    return table[name].astype(float) if name in table else np.nan

@@ -26,6 +26,7 @@ def workplace(tmp_path, monkeypatch):
     Path("loads.csv").write_text("load_20_p_mw\n20\n21\n900\n")
     Path("bad.csv").write_text("load_20_p_mw\n20\nx\n")
     Path("bad.toml").write_text("lamda = 3\n")
+    Path("deep.toml").write_text("a = " + "[" * 5000 + "]" * 5000)
     Path("kept.csv").write_text("precious")
     return tmp_path
 
@@ -69,6 +70,14 @@ def contents(folder):
         ("solve run loads.csv --out loads.csv", "overwrite the loads"),
         ("solve run loads.csv --out a.txt", ".csv or .parquet"),
         ("solve run loads.csv --out a.csv --tolerance 0", "tolerance"),
+        ("solve run loads.csv --out run/history.parquet", "a part of the run"),
+        ("solve run loads.csv --out run/data/part-000000.parquet", "a part of the run"),
+        ("solve run loads.csv --out a.csv --extras price", "unknown extra"),
+        ("solve run loads.csv --out a.csv --optimal --no-fallback", "rules out"),
+        ("solve run loads.csv --out a.csv --resume", "--address"),
+        ("solve run loads.csv --out a.csv --report kept.csv", ".html"),
+        ("solve case31 loads.csv --out a.csv", "unknown grid"),
+        ("train six.m --out new --config deep.toml", "nested too deeply"),
         ("inspect six.m --template kept.csv", "already exists"),
         ("export run --out kept.csv", ".onnx"),
         ("reproduce --out new --cases case31", "unknown grid"),
@@ -86,7 +95,7 @@ def test_a_refusal_is_one_line_with_status_2_and_changes_nothing(workplace, cli,
 
 
 def test_a_bad_table_is_refused_before_the_kernels_are_compiled(workplace, cli, monkeypatch):
-    monkeypatch.delattr("opf_ray.inference.engine._solve")
+    monkeypatch.delattr("opf_ray.exact.solver.iterate")
     assert "no such file" in cli("solve", "run", "missing.csv", "--out", "a.csv", status=2)[1]
 
 
@@ -94,15 +103,26 @@ def test_inspect_then_solve_its_template(workplace, cli):
     found = json.loads(cli("inspect", "six.m", "--json", "--template", "one.csv")[0])
     assert (found["buses"], found["generators"], found["loads"]) == (6, 5, 5)
     assert json.loads(cli("inspect", "dark.m", "--json")[0])["cost"] is None
-    assert "no solution" in cli("inspect", "dark.m")[0]
+    assert "P above its maximum by" in cli("inspect", "dark.m")[0]
     cli("solve", "run", "one.csv", "--out", "answer.parquet")
     assert pd.read_parquet("answer.parquet").cost[0] == pytest.approx(found["cost"], rel=0.01)
+
+
+def test_inspect_takes_a_run_and_lists_elements_and_every_column(workplace, cli):
+    found = json.loads(cli("inspect", "run", "--elements", "--json")[0])
+    assert {e["element"]: e["buses"] for e in found["elements"]}["branch_3"] == ["bus_20", "bus_40"]
+    cli("inspect", "six.m", "--template", "all.csv", "--all-columns")
+    template = pd.read_csv("all.csv").iloc[0]
+    assert template[["gen_3_in_service", "gen_1_max_p_mw", "load_scale"]].tolist() == [0, 160, 1]
+    cli("solve", "six.m", "all.csv", "--out", "a.csv")
+    assert pd.read_csv("a.csv").cost[0] == pytest.approx(found["cost"], rel=1e-7)
 
 
 def test_the_summary_of_solve(workplace, cli):
     out, err = cli("solve", "run", "loads.csv", "--out", "a.csv")
     assert "2 feasible (66.7%), 1 unsolved (33.3%)" in err
     assert "1 outside the trained load range" in err
+    assert "unsolved, by main reason" in err
     assert not out
     assert "1 violated" in cli("solve", "run", "loads.csv", "--out", "a.csv", "--no-fallback")[1]
 

@@ -3,9 +3,11 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 import tomllib
 import urllib.request
@@ -17,9 +19,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import ray
+from pyarrow import fs
 
 from opf_ray import InputError, Solver
-from opf_ray.common import folder as folder_module
+from opf_ray.common import locks, s3
 from opf_ray.common.folder import Folder
 from opf_ray.distributed import pool as pool_module
 from opf_ray.distributed.pool import LabelerPool
@@ -30,8 +33,21 @@ from opf_ray.learning.miner import Miner
 from opf_ray.learning.trainer import Trainer
 from opf_ray.storage import datasets
 from opf_ray.workflows import label as label_module
+from opf_ray.workflows import spread
 
-from helpers import SIX_BUS, TINY, config, draw, flags, kill_tree, run, start, wait_for
+from helpers import (
+    DATA,
+    SIX_BUS,
+    STORED_RUN,
+    TINY,
+    config,
+    draw,
+    flags,
+    kill_tree,
+    run,
+    start,
+    wait_for,
+)
 from local import free_port, local_cluster
 
 ray.cloudpickle.register_pickle_by_value(sys.modules[__name__])
@@ -55,7 +71,7 @@ class Troubled(ExactLabeler):
     """Dies or hangs at the marked loads: once, or every time."""
 
     def __init__(self, grid, marks=(), folder=None, delay=0.0):
-        super().__init__(grid, "ipopt")
+        super().__init__(grid)
         self.marks, self.folder, self.delay = dict(marks), folder, delay
 
     def label(self, loads):
@@ -70,7 +86,7 @@ class Troubled(ExactLabeler):
 
 def assert_undisturbed(grid, loads, labels):
     np.testing.assert_array_equal(labels.loads, loads)
-    np.testing.assert_array_equal(labels.state, ExactLabeler(grid, "ipopt").label(loads).state)
+    np.testing.assert_array_equal(labels.state, ExactLabeler(grid).label(loads).state)
 
 
 def test_dead_and_hung_labelers_and_a_deadly_load(session, nodes, six_bus, tmp_path, caplog):
@@ -156,11 +172,12 @@ def test_trainer_and_miner_share_the_gpu_node_and_survive_their_deaths(
         with (
             Trainers(session, six_bus, settings) as trainers,
             Miners(session, six_bus, settings) as miners,
-            LabelerPool(session, six_bus, config(labeler="ipopt", labelers=4)) as pool,
+            LabelerPool(session, six_bus, config(labelers=4)) as pool,
             ThreadPoolExecutor() as threads,
         ):
             (trainer_node, trainer), (miner_node, miner) = *trainers.places(), *miners.places()
             assert trainer_node == miner_node == gpu_node.node_id
+            assert trainers.device() == "cpu"  # the GPU is only a logical one
             pool.submit(draw(six_bus, 200)).result()
             assert pool.rows_by_node
             assert gpu_node.node_id not in pool.rows_by_node
@@ -172,6 +189,11 @@ def test_trainer_and_miner_share_the_gpu_node_and_survive_their_deaths(
             (mined,) = miners.ascend_all(models["completion"], [data[:8]], 0)
             model = fitting.result()
             assert trainers.places()[0][1] != trainer
+        with (
+            Trainers(session, six_bus, config(gpus=True)) as insisting,
+            pytest.raises(InputError, match="torch cannot use it"),
+        ):
+            insisting.device()
     finally:
         nodes.remove(gpu_node)
     serial = Trainer(six_bus, settings).fit(models["completion"], data, data, 300, 0)
@@ -241,6 +263,96 @@ def test_label_resumes_after_a_full_disk_and_a_kill_with_the_same_rows(
     )
 
 
+class Deadly(label_module.Packer):
+    """Ends its worker once, in the third shard."""
+
+    def __call__(self, labeler, index):
+        mark = Path(self.digest)
+        if index == 2 and not mark.exists():
+            mark.touch()
+            os._exit(1)
+        return super().__call__(labeler, index)
+
+
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_workers_make_the_same_shards_as_the_driver_would(
+    session, six_bus, tmp_path, monkeypatch, is_shared
+):
+    written, write = [], Folder.write
+
+    def watched(folder, name, content):
+        if name.startswith("part-"):
+            written.append(name)
+        if is_shared or name.startswith("part-"):  # else workers do not find the driver's mark
+            write(folder, name, content)
+
+    monkeypatch.setattr(Folder, "write", watched)
+    source = label_module.Source(six_bus, config(), samples=95, shard_rows=10)
+    with LabelerPool(session, six_bus, config()) as pool:
+        packer, out = Deadly(source, str(tmp_path / "mark")), Folder(tmp_path / "out")
+        counts = label_module.write_shards(packer, 10, pool, out, lambda _: None)
+    assert (counts["rows"], pool.failures, len(written)) == (95, 1, 0 if is_shared else 10)
+    expected = ExactLabeler(six_bus).label(np.vstack([source.draw(k) for k in range(10)]))
+    np.testing.assert_array_equal(datasets.read_dataset(out, six_bus).cost, expected.cost)
+
+
+def test_half_finished_work_of_format_1_resumes(session, tmp_path, cli):
+    labels, trained = (
+        shutil.copytree(DATA / "format1" / name, tmp_path / name)
+        for name in ("half_labeled", "half_trained")
+    )
+    stored = pd.read_parquet(labels)
+    assert "1,003 rows" in cli("label", SIX_BUS, "--samples", 1003, "--out", labels, "--resume")[1]
+    whole = pd.read_parquet(labels)
+    pd.testing.assert_frame_equal(whole[1000:].reset_index(drop=True), stored)
+    assert whole.cost.notna().sum() == len(whole.drop_duplicates()) == 1003
+
+    err = cli("train", SIX_BUS, "--out", trained, "--resume")[1]
+    assert "round 1" in err
+    assert "round 0:" not in err
+    assert len(pd.read_parquet(trained / "data")) > 16
+    assert Solver.load(trained).solve({"load_scale": 1}).status[0] == "feasible"
+
+
+def test_a_solve_that_is_interrupted_and_then_loses_a_node_equals_a_local_one(
+    session, nodes, tmp_path, cli, monkeypatch, caplog
+):
+    hours = pd.DataFrame({"hour": range(1500), "load_scale": np.linspace(0.6, 1.6, 1500)})
+    hours.to_parquet(tmp_path / "hours.parquet")
+    arguments = ("solve", STORED_RUN, tmp_path / "hours.parquet", "--outages", "all", "--extras")
+    arguments += ("limits,origin", "--out")
+    cli(*arguments, tmp_path / "local.parquet")
+    arguments += (tmp_path / "spread.parquet", "--address", nodes.address)
+    monkeypatch.setattr(spread, "VALUES_PER_PART", 4000)
+    receive, spot = LabelerPool._answered, nodes.add(num_cpus=1)
+
+    def stop_early(pool, worker, answer):
+        if pool.rows_by_node.total() > 300:
+            raise OSError(errno.ENOSPC, "full")
+        receive(pool, worker, answer)
+
+    monkeypatch.setattr(LabelerPool, "_answered", stop_early)
+    cli(*arguments, status=1)
+    assert "--resume" in cli(*arguments, status=2)[1]
+    assert "other loads" in cli(*arguments, "--resume", "--optimal", status=2)[1]
+    is_lost = threading.Event()
+
+    def lose_the_node(pool, worker, answer):
+        if worker.node == spot.node_id and not is_lost.is_set():
+            is_lost.set()
+            nodes.remove(spot)
+        elif not is_lost.is_set():
+            time.sleep(0.1)  # leave some work until its worker has started
+        receive(pool, worker, answer)
+
+    monkeypatch.setattr(LabelerPool, "_answered", lose_the_node)
+    assert "19,500 rows" in cli(*arguments, "--resume")[1]
+    assert "its work is redone" in caplog.text
+    found, expected = (pd.read_parquet(tmp_path / f"{n}.parquet") for n in ("spread", "local"))
+    pd.testing.assert_frame_equal(found, expected, check_exact=True)
+    assert not (tmp_path / "spread.parquet.parts").exists()
+
+
 @pytest.fixture
 def bucket(monkeypatch):
     from moto.server import ThreadedMotoServer
@@ -251,8 +363,8 @@ def bucket(monkeypatch):
     query = f"?scheme=http&endpoint_override=127.0.0.1:{port}&region=us-east-1"
     query += "&allow_bucket_creation=true"
     Folder(f"s3://key:secret@runs{query}").filesystem.create_dir("runs")
-    monkeypatch.setattr(folder_module, "LEASE_RENEWAL", 0.2)
-    monkeypatch.setattr(folder_module, "LEASE_EXPIRY", 2)
+    monkeypatch.setattr(locks, "LEASE_RENEWAL", 0.2)
+    monkeypatch.setattr(locks, "LEASE_EXPIRY", 2)
     yield lambda path: f"s3://key:secret@runs/{path}{query}"
     server.stop()
 
@@ -267,8 +379,6 @@ def test_label_train_and_evaluate_on_s3(session, bucket, tmp_path, cli):
         SIX_BUS,
         "--loads",
         tmp_path / "loads.csv",
-        "--labeler",
-        "ipopt",
         "--out",
         bucket("labels"),
     )
@@ -293,16 +403,38 @@ def test_label_train_and_evaluate_on_s3(session, bucket, tmp_path, cli):
     assert found["attack_violation_mw"] >= found["test_sets"]["fresh"]["violation_mw_max"]
 
 
+def test_an_output_over_the_copy_limit_arrives_whole_or_not_at_all(bucket, monkeypatch):
+    from moto.s3.exceptions import InvalidRequest
+    from moto.s3.models import S3Backend
+
+    def refuse(*_, **__):
+        raise InvalidRequest("PUT")
+
+    monkeypatch.setattr(s3, "COPY_LIMIT", 2**20)
+    monkeypatch.setattr(s3, "PART", 5 * 2**20)
+    folder, content = Folder(bucket("large")), np.random.default_rng(0).bytes(11 * 2**20)
+    monkeypatch.setattr(S3Backend, "copy_object", refuse)  # as AWS does, over its limit
+    folder.write("whole", content)
+    assert folder.read("whole") == content
+    with pytest.raises(OSError, match="midway"), folder.writing("broken") as file:
+        file.write(content)
+        raise OSError("midway")
+    monkeypatch.setattr(S3Backend, "upload_part_copy", refuse)
+    with pytest.raises(OSError, match="could not be made"):
+        folder.write("refused", content)
+    everything = folder.filesystem.get_file_info(fs.FileSelector(folder.path))
+    assert [info.base_name for info in everything] == ["whole"]
+
+
 def test_a_lease_excludes_a_second_driver_and_a_dead_ones_expires(bucket):
     folder = Folder(bucket("leased"))
     with folder.lock(), pytest.raises(InputError, match="another opf-ray process"), folder.lock():
         pass
-    folder.write(folder_module.LEASE, b"left by a killed driver")
+    folder.write(locks.LEASE, b"left by a killed driver")
     with folder.lock():
         assert folder.names() == []
 
 
-@pytest.mark.slow
 def test_a_submitted_job_ends_with_a_solver_that_loads(nodes, tmp_path):
     (tmp_path / "my grid.m").write_text(SIX_BUS.read_text())
     (tmp_path / "tiny.toml").write_text(
@@ -341,7 +473,6 @@ def test_plain_ray_job_submit_with_the_papers_preset(nodes, tmp_path):
     assert "voltage head" in repr(Solver.load(tmp_path))
 
 
-@pytest.mark.slow
 def test_tune_continues_after_a_kill(nodes, tmp_path):
     arguments = ("tune", SIX_BUS, "--out", tmp_path, "--address", nodes.address)
     process = start(*arguments, "--trials", 3, *flags(**TINY, head="voltage"))

@@ -13,13 +13,15 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from test_pandapower import assert_runpp_reproduces
+import real_year
 
 import opf_ray
+from opf_ray.common import machine
+from opf_ray.distributed.session import connect
 from opf_ray.storage.model_file import find_model
 
 from helpers import SIX_BUS, TINY, flags, kill_tree, living, run, start, wait_for
-from nets import solar_feeder
+from nets import assert_runpp_reproduces, solar_feeder
 
 
 def is_loopback(address):
@@ -69,7 +71,9 @@ def test_the_guard_ctrl_c_and_resume_on_one_cpu(tmp_path):
     assert not (home / ".ray").exists()
 
     first = (out / "data" / "part-000000.parquet").read_bytes()
-    assert "round 0" not in run(*arguments, "--resume", **one_cpu)[1]
+    err = run(*arguments, "--resume", **one_cpu)[1]
+    assert "round 0:" not in err
+    assert "training on cpu" in err
     assert (out / "data" / "part-000000.parquet").read_bytes() == first
     assert pd.read_parquet(out / "history.parquet")["round"].tolist() == [0, 1, 2]
     assert not pd.read_parquet(out / "data").duplicated().any()
@@ -105,7 +109,8 @@ def test_a_solar_feeder_from_its_history_to_runpp(tmp_path):
         {f"load_{k}_p_mw": 1.2 + 0.5 * np.sin(hours + k / 4) for k in range(5)}
         | {f"sgen_{k}_p_mw": np.sin(hours).clip(0) * (1 + hours / 50) for k in range(5)}
     )
-    solver = opf_ray.train(net, tmp_path, loads=history, **TINY | {"rounds": 1, "steps": 150})
+    options = TINY | {"rounds": 1, "steps": 150, "labeler": "pandapower"}
+    solver = opf_ray.train(net, tmp_path, loads=history, **options)
     first = pd.read_parquet(tmp_path / "data" / "part-000000.parquet")
     assert first.sgen_0_p_mw.isin(history.sgen_0_p_mw).all()
     result = solver.solve(history, fallback=False)
@@ -113,6 +118,42 @@ def test_a_solar_feeder_from_its_history_to_runpp(tmp_path):
     assert not result.outside_range.any()
     assert_runpp_reproduces(net, result, row=6, tolerance=1e-5)
     assert net.sgen.p_mw[0] == history.sgen_0_p_mw[6]
+
+
+def test_the_worked_example_at_small_size(tmp_path):
+    history, hours = real_year.split(real_year.hourly_table())
+    small = {"initial_samples": 1200, "validation_samples": 200, "rounds": 1, "steps": 400}
+    small |= {"sampled_per_round": 400, "mined_per_round": 16}
+    hours = hours[::11]
+    answers = real_year.study(tmp_path, history[::3], hours, **small)
+    trained = opf_ray.Solver.load(tmp_path / "run")
+    assert "gen_23_max_p_mw" in trained.columns
+    exact = opf_ray.Solver.exact(real_year.GRID).solve(hours)
+    solved = exact.status == "optimal"
+    assert (answers.status == "feasible").tolist() == solved.tolist()
+    gap = np.abs(answers.cost / exact.cost - 1)[solved]
+    assert gap.mean() <= 5e-5
+    assert gap.max() <= 1e-3
+    assert trained.solve(hours)._found.steps[solved].mean() < exact._found.steps[solved].mean()
+    assert answers.limits[~solved].str.contains(" by ").all()
+    assert 0 < solved.mean() < 1
+    audit = json.loads((tmp_path / "run" / "run.json").read_text())["audit"]
+    assert audit["rows"] > 0
+
+
+def test_a_containers_cpu_limit_counts(tmp_path, monkeypatch):
+    (tmp_path / "own").write_text("0::/pod/job\n")
+    (tmp_path / "pod" / "job").mkdir(parents=True)
+    (tmp_path / "pod" / "cpu.max").write_text("150000 100000\n")
+    (tmp_path / "pod" / "job" / "cpu.max").write_text("max 100000\n")
+    monkeypatch.setattr(machine, "CGROUPS", tmp_path)
+    monkeypatch.setattr(machine, "OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(machine, "cpu_limit", machine.cpu_limit.__wrapped__)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)))
+    asked = {}
+    monkeypatch.setattr("ray.init", lambda *_, **options: asked.update(options))
+    with connect(None):
+        assert asked["num_cpus"] == 1
 
 
 @pytest.mark.slow

@@ -21,7 +21,7 @@ from opf_ray.studies.paper.experiments import three_bus_grid, three_bus_optimum
 
 from helpers import draw
 
-SOLVERS = ("pandapower", "ipopt")
+SOLVERS = ("builtin", "pandapower", "ipopt")
 NOMINAL = {
     "case14": 8081.53,
     "case30": 576.89,
@@ -29,7 +29,6 @@ NOMINAL = {
     "case118": 129660.7,
     "case300": 719725.1,
 }
-QUICK_PGLIB = ("case5_pjm", "case24_ieee_rts", "case89_pegase", "case118_ieee", "case200_activ")
 
 
 def published_optima():
@@ -37,15 +36,14 @@ def published_optima():
     for name, buses, cost in re.findall(
         r"\| pglib_opf_(\w+) \| (\d+) \| \d+ \| \S+ \| (\S+)", table
     ):
-        if "__" not in name and int(buses) <= 2000:
-            marks = () if name in QUICK_PGLIB else pytest.mark.slow
+        if int(buses) <= 3000:
+            marks = () if int(buses) <= 300 else pytest.mark.slow
             yield pytest.param(f"pglib_opf_{name}", float(cost), marks=marks, id=name)
 
 
 def label_without_second_try(grid, solver, loads):
-    labeler = ExactLabeler(grid, solver)
-    labels = labeler.label(loads)
-    assert solver == "ipopt" or "_ipopt" not in vars(labeler)
+    labels = ExactLabeler(grid, solver).label(loads)
+    assert not labels.to_ipopt.any()
     return labels
 
 
@@ -63,7 +61,7 @@ def test_nominal_optimum_and_its_violation_in_torch(case, solver):
 
 @pytest.mark.parametrize(("name", "cost"), list(published_optima()))
 def test_pglib_optimum(name, cost):
-    assert nominal_optimum(load_grid(name)).cost[0] == pytest.approx(cost, rel=2e-4)
+    assert nominal_optimum(load_grid(name)).cost[0] == pytest.approx(cost, rel=1e-4)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -73,10 +71,14 @@ def test_three_bus_closed_form(solver):
     np.testing.assert_allclose(labels.state[:, 6:8], three_bus_optimum(load), atol=1e-4)
 
 
-def test_both_solvers_agree_on_every_kind_of_cost_and_limit(six_bus):
-    first, second = (label_without_second_try(six_bus, s, draw(six_bus, 4)) for s in SOLVERS)
-    np.testing.assert_allclose(first.cost, second.cost, rtol=1e-6)
-    np.testing.assert_allclose(first.price, second.price, rtol=1e-3)
+def test_all_solvers_agree_on_every_kind_of_cost_and_limit(six_bus):
+    first, *others = (label_without_second_try(six_bus, s, draw(six_bus, 4)) for s in SOLVERS)
+    for other in others:
+        np.testing.assert_allclose(first.cost, other.cost, rtol=1e-6)
+        np.testing.assert_allclose(first.price, other.price, rtol=1e-3, atol=0.5)
+        np.testing.assert_allclose(
+            first.multiplier.toarray(), other.multiplier.toarray(), rtol=1e-2, atol=2
+        )
 
 
 @pytest.mark.parametrize("name", ["case30pwl", "case9Q"])
@@ -97,7 +99,7 @@ def test_piecewise_and_reactive_costs_equal_pypowers_cost_of_our_dispatch(name):
 def test_price_is_the_slope_of_the_cost(six_bus):
     loads = np.tile(six_bus.loads.nominal, (2, 1))
     loads[1, 2] += 1e-4
-    labels = ExactLabeler(six_bus, "ipopt").label(loads)
+    labels = ExactLabeler(six_bus).label(loads)
     assert np.diff(labels.cost)[0] / 1e-4 == pytest.approx(
         labels.price[0, six_bus.loads.bus[1]], rel=1e-3
     )
@@ -120,10 +122,9 @@ def test_the_eager_try_finds_the_optimum_and_is_kept_for_easy_grids():
 
 
 def test_a_wrong_answer_is_caught_and_ipopt_tries_again(six_bus, monkeypatch):
-    right = nominal_optimum(six_bus)
-    monkeypatch.setattr(
-        PipsSolver, "solve", lambda *_: Optimum(right.state[0] * 0.999, right.price[0])
-    )
+    right = nominal_optimum(six_bus, "ipopt")
+    wrong = Optimum(right.state[0] * 0.999, right.price[0], np.zeros(six_bus.n_limit))
+    monkeypatch.setattr(PipsSolver, "solve", lambda *_: wrong)
     labels = ExactLabeler(six_bus, "pandapower").label(six_bus.loads.nominal[None])
     np.testing.assert_array_equal(labels.state, right.state)
 

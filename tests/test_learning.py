@@ -9,11 +9,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from opf_ray import InputError, load_grid
-from opf_ray.algorithm import Algorithm
+from opf_ray.algorithm import train_until_covered
 from opf_ray.common.config import WITH_FEATURES, TrainConfig, sized_for
 from opf_ray.grid.builtin import matpower_path
 from opf_ray.labeling.labeler import ExactLabeler
-from opf_ray.learning import rounds, sampling, scoring
+from opf_ray.learning import heads, rounds, sampling, scoring
+from opf_ray.learning.course import Course
 from opf_ray.learning.loss import size_margins
 from opf_ray.learning.miner import Mined, Miner, worth_learning
 from opf_ray.learning.network import Network, initial_model
@@ -32,6 +33,19 @@ def test_training_cuts_the_error_on_unseen_loads(six_bus, six_bus_labels, head):
         for model in (untrained, fitted(six_bus, head, six_bus_labels, steps=400))
     )
     assert after < before / 3
+
+
+def test_a_diverged_power_flow_spoils_neither_a_fit_nor_its_score(six_bus, six_bus_labels):
+    loads = six_bus_labels.loads.copy()
+    loads[0] *= 60
+    spoiled = replace(six_bus_labels, loads=loads)
+    settings = config(widths=(30,), batch_size=64)
+    model = initial_model(six_bus, settings, box_of(six_bus), six_bus_labels)
+    model = Trainer(six_bus, settings).fit(model, spoiled, six_bus_labels, 200, 0)
+    alone, repaired = scoring.before_and_after_repair(six_bus, model, spoiled)
+    assert alone.has_converged.tolist() == [False] + [True] * (len(loads) - 1)
+    assert alone.gap_percent[1:].mean() < 1
+    assert scoring.score(six_bus, alone, repaired) < 10
 
 
 def test_margins_follow_the_error_and_spare_clamped_outputs(six_bus, models):
@@ -80,7 +94,7 @@ def test_mined_loads_are_solvable_and_much_worse_than_their_starts(case, options
     assert (kept.infeasibility <= settings.zeta / grid.base_mva).all()
     assert ((kept.loads >= model.box.low - 1e-12) & (kept.loads <= model.box.high + 1e-12)).all()
     assert np.median(kept.violation) >= 5 * np.median(kept.start_violation)
-    assert ExactLabeler(grid, "ipopt").label(kept.loads).is_solved.mean() >= 0.9
+    assert ExactLabeler(grid).label(kept.loads).is_solved.mean() >= 0.9
 
 
 def test_mining_finds_the_three_bus_kink_that_sampling_missed():
@@ -99,7 +113,7 @@ def test_the_ascent_ends_when_it_changes_less_than_epsilon(six_bus, six_bus_labe
 def test_the_filter_drops_small_violations_and_near_duplicates(six_bus):
     a, b, c, known = draw(six_bus, 4)
     loads, violation = np.stack([a, a + 1e-6, b, c, known]), np.array([2, 3, 0.5, 1.5, 9])
-    mined = Mined(loads, violation, 0 * violation, 0 * violation, np.zeros(1), 0.0)
+    mined = Mined(loads, violation, 0 * violation, 0 * violation, violation, np.zeros(1), 0.0)
     assert worth_learning(mined, 1, box_of(six_bus), known[None], 9).violation.tolist() == [3, 1.5]
 
 
@@ -113,13 +127,10 @@ def test_the_filter_drops_small_violations_and_near_duplicates(six_bus):
 )
 def test_the_loop_records_why_it_stopped(six_bus, six_bus_labels, options, reason, labels):
     settings = config(**TINY | {"head": "voltage"} | options)
-    roles = Trainer(six_bus, settings), Miner(six_bus, settings), ExactLabeler(six_bus, "ipopt")
-    algorithm = Algorithm(six_bus, settings, box_of(six_bus), *roles, six_bus_labels[-20:])
-    first = algorithm.first_round(six_bus_labels[:60])
-    *earlier, last = (
-        first,
-        *algorithm.later_rounds(rounds.Checkpoint(first.record, first.model, first.added)),
-    )
+    roles = Trainer(six_bus, settings), Miner(six_bus, settings), ExactLabeler(six_bus)
+    labels = six_bus_labels[:60], six_bus_labels[-20:]
+    course = Course.begin(six_bus, settings, box_of(six_bus), *labels)
+    *earlier, last = train_until_covered(*roles, course)
     assert (last.record.stop, last.record.labels + last.record.unsolved) == (reason, labels)
     assert all(finished.record.stop is None for finished in earlier)
 
@@ -159,9 +170,15 @@ class NoMixedDevices(TorchDispatchMode):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"features": 2}, {"head": "voltage", "ascent": "voltage", "optimiser": "adam"}],
+    [
+        {},
+        {"features": 2},
+        {"loss": "multipliers"},
+        {"head": "voltage", "ascent": "voltage", "optimiser": "adam"},
+    ],
 )
-def test_no_tensor_stays_on_the_cpu(six_bus, six_bus_labels, options):
+def test_no_tensor_stays_on_the_cpu(six_bus, six_bus_labels, options, monkeypatch):
+    monkeypatch.setattr(heads, "MAX_DENSE_UNKNOWNS", 600 if options else 0)
     settings = config(ascent_steps=2, **options)
     model = initial_model(six_bus, settings.changed(widths=(8,)), box_of(six_bus), six_bus_labels)
     with NoMixedDevices() as watcher:
@@ -193,7 +210,7 @@ def test_a_few_features_generalise_better_than_every_load():
 
 
 def test_large_grids_get_features_unless_the_user_or_the_head_rules_them_out():
-    assert sized_for(TrainConfig, {}, 500, 100).features == 32
+    assert sized_for(TrainConfig, {}, 500, 100).features == 64
     assert sized_for(TrainConfig, {}, 118, 100).features == 0
     for options in ({"features": 0}, {"head": "voltage"}):
         assert sized_for(TrainConfig, options, 500, 100).features == 0

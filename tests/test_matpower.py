@@ -79,6 +79,19 @@ def test_mat_file(tmp_path, six_bus):
     assert load_grid(tmp_path / "case.mat").fingerprint == six_bus.fingerprint
 
 
+def test_a_mat_file_of_case_format_1_is_refused(tmp_path):
+    case = parse_case(TEXT)
+    tables = {name: np.nan_to_num(case[name]) for name in ("baseMVA", "bus", "gen", "branch")}
+    savemat(tmp_path / "case.mat", tables)
+    with pytest.raises(InputError, match="format 1"):
+        load_grid(tmp_path / "case.mat")
+
+
+def test_a_repeated_point_of_a_piecewise_cost_changes_nothing(read, six_bus):
+    grid = read(changed("3\t0\t0\t60\t1260", "4\t0\t0\t60\t1260\t60\t1260"))
+    assert nominal_optimum(grid).cost == pytest.approx(nominal_optimum(six_bus).cost)
+
+
 def test_a_feeders_units_are_converted():
     """Baran and Wu's feeder carries 3,715 kW and loses 202.7 kW."""
     grid = load_grid(matpower_path("case33bw"))
@@ -127,7 +140,8 @@ def test_two_islands_cost_twice_one_and_train(six_bus):
         (TEXT + "mpc.bus(:, 12) = mpc.bus(:, 12) * 2;", f"line {END}"),
         (TEXT + "if 1\nmpc.baseMVA = 1;\nend", f"line {END}"),
         (TEXT + "system('ls');", "never executed"),
-        (TEXT + "mpc.dcline = [10 20 1 5];", "DC lines"),
+        (TEXT + "mpc.dcline = [10 20 1 5];", "mpc.dcline"),
+        (TEXT + "mpc.branch_currents = [1; 1; 1; 1; 1; 1; 1; 1];", "branch_currents"),
         (TEXT + "mpc.reserves.req = [10];", "reserve requirements"),
         (TEXT[:600], "never closed"),
         (changed("\t70\t22", "\t70"), "line 10: this row of mpc.bus has 12 values"),
@@ -172,17 +186,17 @@ def test_every_case_in_the_matpower_package_up_to_2000_buses():
     """Those that we call unsolvable must break a limit in PYPOWER's power flow too."""
     from pypower.api import ppoption, runpf
 
-    outcomes = {"solved": [], "no costs": [], "DC lines": [], "no solution": []}
+    outcomes = {"solved": [], "no costs": [], "no solution": []}
     for path in Path(matpower.path_matpower, "data").glob("case*.m"):
         if (
             path.stat().st_size > 10**6
             or len((case := parse_case(path.read_text("latin-1")))["bus"]) > 2000
         ):
             continue
-        if "gencost" not in case or "dcline" in case:
-            with pytest.raises(InputError, match=r"no generator costs|DC lines"):
+        if "gencost" not in case:
+            with pytest.raises(InputError, match="no generator costs"):
                 load_grid(path)
-            outcomes["DC lines" if "dcline" in case else "no costs"].append(path.stem)
+            outcomes["no costs"].append(path.stem)
         elif nominal_optimum(load_grid(path)).is_solved[0]:
             outcomes["solved"].append(path.stem)
         else:
@@ -202,8 +216,7 @@ def test_every_case_in_the_matpower_package_up_to_2000_buses():
             assert not converged or np.concatenate(broken).any(), path.stem
             outcomes["no solution"].append(path.stem)
     assert {kind: len(names) for kind, names in outcomes.items()} == {
-        "solved": 37,
+        "solved": 38,
         "no costs": 5,
-        "DC lines": 1,
         "no solution": 13,
     }

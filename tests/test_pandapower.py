@@ -8,15 +8,15 @@ import sys
 import numpy as np
 import pandapower as pp
 import pandapower.networks as examples
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from opf_ray import InputError, Result, load_grid
-from opf_ray.labeling.labeler import ExactLabeler, nominal_optimum
-from opf_ray.tables.scenarios import Scenarios
+from opf_ray import InputError, Solver, load_grid
+from opf_ray.labeling.labeler import ExactLabeler
 
-from nets import random_net, solar_feeder
+from nets import assert_runpp_reproduces, off_nominal_net, random_net, solar_feeder, without_limits
 
 
 def with_voltage_limits(net):
@@ -36,26 +36,8 @@ NETS = {
 }
 
 
-def as_result(grid, labels):
-    return Result(
-        grid,
-        Scenarios(labels.loads * grid.base_mva),
-        labels.state,
-        np.zeros((1, 5)),
-        np.ones(1, int),
-    )
-
-
-def assert_runpp_reproduces(net, result, row=0, tolerance=1e-6):
-    result.write_to(net, row)
-    pp.runpp(net, init="dc", numba=False)
-    ours, theirs = result.to_pandas().iloc[row], net.res_bus.dropna()
-    for column, scale in (("vm_pu", 1), ("va_degree", 60)):
-        error = (
-            ours[[f"bus_{index}_{column}" for index in theirs.index]].to_numpy(float)
-            - theirs[column]
-        )
-        assert abs((error + 180) % 360 - 180).max() < tolerance * scale
+def optimum(net, **options):
+    return Solver.exact(net).solve({"load_scale": 1.0}, **options)
 
 
 @pytest.mark.parametrize("name", NETS)
@@ -67,10 +49,10 @@ def test_labels_equal_runopp_and_runpp_reproduces_them(name):
         pp.runpp(theirs, init="dc", numba=False)
     tight = {"PDIPM_COMPTOL": 1e-9, "PDIPM_GRADTOL": 1e-8}
     pp.runopp(theirs, init="results" if shifted else "flat", numba=False, **tight)
-    for solver in ("pandapower", "ipopt"):
+    for solver in ("builtin", "pandapower", "ipopt"):
         labels = ExactLabeler(grid, solver).label(grid.loads.nominal[None])
         assert labels.cost[0] == pytest.approx(theirs.res_cost, rel=1e-5)
-    assert_runpp_reproduces(net, as_result(grid, labels))
+    assert_runpp_reproduces(net, optimum(grid))
 
 
 @pytest.mark.parametrize(
@@ -78,8 +60,70 @@ def test_labels_equal_runopp_and_runpp_reproduces_them(name):
 )
 def test_runpp_reproduces_nets_without_limits(make):
     net = make()
-    grid = load_grid(net)
-    assert_runpp_reproduces(net, as_result(grid, nominal_optimum(grid)))
+    assert_runpp_reproduces(net, optimum(net))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rating_means_what_runpp_reports_whatever_the_rated_voltage(seed, tmp_path):
+    net = off_nominal_net(seed)
+    net.poly_cost.loc[net.poly_cost.et == "load", "cp1_eur_per_mw"] = -500
+    pp.to_json(net, tmp_path / "net.json")
+    assert load_grid(tmp_path / "net.json").fingerprint == load_grid(net).fingerprint
+    assert_runpp_reproduces(net, optimum(net))
+    assert net.res_trafo.loading_percent.item() == pytest.approx(
+        net.trafo.max_loading_percent.item(), rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("vm_pu", [0.8, 1.15])
+@pytest.mark.parametrize("seed", range(2))
+def test_open_switches_and_star_points_have_no_hidden_voltage_limits(seed, vm_pu):
+    net = without_limits(random_net(seed))
+    net.ext_grid["vm_pu"] = vm_pu
+    net.gen.drop(net.gen.index, inplace=True)
+    net.poly_cost.drop(net.poly_cost.index, inplace=True)
+    for kind in ("sgen", "load", "storage"):
+        net[kind]["controllable"] = False
+    result = optimum(net)
+    pp.runpp(net, init="dc", numba=False)
+    assert result.cost[0] == pytest.approx(net.res_ext_grid.p_mw.sum(), rel=1e-6)
+
+
+def test_user_pf_options_are_honoured_or_refused_by_name(tmp_path):
+    net = solar_feeder()
+    net.line["temperature_degree_celsius"], net.line["alpha"] = 90, 4e-3
+    cold = optimum(net).cost[0]
+    pp.set_user_pf_options(net, consider_line_temperature=True, trafo_model="pi")
+    pp.to_json(net, tmp_path / "net.json")
+    result = optimum(tmp_path / "net.json")
+    assert result.cost[0] != pytest.approx(cold, rel=1e-6)
+    assert_runpp_reproduces(net, result)
+    pp.set_user_pf_options(net, tdpf=True)
+    with pytest.raises(InputError, match="tdpf"):
+        load_grid(net)
+
+
+def test_empty_limit_columns_and_tap_dependent_impedances_load_from_json(tmp_path):
+    net = solar_feeder()
+    net.sgen["max_q_mvar"] = net.line["max_loading_percent"] = None
+    steps = np.arange(-9, 10)
+    net["trafo_characteristic_table"] = pd.DataFrame(
+        {"id_characteristic": 0, "step": steps, "voltage_ratio": 1 + 0.015 * steps, "angle_deg": 0}
+        | {"vk_percent": 12 + steps / 2, "vkr_percent": 0.3 + steps / 50}
+    )
+    net.trafo["tap_dependency_table"], net.trafo["id_characteristic_table"] = True, 0
+    net.trafo["tap_pos"] = 1
+    pp.to_json(net, tmp_path / "net.json")
+    assert_runpp_reproduces(net, optimum(tmp_path / "net.json"))
+
+
+@pytest.mark.parametrize(("version", "message"), [("1.6.0", "old"), ("99.0.0", "new")])
+def test_a_file_of_another_age_is_called_that(tmp_path, feeder_json, version, message):
+    document = json.loads(feeder_json)
+    document["_object"] |= {"version": version, "format_version": version}
+    (tmp_path / "net.json").write_text(json.dumps(document))
+    with pytest.raises(InputError, match=f"too {message}"):
+        load_grid(tmp_path / "net.json")
 
 
 def test_a_json_file_gives_the_same_grid_and_the_net_is_untouched(tmp_path):
@@ -131,19 +175,13 @@ def test_a_loads_cost_is_over_its_own_consumption(piecewise):
         pp.create_pwl_cost(net, load, "load", [[0, 3, -70], [3, 9, -20]])
     else:
         pp.create_poly_cost(net, load, "load", -80, cp2_eur_per_mw2=5)
-    grid = load_grid(net)
-    assert as_result(grid, nominal_optimum(grid)).to_pandas()[f"load_{load}_p_mw"][
-        0
-    ] == pytest.approx(3, abs=1e-5)
+    assert optimum(net).to_pandas()[f"load_{load}_p_mw"][0] == pytest.approx(3, abs=1e-5)
 
 
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (
-            lambda net: pp.create_dcline(net, 1, 3, 1, 0, 0, 1, 1),
-            "dcline 0: this element is not modelled",
-        ),
+        (lambda net: pp.create_svc(net, 2, 1, -10, 1, 120), "svc 0: this element is not modelled"),
         (lambda net: pp.create_asymmetric_load(net, 2, 0.1), "asymmetric_load 0"),
         (lambda net: pp.create_load(net, 2, 1, const_z_p_percent=50), "load 5: voltage-dependent"),
         (lambda net: net.load.replace({"bus": {3: 99}}, inplace=True), "load 1: its bus is not"),

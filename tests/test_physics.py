@@ -1,4 +1,6 @@
-"""The three implementations of the equations agree, and gradients match finite differences."""
+"""The equations in torch and in NumPy agree, and gradients match finite differences."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,11 +8,14 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pypower.api import ext2int, makeYbus
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from opf_ray import load_grid
 from opf_ray.grid import equations
 from opf_ray.grid.builtin import ieee_case
 from opf_ray.learning import heads
+from opf_ray.learning.division import SparseDivision
 from opf_ray.learning.network import Network
 from opf_ray.learning.physics import Physics, columns, rows, violation
 from opf_ray.tables.columns import constraint_names
@@ -61,10 +66,21 @@ def test_gradient_through_the_voltage_head(six_bus, six_bus_labels, models):
 def test_gradient_through_the_power_flow(six_bus, six_bus_labels, models, monkeypatch, dense_up_to):
     """It uses the fixed Jacobian, so it is exact at the base state and close elsewhere."""
     monkeypatch.setattr(heads, "MAX_DENSE_UNKNOWNS", dense_up_to)
-    network = Network(six_bus, models["completion"]).double().eval()
-    network.head.fixed_steps = 30
-    loads = columns(six_bus_labels.loads.mean(0, keepdims=True)).requires_grad_()
-    assert torch.autograd.gradcheck(lambda x: network(x)[0], loads, atol=2e-3, rtol=0.02)
+    model, loads = models["completion"], columns(six_bus_labels.loads.mean(0, keepdims=True))
+    base = rows(Network(six_bus, model)(loads)[0])[0]
+    network = Network(six_bus, replace(model, layout=replace(model.layout, base=base)))
+    network.double().eval().head.fixed_steps = 30
+    assert torch.autograd.gradcheck(lambda x: network(x)[0], loads.requires_grad_(), atol=1e-4)
+
+
+def test_the_sparse_factors_divide_alike_on_a_cpu_and_in_levels():
+    random = np.random.default_rng(0)
+    matrix = sparse.random(60, 60, 0.06, random_state=1) + sparse.eye(60)
+    division, right = SparseDivision(splu(matrix.tocsc())), random.normal(size=(60, 19))
+    for factors, dense in ((division.plain, matrix), (division.transposed, matrix.T)):
+        expected = np.linalg.solve(dense.toarray(), right)
+        for divide in (factors, factors.in_levels()):
+            np.testing.assert_allclose(divide(torch.tensor(right)), expected, atol=1e-10)
 
 
 def test_dre_is_the_papers_formula_and_lets_a_stray_output_return():

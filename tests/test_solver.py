@@ -17,9 +17,12 @@ from opf_ray import InputError, Solver, load_grid
 from opf_ray.common.folder import Folder
 from opf_ray.grid.builtin import ieee_case
 from opf_ray.grid.costs import total_cost
+from opf_ray.grid.edits import Edits
 from opf_ray.grid.equations import excess
 from opf_ray.grid.model import Costs
-from opf_ray.inference.engine import COST, VIOLATION, WORST, Engine
+from opf_ray.inference.engine import Engine
+from opf_ray.kernels.check import COST, VIOLATION, WORST
+from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning.network import Network
 from opf_ray.learning.physics import columns, rows
@@ -60,7 +63,7 @@ def independent_violation(name, loads, answers):
 @pytest.mark.parametrize("head", ["voltage", "completion", "features"])
 def test_kernels_equal_torch(six_bus, models, head, flow_limit, count):
     grid, loads = load_grid(six_bus, flow_limit=flow_limit), 1.1 * draw(six_bus, count)
-    state, summary = Engine(grid, models[head]).run(100 * loads, 1e-4, repair=False)
+    state, summary = Engine(BuiltinSolver(grid), models[head]).run(loads, Edits.none(count), 1e-4)
     np.testing.assert_allclose(
         state, rows(Network(grid, models[head])(columns(loads))[0]), atol=1e-5
     )
@@ -101,20 +104,34 @@ def test_no_status_is_false_far_outside_the_trained_range(case30):
     assert worst.max() <= 1e-4
     np.testing.assert_allclose(worst, answers.max_violation_pu[answered], atol=1e-9)
     assert answers[~answered].drop(columns="status").isna().all(axis=None)
-    assert answered[ExactLabeler(grid, "ipopt").label(loads.to_numpy() / 100).is_solved].all()
+    exact = ExactLabeler(grid, "ipopt").label(loads.to_numpy() / 100)
+    assert answered[exact.is_solved].all()
+    assert np.nanmax(result.cost / exact.cost - 1) < 2e-4
     assert (result.outside_range == ((scale < 0.8) | (scale > 1.2)).any(1)).all()
     assert set(result.status) >= {"feasible", "unsolved"}
 
 
-def test_repair_fixes_most_rows_and_harms_none(case30):
+def test_repair_mends_every_solvable_row(case30):
     grid, data, model = case30
     raw, repaired = (
         Solver(grid, model).solve(100 * data.loads, fallback=False, repair=r) for r in (False, True)
     )
-    assert raw.counts["violated"] > 10 > 5 * repaired.counts["violated"]
-    assert (repaired.max_violation_pu <= raw.max_violation_pu).all()
-    assert (repaired.repaired == (repaired.max_violation_pu < raw.max_violation_pu)).all()
-    assert np.abs(repaired.cost / data.cost - 1).mean() < 0.005
+    assert raw.counts["violated"] > 10
+    assert set(repaired.status) == {"feasible"}
+    assert repaired.repaired[raw.status == "violated"].all()
+    assert not raw.repaired.any()
+    assert np.abs(repaired.cost / data.cost - 1).mean() < 5e-5
+
+
+def test_a_trained_start_takes_fewer_steps_and_optimal_goes_all_the_way(case30):
+    grid, _, model = case30
+    unseen = labeled(grid, 100, seed=5)
+    trained, untrained = (
+        Solver(grid, own).solve(100 * unseen.loads, optimal=True) for own in (model, None)
+    )
+    assert set(trained.status) == {"optimal"}
+    np.testing.assert_allclose(trained.cost, unseen.cost, rtol=1e-6)
+    assert trained._found.steps.mean() < untrained._found.steps.mean()
 
 
 @pytest.mark.parametrize("piecewise", [False, True])
@@ -137,9 +154,10 @@ def test_a_repair_that_moves_the_cost_goes_on_to_the_optimum(piecewise):
 
 def test_fallback_gives_the_exact_optimum(six_bus, six_bus_labels, models):
     solver, exact = Solver(six_bus, models["voltage"]), six_bus_labels[:5]
-    assert set(solver.solve(100 * exact.loads, fallback=False).status) == {"violated"}
+    assert set(solver.solve(100 * exact.loads, fallback=False, repair=False).status) == {"violated"}
+    assert set(solver.solve(100 * exact.loads, fallback=False).status) == {"feasible"}
     assert set(solver.solve(100 * exact.loads, tolerance=1).status) == {"feasible"}
-    result = solver.solve(100 * exact.loads)
+    result = solver.solve(100 * exact.loads, repair=False)
     assert set(result.status) == {"optimal"}
     np.testing.assert_allclose(result.cost, exact.cost, rtol=1e-6)
     assert set(solver.solve(100 * exact.loads, tolerance=1e-18).status) == {"unsolved"}
@@ -169,6 +187,11 @@ def test_a_diverged_power_flow_is_never_feasible_and_spares_its_neighbours(
 def test_bad_arguments(solver, loads, options, message):
     with pytest.raises(InputError, match=message):
         solver.solve(loads, **options)
+
+
+def test_a_dict_of_single_values_is_one_row(solver):
+    single, listed = ({"load_20_p_mw": value} for value in (21.0, [21.0]))
+    assert solver.solve(single).cost.tolist() == solver.solve(listed).cost.tolist()
 
 
 def test_no_rows(solver):

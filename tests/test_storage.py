@@ -1,7 +1,10 @@
 """Stored formats, and folders that two drivers or a full disk cannot damage."""
 
+import fcntl
 import json
+import os
 import shutil
+import stat
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -12,15 +15,17 @@ import pytest
 from safetensors.numpy import save
 
 from opf_ray import InputError, Solver, load_grid
+from opf_ray.common import locks
 from opf_ray.common.config import LabelConfig, TrainConfig, validate
 from opf_ray.common.folder import Folder
-from opf_ray.labeling.labeler import nominal_optimum
+from opf_ray.labeling.labeler import ExactLabeler, nominal_optimum
 from opf_ray.labeling.labels import Labels
 from opf_ray.storage import datasets, versions
 from opf_ray.storage.model_file import MODEL, write_model
 from opf_ray.storage.run import RunFolder, read_description
 from opf_ray.studies.report import run_report
 from opf_ray.workflows import label
+from opf_ray.workflows.grids import as_stored
 
 from helpers import DATA, STORED_RUN
 from nets import random_net
@@ -30,20 +35,43 @@ def test_a_model_of_format_1_gives_the_answers_that_it_gave_when_stored(six_bus)
     solver = Solver.load(STORED_RUN / MODEL)
     expected = pd.read_csv(DATA / "format1" / "answers.csv")
     answers = solver.solve(DATA / "format1" / "loads.csv").to_pandas()
-    pd.testing.assert_frame_equal(answers, expected, atol=2e-3, check_dtype=False)
+    alone = solver.solve(DATA / "format1" / "loads.csv", repair=False).to_pandas()
+    kept = alone.status == "feasible"
+    assert kept.any()
+    pd.testing.assert_frame_equal(alone[kept], expected[kept], atol=2e-3, check_dtype=False)
+    # Answers that were dear, or were repaired, may only have become cheaper.
+    assert answers.cost.isna().equals(expected.cost.isna())
+    assert not (answers.cost > expected.cost * (1 + 1e-4)).any()
     assert solver.grid.fingerprint == six_bus.fingerprint
 
 
-def test_a_run_of_format_1_opens_whole(six_bus):
-    folder = Folder(STORED_RUN)
+def test_a_model_of_format_2_gives_the_answers_that_it_gave_when_stored():
+    answers = Solver.load(DATA / "format2" / "run").solve(DATA / "format2" / "loads.csv")
+    expected = pd.read_csv(DATA / "format2" / "answers.csv")
+    assert answers.status.tolist() == expected.status.tolist()
+    np.testing.assert_allclose(answers.cost, expected.cost, rtol=1e-4)
+
+
+def test_labels_of_format_1_still_match_a_net_whose_hidden_limits_are_gone():
+    net, stored = random_net(0), DATA / "format1" / "net_labels.parquet"
+    fingerprint = datasets.stored_problem(stored, load_grid(net))[0]
+    assert fingerprint != load_grid(net).fingerprint
+    labels = datasets.read_dataset(stored, former := as_stored(net, load_grid(net), fingerprint))
+    np.testing.assert_allclose(ExactLabeler(former).label(labels.loads).cost, labels.cost, 1e-6)
+
+
+@pytest.mark.parametrize("version", ["format1", "format2"])
+def test_a_stored_run_opens_whole(version):
+    stored = DATA / version / "run"
+    folder, six_bus = Folder(stored), Solver.load(stored).grid
     run = RunFolder(folder, six_bus, validate(TrainConfig, read_description(folder)["config"]))
     checkpoint = run.checkpoint()
     assert run.finished
     assert len(checkpoint.data.solved()) == checkpoint.record.labels > 0
     assert len(run.validation()) == 8
     assert (
-        len(pd.read_parquet(STORED_RUN / "data"))
-        == len(pl.read_parquet(STORED_RUN / "data"))
+        len(pd.read_parquet(stored / "data"))
+        == len(pl.read_parquet(stored / "data"))
         == len(checkpoint.data)
     )
 
@@ -54,7 +82,8 @@ def test_labels_survive_the_users_units_with_fused_and_unnumbered_buses(tmp_path
     datasets.write_part(Folder(tmp_path), "a.parquet", datasets.to_table(grid, labels))
     again = datasets.read_dataset(tmp_path, grid)
     for name, values in vars(labels).items():
-        np.testing.assert_allclose(getattr(again, name), values, rtol=1e-14)
+        both = (v.toarray() if name == "multiplier" else v for v in (getattr(again, name), values))
+        np.testing.assert_allclose(*both, rtol=1e-14)
 
 
 @pytest.mark.parametrize(
@@ -99,6 +128,31 @@ def test_two_drivers_cannot_write_one_folder(tmp_path, cli):
     assert "already finished" in cli(*arguments)[1]
 
 
+def test_the_lock_is_one_that_nfs_passes_on(tmp_path, monkeypatch):
+    """NFS sends the server only the lock of a regular file that is open for writing."""
+    locked, flock = [], fcntl.flock
+
+    def watched(file, how):
+        is_writable = fcntl.fcntl(file, fcntl.F_GETFL) & (os.O_WRONLY | os.O_RDWR)
+        locked.append(stat.S_ISREG(os.fstat(file.fileno()).st_mode) and bool(is_writable))
+        flock(file, how)
+
+    monkeypatch.setattr(fcntl, "flock", watched)
+    with Folder(tmp_path).lock():
+        assert locked == [True]
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_mount_whose_locks_stay_on_one_host_gets_a_lease(tmp_path, monkeypatch):
+    mount = SimpleNamespace(mountpoint=str(tmp_path), fstype="nfs", opts="rw,nolock")
+    monkeypatch.setattr(locks.psutil, "disk_partitions", lambda _: [mount])
+    monkeypatch.setattr(locks, "LEASE_RENEWAL", 0.1)
+    with Folder(tmp_path).lock():
+        assert (tmp_path / locks.LEASE).exists()
+        with pytest.raises(InputError, match="another opf-ray process"), Folder(tmp_path).lock():
+            pass
+
+
 def test_markup_in_names_stays_text_in_the_report(case30):
     grid, data, model = case30
     markup = "<script>alert(1)</script>"
@@ -114,7 +168,7 @@ def test_markup_in_names_stays_text_in_the_report(case30):
     assert "https://" not in page
 
 
-def test_label_holds_few_shards_however_many_it_writes(tmp_path, six_bus, monkeypatch):
+def test_label_holds_few_shards_however_many_it_writes(tmp_path, six_bus):
     class SlowPool:
         """Nothing is done until it is waited for."""
 
@@ -126,8 +180,8 @@ def test_label_holds_few_shards_however_many_it_writes(tmp_path, six_bus, monkey
                 done=lambda: False, result=lambda: Labels.unsolved(six_bus, loads)
             )
 
-    monkeypatch.setattr(label, "SHARD_ROWS", 10)
-    pool, source = SlowPool(), label.Source(six_bus, LabelConfig(), samples=500)
-    parts, unsolved = label.write_shards(source, pool, Folder(tmp_path), "", print)
-    assert (len(parts), unsolved) == (50, 500)
+    pool = SlowPool()
+    source = label.Source(six_bus, LabelConfig(labeler="ipopt"), samples=500, shard_rows=10)
+    counts = label.write_shards(label.Packer(source, ""), 50, pool, Folder(tmp_path), print)
+    assert (len(list(tmp_path.iterdir())), counts["unsolved"]) == (50, 500)
     assert 4 <= max(pool.held) <= 4 + label.WRITERS

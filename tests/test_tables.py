@@ -12,7 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from opf_ray import InputError
-from opf_ray.tables import table_reader
+from opf_ray.tables import blocks
+from opf_ray.tables.options import TableOptions
 from opf_ray.tables.scenarios import as_scenarios
 
 from helpers import STORED_RUN
@@ -29,13 +30,13 @@ def read(tmp_path, six_bus):
         (tmp_path / "loads.csv").write_bytes(
             text if isinstance(text, bytes) else text.encode(stored_as)
         )
-        return as_scenarios(six_bus, tmp_path / "loads.csv", **options)
+        return as_scenarios(six_bus, tmp_path / "loads.csv", TableOptions(**options))
 
     return from_text
 
 
 def assert_clean(scenarios):
-    np.testing.assert_allclose(scenarios.loads_mw, EXPECTED, rtol=1e-14)
+    np.testing.assert_allclose(scenarios.inputs, EXPECTED, rtol=1e-14)
     assert scenarios.passed["name"].to_pylist() == ["München", "007"]
 
 
@@ -95,7 +96,9 @@ def test_absent_columns_get_one_note_and_kw_a_warning(read, caplog):
         (CLEAN.replace(",70", ""), "row 2 has 3 cells"),
         (CLEAN.replace("load_35_p_mw", "Load 20 P MW"), "load_20_p_mw appears more than once"),
         (CLEAN.replace("load_35", "load_10"), "load_10_p_mw names no load"),
-        (CLEAN.replace("35_p_mw", "35_p_kw"), "load_35_p_kw is not a valid input name"),
+        (CLEAN.replace("load_35_p_mw", "lod_35_p_mw"), r"is it load_35_p_mw\?"),
+        (CLEAN.replace("load_35_p_mw", "gen_1_status"), r"is it gen_1_in_service\?"),
+        (CLEAN.replace("load_35_p_mw", "load_scaling"), r"is it load_scale\?"),
         (CLEAN.replace("35_p_mw", "20_p_mw.1"), "not a valid input name"),
         (EUROPEAN.replace("70", "1.070,5"), "row 2, column load_35_p_mw: '1.070,5' does not fit"),
         ('load_20_p_mw,x\n"1,234",a\n', "can be read two ways"),
@@ -111,7 +114,7 @@ def test_refusals_name_the_cell(read, text, message):
 
 
 def test_stated_decimal_mark_and_encoding(read):
-    assert read("load_20_p_mw;x\n1.234;a\n1.070,5;b\n", decimal=",").loads_mw[:, 0].tolist() == [
+    assert read("load_20_p_mw;x\n1.234;a\n1.070,5;b\n", decimal=",").inputs[:, 0].tolist() == [
         1234,
         1070.5,
     ]
@@ -121,11 +124,11 @@ def test_stated_decimal_mark_and_encoding(read):
 
 
 def test_blocks_join_up_and_the_row_limit_holds(read, monkeypatch):
-    monkeypatch.setattr(table_reader, "TEXT_BLOCK_CELLS", 4)
+    monkeypatch.setattr(blocks, "TEXT_BLOCK_CELLS", 4)
     assert_clean(read(EUROPEAN))
     with pytest.raises(InputError, match=r"row 3, column load_35_p_mw: .* does not fit"):
         read(EUROPEAN.replace("66,125", "66.125"))
-    monkeypatch.setattr(table_reader, "MAX_ROWS", 1)
+    monkeypatch.setattr(blocks, "MAX_ROWS", 1)
     with pytest.raises(InputError, match="more than 1 rows"):
         read(CLEAN)
 
@@ -164,7 +167,7 @@ def test_text_passes_through_and_never_runs_as_a_formula(tmp_path, cli):
 def test_a_damaged_csv_gives_loads_or_our_error(read, at, length, piece):
     content = CLEAN.encode()
     with contextlib.suppress(InputError):
-        assert np.isfinite(read(content[:at] + piece + content[at + length :]).loads_mw).all()
+        assert np.isfinite(read(content[:at] + piece + content[at + length :]).inputs).all()
 
 
 @settings(max_examples=60)
@@ -179,4 +182,4 @@ def test_a_damaged_binary_table_gives_loads_or_our_error(six_bus, tmp_path, suff
     at = int(where * len(content))
     path.write_bytes(content[:at] + piece + content[at + len(piece) :])
     with contextlib.suppress(InputError):
-        assert np.isfinite(as_scenarios(six_bus, path).loads_mw).all()
+        assert np.isfinite(as_scenarios(six_bus, path).inputs).all()

@@ -22,7 +22,7 @@ QUANTITIES = dict.fromkeys(("p", "pd", "active", "real"), "p")
 QUANTITIES |= dict.fromkeys(("q", "qd", "reactive"), "q")
 FILLERS = {"power", "demand", "in", "of", "at"}
 ELEMENT = re.compile(r"(?:^|_)(load|sgen|bus)_?(\d{1,18})(?:_|$|(?=[a-z]))")
-NUMBERED = re.compile(r"([a-z]+|trafo3w)_?(\d{1,18})_?([a-z].*)?")
+NUMBERED = re.compile(r"(trafo3w|[a-z]+)_?(\d{1,18})_?([a-z].*)?")
 SCALE = re.compile(r"(?:(area|zone)_(.+)_)?load_scale")
 # Close enough that passing it through would silently leave a load at its nominal value.
 ALMOST = re.compile(

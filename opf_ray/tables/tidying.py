@@ -71,7 +71,9 @@ def _without_totals(blocks: Iterator[Block]) -> Iterator[Block]:
         if getattr(block.row_numbers, "dtype", None) == object:  # noqa: E721
             labels.append(pa.array([str(label) for label in block.row_numbers]))
         for column in labels:
-            named = pc.match_substring_regex(column, TOTAL, ignore_case=True).fill_null(False)
+            named = pc.match_substring_regex(
+                column.cast(pa.string()), TOTAL, ignore_case=True
+            ).fill_null(False)
             if 2 * pc.sum(named).as_py() < seen + len(table):  # else it is somebody's name
                 is_total |= named.to_numpy(zero_copy_only=False)
         is_total[-1:] |= seen == 0 and _ends_with_sums(table)
