@@ -315,7 +315,7 @@ def test_half_finished_work_of_format_1_resumes(session, tmp_path, cli):
 
 
 def test_a_solve_that_is_interrupted_and_then_loses_a_node_equals_a_local_one(
-    session, nodes, tmp_path, cli, monkeypatch, caplog
+    session, nodes, tmp_path, cli, monkeypatch
 ):
     hours = pd.DataFrame({"hour": range(1500), "load_scale": np.linspace(0.6, 1.6, 1500)})
     hours.to_parquet(tmp_path / "hours.parquet")
@@ -346,8 +346,9 @@ def test_a_solve_that_is_interrupted_and_then_loses_a_node_equals_a_local_one(
         receive(pool, worker, answer)
 
     monkeypatch.setattr(LabelerPool, "_answered", lose_the_node)
-    assert "19,500 rows" in cli(*arguments, "--resume")[1]
-    assert "its work is redone" in caplog.text
+    err = cli(*arguments, "--resume")[1]
+    assert "19,500 rows" in err
+    assert "its work is redone" in err
     found, expected = (pd.read_parquet(tmp_path / f"{n}.parquet") for n in ("spread", "local"))
     pd.testing.assert_frame_equal(found, expected, check_exact=True)
     assert not (tmp_path / "spread.parquet.parts").exists()
@@ -473,6 +474,16 @@ def test_plain_ray_job_submit_with_the_papers_preset(nodes, tmp_path):
     assert "voltage head" in repr(Solver.load(tmp_path))
 
 
+def test_a_whole_tune(session, tmp_path, cli):
+    options = flags(**TINY | {"rounds": 1, "steps": 20, "ascent_steps": 5}, labelers=1)
+    assert "best: trial" in cli("tune", SIX_BUS, "--out", tmp_path, "--trials", 2, *options)[0]
+    trials = pd.read_csv(tmp_path / "trials.csv")
+    assert trials.labels.tolist() == [90, 90]
+    assert tomllib.loads((tmp_path / "best.toml").read_text())["xi"] == pytest.approx(trials.xi[0])
+    assert Solver.load(tmp_path).solve({"load_scale": 1}).status[0] == "feasible"
+
+
+@pytest.mark.slow
 def test_tune_continues_after_a_kill(nodes, tmp_path):
     arguments = ("tune", SIX_BUS, "--out", tmp_path, "--address", nodes.address)
     process = start(*arguments, "--trials", 3, *flags(**TINY, head="voltage"))

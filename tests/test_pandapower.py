@@ -89,6 +89,13 @@ def test_open_switches_and_star_points_have_no_hidden_voltage_limits(seed, vm_pu
     assert result.cost[0] == pytest.approx(net.res_ext_grid.p_mw.sum(), rel=1e-6)
 
 
+def test_gens_whose_voltages_nothing_bounds_keep_their_set_points(caplog):
+    net = without_limits(examples.case300())
+    assert_runpp_reproduces(net, optimum(net))
+    np.testing.assert_allclose(net.res_gen.vm_pu, examples.case300().gen.vm_pu)
+    assert "held at vm_pu" in caplog.text
+
+
 def test_user_pf_options_are_honoured_or_refused_by_name(tmp_path):
     net = solar_feeder()
     net.line["temperature_degree_celsius"], net.line["alpha"] = 90, 4e-3

@@ -219,12 +219,18 @@ def _own_limits(net: Any, network: PassiveNetwork, reading: Reading) -> model.Bu
 def _held_if_unbounded(
     units: pd.DataFrame, buses: model.Buses, network: PassiveNetwork, notes: list[str]
 ) -> pd.DataFrame:
-    """With no upper limit anywhere, a higher voltage would always lower the losses."""
+    """With no upper limit anywhere, a higher voltage would always lower the losses.
+
+    A held slack keeps one gen's voltage near its own, but several can raise theirs together.
+    """
     island = model.islands(len(buses.vm_min), network.branches.source, network.branches.target)
     node = units.node.to_numpy(np.intp)
     limits = units.pinned.notna() | np.isfinite(units.vm_max)
     bounded = np.r_[island[np.isfinite(buses.vm_max)], island[node[limits]]]
     free = units.angle.notna() & ~np.isin(island[node], bounded)
+    rising = (units.table == "gen") & np.isinf(units.q_max) & ~limits
+    rising &= ~np.isin(island[node], island[np.isfinite(buses.vm_max)])
+    free |= rising & (rising.sum() > 1)
     if free.any():
         notes.append(f"{some(units.index[free])}: held at vm_pu, as no bus has a max_vm_pu")
     return units.assign(pinned=units.pinned.mask(free, units.setpoint))
