@@ -124,7 +124,8 @@ def test_the_worked_example_at_small_size(tmp_path):
     history, hours = real_year.split(real_year.hourly_table())
     small = {"initial_samples": 1200, "validation_samples": 200, "rounds": 1, "steps": 400}
     small |= {"sampled_per_round": 400, "mined_per_round": 16}
-    hours = hours[::11]
+    hours = hours[::11].copy()
+    hours.iloc[0, :6] = 2.5  # this year has no hour without a solution
     answers = real_year.study(tmp_path, history[::3], hours, **small)
     trained = opf_ray.Solver.load(tmp_path / "run")
     assert "gen_23_max_p_mw" in trained.columns

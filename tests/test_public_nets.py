@@ -14,8 +14,16 @@ from nets import assert_runpp_reproduces, without_limits
 
 pytestmark = pytest.mark.slow
 SIMBENCH = ("1-LV-rural1--0-sw", "1-MV-urban--0-sw", "1-HV-mixed--0-sw", "1-EHV-mixed--0-sw")
-# Without limits, generators with different linear costs trade until the voltage collapses.
-ENDLESS_TRADE = ("case5", "GBreducednetwork")
+# Stripped of their limits, these have no optimum: their generators trade without end, or until
+# the voltage collapses.
+ENDLESS_TRADE = (
+    "case5",
+    "case145",
+    "GBreducednetwork",
+    "case6470rte",
+    "case6495rte",
+    "case6515rte",
+)
 REFUSED = {"ieee_european_lv_asymmetric": "asymmetric_load"}
 
 
@@ -57,10 +65,8 @@ def test_runpp_reproduces_the_dispatch_with_limits_and_without(name, tmp_path):
         print(f"{name} has no solution within its limits")
         assert len(net.bus) > 1500 or np.isnan(by_ipopt(net))
     free = without_limits(pp.from_json(tmp_path / "net.json"))
+    if name in ENDLESS_TRADE:
+        free.gen["controllable"] = free.sgen["controllable"] = False
     if Solver.exact(free).solve(nominal).status[0] == "unsolved":
-        if name in ENDLESS_TRADE:
-            free.poly_cost.drop(free.poly_cost.index, inplace=True)
-            assert Solver.exact(free).solve(nominal).status[0] == "optimal"
-        else:
-            with pytest.raises(pp.LoadflowNotConverged):
-                pp.runpp(free, numba=False)
+        with pytest.raises(pp.LoadflowNotConverged):
+            pp.runpp(free, numba=False)

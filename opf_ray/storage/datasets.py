@@ -18,7 +18,7 @@ from opf_ray.tables import columns
 from opf_ray.tables.writer import PARQUET_OPTIONS
 
 KEY = b"opf_ray"
-BINDING, MULTIPLIER = "binding", "multiplier"  # lists: which inequalities, and their multipliers
+BINDING, MULTIPLIER = "binding", "multiplier"  # which inequalities, and their multipliers
 # Safety margins live in the loss, so labels always solve the grid's own limits.
 LIMITS = "untightened"
 
@@ -41,16 +41,23 @@ def to_table(
     )
     if version > 1:
         multiplier = labels.multiplier
-        starts = pa.array(multiplier.indptr.astype("i4"))
-        ours[BINDING] = pa.ListArray.from_arrays(starts, multiplier.indices.astype("i4"))
-        ours[MULTIPLIER] = pa.ListArray.from_arrays(starts, multiplier.data)
+        ours[BINDING] = _packed(multiplier.indices.astype("<i4"), multiplier.indptr)
+        ours[MULTIPLIER] = _packed(multiplier.data.astype("<f8"), multiplier.indptr)
         about["varied"] = grid.varied
     problem = {"grid": grid.fingerprint, "flow_limit": grid.flow_limit, "limits": LIMITS}
     metadata = {KEY: stamp("dataset", **problem, **about, format=version)}
     return columns.after(passed, ours).replace_schema_metadata(metadata)
 
 
-def without_lists(table: pa.Table) -> pa.Table:
+def _packed(values: np.ndarray, starts: np.ndarray) -> pa.Array:
+    """Bytes for each row; with a column of lists, pandas could not find duplicates."""
+    offsets = pa.py_buffer((starts * values.itemsize).astype("i4"))
+    return pa.Array.from_buffers(
+        pa.binary(), len(starts) - 1, [None, offsets, pa.py_buffer(values)]
+    )
+
+
+def without_multipliers(table: pa.Table) -> pa.Table:
     """For a CSV file."""
     return table.drop_columns(
         [name for name in (BINDING, MULTIPLIER) if name in table.column_names[-2:]]
@@ -102,13 +109,14 @@ def read_labels(folder: Folder, name: str, grid: Grid) -> Labels:
 
 def from_table(table: pa.Table, grid: Grid, where: object) -> Labels:
     try:
-        has_duals = BINDING in table.column_names[-2:] and pa.types.is_list(table[BINDING].type)
+        has_duals = BINDING in table.column_names[-2:] and "binary" in str(table[BINDING].type)
         prices = columns.prices(grid, auxiliary=True, powers="pq" if has_duals else "p")
         multiplier = sparse.csr_array((len(table), grid.n_limit))
         if has_duals:
-            binding, values = (table[name].combine_chunks() for name in (BINDING, MULTIPLIER))
-            parts = values.flatten(), binding.flatten(), binding.offsets
-            multiplier = sparse.csr_array(tuple(np.array(part) for part in parts), multiplier.shape)
+            binding, values = (table[name].to_pylist() for name in (BINDING, MULTIPLIER))
+            parts = np.frombuffer(b"".join(values), "<f8"), np.frombuffer(b"".join(binding), "<i4")
+            starts = np.cumsum([0, *(len(row) // 4 for row in binding)])
+            multiplier = sparse.csr_array((*parts, starts), multiplier.shape, copy=True)
             multiplier.check_format()
         return Labels(
             loads=columns.inputs(grid).from_table(table, grid.n_input),

@@ -174,7 +174,10 @@ def label(
         if single:
             parts = (datasets.read_part(folder, datasets.part_name(k)) for k in range(count))
             write_tables(
-                out, map(datasets.without_lists, parts) if name.lower().endswith(".csv") else parts
+                out,
+                map(datasets.without_multipliers, parts)
+                if name.lower().endswith(".csv")
+                else parts,
             )
     if single:
         folder.delete()

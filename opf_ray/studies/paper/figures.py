@@ -14,7 +14,7 @@ from opf_ray.studies.paper.experiments import three_bus_optimum
 from opf_ray.studies.paper.methods import METHODS
 
 PAPER_METHODS = ("b1", "b2", "proposed")
-COLOUR = dict(zip((*PAPER_METHODS, "b2_mixed", "default", "linear"), COLOURS, strict=False))
+COLOUR = dict(zip((*PAPER_METHODS, "b2_mixed", "default", "linear", "alone"), COLOURS, strict=True))
 FLOOR = 1e-5
 
 
@@ -89,14 +89,14 @@ def comparison(final: pd.DataFrame) -> bytes:
     for axis, (measure, label) in zip(axes, shown.items(), strict=True):
         for offset, method in enumerate(METHODS):
             own = final[(final.method == method) & (final.test_set == "paper")]
-            x = own.case.map(cases.index) + 0.12 * (offset - 2.5)
+            x = own.case.map(cases.index) + 0.12 * (offset - 3)
             axis.semilogy(
                 x, own[measure].clip(lower=FLOOR), "o", ms=4, color=COLOUR[method], label=method
             )
         axis.set_xticks(range(len(cases)), map(literal, cases), fontsize=9)
         axis.set_ylabel(label)
     figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=7, frameon=False
     )
     return png(figure)
 
