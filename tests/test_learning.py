@@ -128,8 +128,8 @@ def test_the_filter_drops_small_violations_and_near_duplicates(six_bus):
 def test_the_loop_records_why_it_stopped(six_bus, six_bus_labels, options, reason, labels):
     settings = config(**TINY | {"head": "voltage"} | options)
     roles = Trainer(six_bus, settings), Miner(six_bus, settings), ExactLabeler(six_bus)
-    labels = six_bus_labels[:60], six_bus_labels[-20:]
-    course = Course.begin(six_bus, settings, box_of(six_bus), *labels)
+    data = six_bus_labels[:60], six_bus_labels[-20:]
+    course = Course.begin(six_bus, settings, box_of(six_bus), *data)
     *earlier, last = train_until_covered(*roles, course)
     assert (last.record.stop, last.record.labels + last.record.unsolved) == (reason, labels)
     assert all(finished.record.stop is None for finished in earlier)

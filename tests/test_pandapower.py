@@ -121,6 +121,7 @@ def test_empty_limit_columns_and_tap_dependent_impedances_load_from_json(tmp_pat
     net.trafo["tap_dependency_table"], net.trafo["id_characteristic_table"] = True, 0
     net.trafo["tap_pos"] = 1
     pp.to_json(net, tmp_path / "net.json")
+    del net.line["max_loading_percent"]  # runpp itself fails on it
     assert_runpp_reproduces(net, optimum(tmp_path / "net.json"))
 
 

@@ -27,7 +27,7 @@ from opf_ray.learning.network import Network
 from opf_ray.learning.physics import columns, rows, violation
 from opf_ray.learning.roles import Quest
 
-BATCH, STARTS_PER_MINED = 128, 2
+BATCH, STARTS_PER_MINED, LEAST_STARTS = 128, 2, 16
 WINDOW = 100  # steps over which the change of the objective is measured
 SOFTNESS = 1e-3  # p.u.
 SETTLING = 0.25  # the last share of the steps only lowers Vio_ifs
@@ -83,7 +83,8 @@ class Prospector(ABC):
         grid, began, random = self._grid, time.perf_counter(), np.random.default_rng(quest.seed)
         if not quest.most:
             return Mined.none(grid)
-        starts = random.permutation(np.flatnonzero(data.is_solved))[: STARTS_PER_MINED * quest.most]
+        count = max(LEAST_STARTS, STARTS_PER_MINED * quest.most)
+        starts = random.permutation(np.flatnonzero(data.is_solved))[:count]
         batches = [data[rows] for rows in np.array_split(starts, math.ceil(len(starts) / BATCH))]
         found = Mined.join(list(self.ascend_all(model, batches, quest.seed)))
         kept = worth_learning(
