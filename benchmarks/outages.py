@@ -28,7 +28,7 @@ def by_ipopt(intact: IpoptSolver, own: IpoptSolver) -> float:
     assert intact._nominal is not None
     solver, start = own._warm, {"x0": intact._nominal["x"], "lam_x0": intact._nominal["lam_x"]}
     balance = 2 * own._grid.n_bus
-    start["lam_g0"] = np.zeros(len(own._bounds["lbg"]))
+    start["lam_g0"] = np.zeros(own._bounds["lbg"].shape[0])
     start["lam_g0"][:balance] = intact._nominal["lam_g"][:balance]
     began = time.perf_counter()
     own._run(solver, own._grid.nominal, **start)

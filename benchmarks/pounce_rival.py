@@ -17,7 +17,7 @@ def measure(grid: Grid, loads: np.ndarray) -> str:
         ipopt._cold.get_function(f"nlp_{name}") for name in ("f", "g", "grad_f", "jac_g", "hess_l")
     )
     names = {"lb": "lbx", "ub": "ubx", "cl": "lbg", "cu": "ubg"}
-    bounds = {name: np.ravel(ipopt._bounds[ours]) for name, ours in names.items()}
+    bounds = {name: np.array(ipopt._bounds[ours]).ravel() for name, ours in names.items()}
     began, solved = time.perf_counter(), 0
     for row in loads:
         callbacks = SimpleNamespace(
