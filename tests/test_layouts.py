@@ -43,7 +43,8 @@ def assert_clean(scenarios):
     "text",
     [
         LONG.format("load"),
-        LONG.format("Bus"),
+        LONG.format("Bus").replace("MW", "M W"),
+        CLEAN.replace("load_20_p_mw", "2.0E+01").replace("load_35_p_mw", "35.00"),
         CLEAN.replace("load_", "").replace("_p_mw", ""),
         CLEAN.replace("load_20_p_mw", "Bus 20").replace("load_35_p_mw", "P_load35"),
         "hour,Load 20 P (kW),load_35_p_kw\n" + IN_KW,
@@ -74,6 +75,8 @@ def test_a_long_table_with_a_gap_or_a_repeat_is_refused(read):
         read(LONG.format("load").removesuffix("h2,35,60\n"))
     with pytest.raises(InputError, match="row 8: load_35 is in this scenario twice"):
         read(LONG.format("load") + "h2,35,61\n")
+    with pytest.raises(InputError, match="column Q percent is not understood"):
+        read("time,load,P,Q percent\nh1,20,21,5\n")
 
 
 def test_gzip_a_named_sheet_and_a_folder_of_labels(tmp_path, six_bus, six_bus_labels):

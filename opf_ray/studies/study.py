@@ -46,7 +46,7 @@ def _curves(tally: Tally) -> Section:
         axis.set(xlabel="scenario", ylabel=label)
         axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if any(axis.get_legend_handles_labels()[0] for axis in axes):
-        figure.legend(loc="outside upper left", ncols=3, frameon=False)
+        figure.legend(loc="outside upper right", ncols=3, frameon=False)
     notes = ["With the grid intact."] * bool(tally.outages)
     notes += ["Prices need optimal answers, which these options rule out."] * bool(
         not has_prices and np.isfinite(points[:, COST_LOW]).any()

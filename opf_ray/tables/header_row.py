@@ -4,12 +4,11 @@ import re
 from collections.abc import Iterable, Sequence
 
 from opf_ray.common.errors import InputError
-from opf_ray.tables.headers import Vocabulary, plain
+from opf_ray.tables.headers import Vocabulary, is_whole, plain
 
 MAX_TITLE_ROWS, MAX_COLUMNS = 100, 250_000
 SAMPLED_CELLS = 200
 NUMERIC = re.compile(r"\s*[-+\N{MINUS SIGN}]?[\d.,]+([eE][-+]?\d+)?\s*")
-WHOLE = re.compile(r"\s*\d+(\.0)?\s*")
 NO_HEADER, ALMOST, NUMBERS, LOOSE, NAMED = range(5)
 Rank = tuple[int, int, int]
 
@@ -36,7 +35,7 @@ def rank(vocabulary: Vocabulary, row: Sequence[str]) -> Rank:
     # Without a word or a gap in it, a row of whole numbers could just as well be data.
     is_marked = vocabulary.options.ids or words or (row and not row[0].strip())
     is_marked = is_marked and not any(re.search(r"\d", cell) for cell in words)
-    if numbers and is_marked and all(map(WHOLE.fullmatch, numbers)):
+    if numbers and is_marked and all(map(is_whole, numbers)):
         return NUMBERS, 0, len(cells)
     almost = sum(map(vocabulary.looks_like_input, words))
     return (ALMOST if almost else NO_HEADER), almost, len(cells)

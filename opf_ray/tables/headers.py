@@ -49,6 +49,12 @@ def plain(header: str) -> str:
     return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", header).lower()).strip("_")
 
 
+def is_whole(cell: str) -> bool:
+    """However a spreadsheet formatted it."""
+    is_number = re.fullmatch(r"\s*\d{1,18}(\.\d+)?([eE]\+?\d{1,2})?\s*", cell) is not None
+    return is_number and float(cell).is_integer()
+
+
 @dataclass(frozen=True)
 class Power:
     """A column of P or Q. That of a bus is shared among its loads as they are at nominal load."""
@@ -61,9 +67,8 @@ class Power:
 def measure(text: str) -> tuple[str | None, float | None] | None:
     """The quantity and the unit that words such as `active_power_kw` give; None for other words."""
     quantities, units = set(), set()
-    for word in filter(
-        None, re.sub(r"\b([pq])([gmk]?(w|var))\b", r"\1 \2", text.replace("_", " ")).split()
-    ):
+    text = re.sub(r"\b([gmk]) (w|var)\b", r"\1\2", text.replace("_", " "))
+    for word in re.sub(r"\b([pq])([gmk]?(w|var))\b", r"\1 \2", text).split():
         if word in UNITS:
             quantities.add(UNITS[word][0])
             units.add(UNITS[word][1])
@@ -202,11 +207,7 @@ class Vocabulary:
 
     def numbered(self, header: Sequence[str]) -> dict[int, Power]:
         """Columns that are named by a plain number, if the header is of that kind."""
-        numbers = {
-            k: int(float(c))
-            for k, c in enumerate(header)
-            if re.fullmatch(r"\s*\d{1,18}(\.0)?\s*", c)
-        }
+        numbers = {k: int(float(cell)) for k, cell in enumerate(header) if is_whole(cell)}
         if not numbers or (self.options.ids is None and any(map(self._names_a_power, header))):
             return {}
         kinds = [self.options.ids] if self.options.ids else ["load", "sgen", "bus"]
@@ -243,6 +244,11 @@ class Vocabulary:
         powers = {k: Power("", *m) for k, m in found.items() if m and m[0]}
         if not ranked or not powers or any(map(self._names_a_power, header)):
             return None
+        for k, cell in enumerate(header):
+            if k not in powers and re.match("(load_)?[pq]_", plain(cell)):
+                raise InputError(
+                    f"column {cell} is not understood; write it like P (kW) or Q (Mvar)"
+                )
         if repeated := [
             q for q, n in Counter(p.quantity for p in powers.values()).items() if n > 1
         ]:
