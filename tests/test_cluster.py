@@ -12,6 +12,7 @@ import time
 import tomllib
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -34,6 +35,7 @@ from opf_ray.learning.trainer import Trainer
 from opf_ray.storage import datasets
 from opf_ray.workflows import label as label_module
 from opf_ray.workflows import spread
+from opf_ray.workflows.audit import Auditor
 
 from helpers import (
     DATA,
@@ -142,6 +144,19 @@ def test_a_node_joins_gets_work_and_is_lost(session, nodes, six_bus, monkeypatch
         wait_for(lambda: not pool.running and ray.available_resources().get("CPU") == 2)
         assert pool.submit(loads[:1]).result().is_solved.all()
     assert_undisturbed(six_bus, loads[: 100 * len(futures)], labels)
+
+
+def test_the_audit_warns_of_a_dear_label_and_keeps_to_its_time(
+    session, six_bus, six_bus_labels, caplog
+):
+    dear = replace(six_bus_labels[:3], cost=six_bus_labels.cost[:3] * [1, 1.01, 1])
+    with Auditor(session, six_bus, config(), dear, time.perf_counter() - 1e4) as auditor:
+        wait_for(lambda: auditor.conclude().rows == 3)
+    assert auditor.conclude().largest_difference == pytest.approx(0.01, rel=1e-3)
+    assert "The solvers disagree" in caplog.text
+    with Auditor(session, six_bus, config(), dear, time.perf_counter() + 1e4) as without_time:
+        time.sleep(0.5)
+    assert without_time.conclude().seconds == 0
 
 
 def test_resources_that_never_come_are_named(session, six_bus):

@@ -138,8 +138,6 @@ def test_the_worked_example_at_small_size(tmp_path):
     assert trained.solve(hours)._found.steps[solved].mean() < exact._found.steps[solved].mean()
     assert answers.limits[~solved].str.contains(" by ").all()
     assert 0 < solved.mean() < 1
-    audit = json.loads((tmp_path / "run" / "run.json").read_text())["audit"]
-    assert audit["rows"] > 0
 
 
 def test_a_containers_cpu_limit_counts(tmp_path, monkeypatch):

@@ -169,11 +169,12 @@ def test_the_summary_and_the_study_rank_outages(tmp_path, cli):
     assert "<script" not in page
 
 
-TWO_BUSES = """function mpc = two
+TWO_ISLANDS = """function mpc = two
 mpc.version = '2'; mpc.baseMVA = 100;
-mpc.bus = [1 3 0 0 0 0 1 1 0 0 1 1.1 0.9; 2 3 80 10 0 0 1 1 0 0 1 1.1 0.9];
+mpc.bus = [1 3 0 0 0 0 1 1 0 0 1 1.1 0.9; 2 3 80 10 0 0 1 1 0 0 1 1.1 0.9;
+           3 1 0 0 0 0 1 1 0 0 1 1.1 0.9];
 mpc.gen = [1 0 0 50 -50 1 100 1 200 0; 2 0 0 5 -5 1 100 1 200 0];
-mpc.branch = [1 2 0.01 0.1 0 0 0 0 0 0 0 -360 360];
+mpc.branch = [1 3 0.01 0.1 0 0 0 0 0 0 1 -360 360];
 mpc.gencost = [2 0 0 2 10 0; 2 0 0 2 40 0];
 mpc.dcline = [1 2 1 0 0 0 0 1 1 0 50 -8 8 -8 8 1 0.04];
 mpc.dclinecost = [2 0 0 2 3 0];
@@ -182,7 +183,7 @@ mpc.dclinecost = [2 0 0 2 3 0];
 
 def test_a_dc_line_by_hand(tmp_path, caplog):
     """It sends its 50 MW, of which 50 - 1 - 4% = 47 arrive; the other 33 MW cost 40 each."""
-    (tmp_path / "two.m").write_text(TWO_BUSES)
+    (tmp_path / "two.m").write_text(TWO_ISLANDS)
     grid = load_grid(tmp_path / "two.m")
     assert "MATPOWER" in caplog.text
     for name in ("builtin", "pandapower", "ipopt"):

@@ -32,7 +32,7 @@ def check(grid: Grid) -> Grid:
     names, branches, buses = grid.names, grid.branches, grid.buses
     if not grid.n_gen:
         raise InputError("the grid has no generator in service")
-    if not len(branches.source) and not len(grid.links.source):
+    if not len(branches.source):
         raise InputError("the grid has no branch in service")
     lower, upper = grid.generators.lower, grid.generators.upper
     empty = (~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).reshape(2, -1)

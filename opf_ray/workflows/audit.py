@@ -5,6 +5,8 @@ import time
 from concurrent.futures import wait
 from contextlib import suppress
 
+import numpy as np
+
 from opf_ray.common.config import TrainConfig
 from opf_ray.common.errors import InputError, log
 from opf_ray.distributed.pool import LabelerPool
@@ -15,6 +17,8 @@ from opf_ray.learning.rounds import Audit
 
 ROWS = 16
 SHARE = 0.1  # of the run's time
+START_SECONDS = 15  # an actor's start may take this long, however short the run
+SECONDS_PER_BUS, FREE_BUSES = 0.02, 150  # a guess at the first scenario, which includes a build
 
 
 class Auditor:
@@ -23,7 +27,10 @@ class Auditor:
     def __init__(
         self, cluster: Cluster, grid: Grid, config: TrainConfig, labels: Labels, began: float
     ) -> None:
-        self._ours, self._theirs, self._began = labels[:ROWS], list[Labels](), began
+        # Those without a solution take pandapower far longer, so they come last.
+        self._ours = labels[np.argsort(~labels.is_solved[:ROWS], kind="stable")]
+        self._theirs, self._began, self._spent = list[Labels](), began, 0.0
+        self._expected = SECONDS_PER_BUS * max(0, grid.n_bus - FREE_BUSES)
         self._pool = LabelerPool(
             cluster, grid, config.changed(labeler="pandapower", labelers=1), cpus=0
         )
@@ -37,24 +44,34 @@ class Auditor:
     def __exit__(self, *_: object) -> None:
         self._stop.set()
         self._thread.join()
-        self._pool.__exit__()
+
+    @property
+    def _left(self) -> float:
+        return SHARE * (time.perf_counter() - self._began) - self._spent
 
     def _run(self) -> None:
-        with suppress(InputError, RuntimeError):  # a failed audit is reported as none
+        # A failed audit is reported as none.
+        with self._pool, suppress(InputError, RuntimeError):
             for loads in self._ours.loads:
-                while self._pool.busy_seconds > SHARE * (time.perf_counter() - self._began):
+                while self._left < self._expected:
                     if self._stop.wait(0.2):
                         return
+                before, asked = self._spent, time.perf_counter()
                 future = self._pool.submit(loads[None])
-                while wait([future], 0.2).not_done:
-                    if self._stop.is_set():
+                while True:
+                    is_done = bool(wait([future], 0.2).done)
+                    self._spent = before + time.perf_counter() - asked
+                    if is_done:
+                        break
+                    if self._stop.is_set() or (self._left < 0 and self._spent > START_SECONDS):
                         return
                 self._theirs.append(future.result())
+                self._expected = 1.5 * self._pool.seconds_per_row
 
     def conclude(self) -> Audit:
         done = list(self._theirs)
         theirs = Labels.join(done) if done else self._ours[:0]
-        audit = Audit.of(self._ours[: len(done)], theirs, self._pool.busy_seconds)
+        audit = Audit.of(self._ours[: len(done)], theirs, self._spent)
         if audit.is_alarming:
             log.warning("%s", audit)
         return audit

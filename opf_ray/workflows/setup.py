@@ -59,7 +59,7 @@ class Setup(Generic[C]):
                 *problem, run.validation(), run.checkpoint(), follows_data=self.follows_data
             )
         begun = self.box, run.initial_data(), run.validation(), labeling_seconds
-        return Course.begin(*problem, *begun, follows_data=self.follows_data)
+        return Course.begin(self.grid, self.config, *begun, follows_data=self.follows_data)
 
     def label_start(self, labeler: "Labeler") -> None:
         """Label and store the initial data and the validation scenarios, unless that is done."""
