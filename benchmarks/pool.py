@@ -106,8 +106,9 @@ def ceiling(each: float) -> None:
 def main() -> None:
     plain, (_, few), (pooled, many) = plain_seconds(), command(FEWER_ROWS), command(ROWS)
     print(
-        f"{ROWS:,} rows: plain processes {plain:.0f} s, label {pooled:.0f} s ({plain / pooled:.0%}); "
-        f"the driver peaks at {few:.2f} GB for {FEWER_ROWS:,} rows and {many:.2f} GB for all"
+        f"{ROWS:,} rows: plain processes {plain:.0f} s, label {pooled:.0f} s "
+        f"({plain / pooled:.0%}); the driver peaks at {few:.2f} GB for {FEWER_ROWS:,} rows "
+        f"and {many:.2f} GB for all"
     )
     ceiling(PROCESSES * plain / ROWS)
 

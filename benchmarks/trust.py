@@ -39,7 +39,8 @@ def compare(name: str) -> None:
         f"{len(solved)} ({ours.to_ipopt.sum()} to Ipopt); given up "
         f"{(theirs.is_solved & ~ours.is_solved).sum()}; false optimal "
         f"{(excess(grid, solved.loads, solved.state).max(1) > 1e-6).sum()}; dearer than 1e-6 "
-        f"{(dearer > 1e-6).sum()}, at most {np.nanmax(dearer):.0e}; cheaper {(dearer < -1e-6).sum()}",
+        f"{(dearer > 1e-6).sum()}, at most {np.nanmax(dearer):.0e}; "
+        f"cheaper {(dearer < -1e-6).sum()}",
         flush=True,
     )
 

@@ -179,6 +179,8 @@ class Vocabulary:
             if element in self.load_number:
                 return f"names an element that is not dispatched; set {element}_p_mw instead"
             return f"names nothing in {grid.names.grid} that has such an input"
+        if text == "load_scale":
+            return f"has nothing to scale: {grid.names.grid} has no fixed load"
         if self.scaled_loads(header) is not None:
             known = some(dict.fromkeys(filter(None, (*grid.names.areas, *grid.names.zones))))
             return f"names no area or zone with loads; this solver knows {known or 'none'}"
