@@ -18,7 +18,7 @@ from opf_ray.learning.rounds import Audit
 ROWS = 16
 SHARE = 0.1  # of the run's time
 START_SECONDS = 15  # an actor's start may take this long, however short the run
-SECONDS_PER_BUS, FREE_BUSES = 0.02, 150  # a guess at the first scenario, which includes a build
+SECONDS_PER_BUS, FREE_BUSES = 0.008, 150  # a guess at the first scenario, which includes a build
 
 
 class Auditor:
