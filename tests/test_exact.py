@@ -17,6 +17,7 @@ from opf_ray.exact.settings import settings
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.equations import excess
 from opf_ray.grid.matpower import compile_case
+from opf_ray.inference.answering import Wishes, repair_settings
 from opf_ray.kernels import compiling
 from opf_ray.kernels.check import COST
 from opf_ray.labeling.builtin import BuiltinSolver
@@ -55,6 +56,24 @@ def test_random_grids_from_light_to_unsolvable_loads_agree_with_ipopt(seed):
     assert not ours.to_ipopt.any()
     assert (ours.cost[both] <= theirs.cost[both] + 1e-6 * np.abs(theirs.cost[both]) + 1e-5).all()
     assert excess(grid, solved.loads, solved.state).max() <= 1e-6
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_repair_ends_with_its_last_step_and_never_too_early(seed, monkeypatch):
+    grid = random_case(seed) if seed < 6 else load_grid(off_nominal_net(seed))
+    solver, how = BuiltinSolver(grid), repair_settings(Wishes(fallback=False), 1.0, 0.0, True)
+    labels = ExactLabeler(grid).label(draw(grid, 12, seed) * np.geomspace(0.4, 1, 12)[:, None])
+    labels, start, rounds = labels.solved(), solver.nominal, []
+    monkeypatch.setattr(solver_module, "BLOCKS_PER_CALL", 0)  # one round in each call
+    steps = 0
+    for loads, optimum in zip(labels.loads[:, None], labels.cost, strict=True):
+        found = solver.attempt(
+            how, start, loads, Edits.of_inputs(grid, loads), False, rounds.append
+        )
+        assert found.is_optimal[0]
+        assert found.summary[0, COST] == pytest.approx(optimum, rel=1e-3, abs=1e-3)
+        steps += found.found.steps[0]
+    assert steps <= len(rounds) < steps + len(labels) / 2
 
 
 def test_a_row_does_not_depend_on_other_rows_lanes_or_threads():

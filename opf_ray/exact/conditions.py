@@ -162,7 +162,9 @@ def at_bounds(problem: Problem, work: Workspace, settings: Settings) -> None:
 
 
 @inline
-def _flow(circuit: Circuit, end: int, square: Any, cos: Any, sin: Any) -> tuple[Any, Any, Any, Any]:
+def flow_parts(
+    circuit: Circuit, end: int, square: Any, cos: Any, sin: Any
+) -> tuple[Any, Any, Any, Any]:
     """The parts of S = V[near] conj(y_self V[near] + y_mutual V[far]): own P and Q, cross P and Q.
 
     By the angle across, cross P changes as -cross Q and cross Q as cross P. By log vm, the cross
@@ -174,7 +176,7 @@ def _flow(circuit: Circuit, end: int, square: Any, cos: Any, sin: Any) -> tuple[
 
 
 @inline
-def _products(work: Workspace, branch: int, near: int, far: int) -> tuple[Any, Any, Any]:
+def voltage_products(work: Workspace, branch: int, near: int, far: int) -> tuple[Any, Any, Any]:
     """vm[near]^2, and vm[near] vm[far] times the cosine and sine across; 0 in an outage."""
     scale = work.scenario.admittance_scale[branch]
     real, imag = work.real[near] * scale, work.imag[near] * scale
@@ -193,10 +195,12 @@ def at_branches(problem: Problem, work: Workspace, settings: Settings) -> None:
     alert = settings.flow_alert**2
     for branch in range(len(circuit.between)):
         a, b = circuit.bus[2 * branch], circuit.bus[2 * branch + 1]
-        square_a, cos, sin = _products(work, branch, a, b)
-        square_b = _products(work, branch, b, a)[0]
-        own_pa, own_qa, cross_pa, cross_qa = _flow(circuit, 2 * branch, square_a, cos, sin)
-        own_pb, own_qb, cross_pb, cross_qb = _flow(circuit, 2 * branch + 1, square_b, cos, -sin)
+        square_a, cos, sin = voltage_products(work, branch, a, b)
+        square_b = voltage_products(work, branch, b, a)[0]
+        own_pa, own_qa, cross_pa, cross_qa = flow_parts(circuit, 2 * branch, square_a, cos, sin)
+        own_pb, own_qb, cross_pb, cross_qb = flow_parts(
+            circuit, 2 * branch + 1, square_b, cos, -sin
+        )
         pa, qa, pb, qb = own_pa + cross_pa, own_qa + cross_qa, own_pb + cross_pb, own_qb + cross_qb
         at_a, at_b = SIDE * a, SIDE * b
         residual[at_a + P] += pa
@@ -324,8 +328,8 @@ def at_branch_limits(problem: Problem, work: Workspace, settings: Settings) -> N
 def _flow_excess(circuit: Circuit, work: Workspace, end: int, rate: Any) -> tuple[Any, Any, Any]:
     """|S| - rate, or |S| - rate vm for a current, with its gradient and its Hessian's triangle."""
     near = circuit.bus[end]
-    square, cos, sin = _products(work, end >> 1, near, circuit.bus[end ^ 1])
-    own_p, own_q, cross_p, cross_q = _flow(circuit, end, square, cos, sin)
+    square, cos, sin = voltage_products(work, end >> 1, near, circuit.bus[end ^ 1])
+    own_p, own_q, cross_p, cross_q = flow_parts(circuit, end, square, cos, sin)
     p, q, floor = own_p + cross_p, own_q + cross_q, rate * rate * SMOOTHING**2
     size = root(p * p + q * q + floor)
     over = 1.0 / size

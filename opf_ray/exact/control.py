@@ -24,7 +24,7 @@ PATIENCE, GROSS = 110, 0.002
 
 
 @inline
-def _objective(problem: Problem, work: Workspace, settings: Settings) -> Any:
+def objective_size(problem: Problem, work: Workspace, settings: Settings) -> Any:
     """Its size, against which a gap counts as small."""
     standing = work.standing
     cost = larger(abs(standing.cost[0]), problem.exchange.small_cost)
@@ -36,7 +36,7 @@ def judge(problem: Problem, work: Workspace, settings: Settings) -> tuple[Any, A
     """Each lane's verdict, and the lanes whose price of violation is to rise."""
     standing = work.standing
     gap, infeasibility, weight = standing.gap[0], standing.infeasibility[0], standing.cost_weight[0]
-    relative_gap = (gap + standing.unearned[0]) / _objective(problem, work, settings)
+    relative_gap = (gap + standing.unearned[0]) / objective_size(problem, work, settings)
     violates = standing.worst_excess[0] > settings.tolerance
     balanced = infeasibility < settings.tolerance
     stationary = standing.stationarity[0] < settings.stationarity
@@ -75,7 +75,7 @@ def lower_barrier(
     standing = work.standing
     gap, trusted = standing.gap[0], standing.steps[0] < settings.trusted_steps
     ratio = smaller(predicted_gap / gap, 1.0)
-    enough = _objective(problem, work, settings) * (0.3 * settings.gap)
+    enough = objective_size(problem, work, settings) * (0.3 * settings.gap)
     centred = smaller(standing.violation[0] * (settings.price * VIOLATION_GAP), gap)
     share = smaller(ratio * ratio * ratio, where(trusted, settings.centring, 0.5))
     target = larger(gap * share, larger(enough, centred))

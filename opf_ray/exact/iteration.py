@@ -1,6 +1,7 @@
 """The interior-point loop. A lane that has finished its row takes the next one."""
 
 from opf_ray.exact import conditions, control, newton
+from opf_ray.exact.arrival import arrival
 from opf_ray.exact.problem import Problem
 from opf_ray.exact.rows import Batch, empty_lanes, fill_lanes
 from opf_ray.exact.settings import Settings
@@ -56,4 +57,5 @@ def iterate(
         )
         newton.advance(work, primal, dual)
         control.raise_price(problem, work, dearer)
+        finished += empty_lanes(problem, work, settings, batch, arrival(problem, work, settings))
     return finished

@@ -44,6 +44,7 @@ class Batch(NamedTuple):
     edits: Edits
     start: Start
     found: Found
+    order: Indices  # in which the rows are begun
     taken: Indices  # one number, which all threads share: how many rows have been begun
 
 
@@ -53,9 +54,10 @@ def fill_lanes(problem: Problem, work: Workspace, batch: Batch) -> None:
     for lane in range(width(work.point)):
         if standing.row[lane] != IDLE or batch.taken[0] >= len(batch.loads):
             continue
-        row = take_number(batch.taken)
-        if row >= len(batch.loads):
+        turn = take_number(batch.taken)
+        if turn >= len(batch.loads):
             continue
+        row = batch.order[turn]
         _take_scenario(problem, work, lane, batch.loads[row], batch.edits, row)
         _take_state(problem, work, lane, start.state[min(row, len(start.state) - 1)])
         price = start.price[min(row, len(start.price) - 1)]

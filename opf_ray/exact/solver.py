@@ -183,7 +183,10 @@ class InteriorPoint:
         advance: Advance,
     ) -> None:
         count, size = len(loads), len(self.problem.pattern.row)
-        batch = Batch(loads, edits, start, found, np.zeros(1, np.intp))
+        # Heavy loads take the most steps. Begun last, one would keep all the other lanes waiting.
+        weight = self.grid.demand_weight
+        order = np.argsort(-(loads[:, : len(weight)] @ weight))
+        batch = Batch(loads, edits, start, found, order, np.zeros(1, np.intp))
         threads = max(1, min(self.threads, count, count * size // BLOCKS_PER_THREAD))
         width = LANES if count >= MIN_ROWS_FOR_LANES * threads else 1
 
