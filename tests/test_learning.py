@@ -14,6 +14,7 @@ from opf_ray.common.config import WITH_FEATURES, TrainConfig, sized_for
 from opf_ray.grid.builtin import matpower_path
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning import heads, rounds, sampling, scoring
+from opf_ray.learning.batches import Batches
 from opf_ray.learning.course import Course
 from opf_ray.learning.loss import size_margins
 from opf_ray.learning.miner import Mined, Miner, worth_learning
@@ -28,11 +29,13 @@ from helpers import TINY, box_of, config, draw, fitted, labeled
 @pytest.mark.parametrize("head", ["voltage", "completion"])
 def test_training_cuts_the_error_on_unseen_loads(six_bus, six_bus_labels, head):
     unseen, untrained = labeled(six_bus, 40, seed=1), fitted(six_bus, head, six_bus_labels, steps=1)
-    before, after = (
-        scoring.score(six_bus, *scoring.before_and_after_repair(six_bus, model, unseen))
+    (before, repaired_before), (after, repaired_after) = (
+        scoring.before_and_after_repair(six_bus, model, unseen)
         for model in (untrained, fitted(six_bus, head, six_bus_labels, steps=400))
     )
-    assert after < before / 3
+    assert after.violation_mw.mean() < before.violation_mw.mean() / 3
+    assert after.gap_percent.mean() < before.gap_percent.mean() / 3
+    assert repaired_after.steps.mean() < repaired_before.steps.mean()
 
 
 def test_a_diverged_power_flow_spoils_neither_a_fit_nor_its_score(six_bus, six_bus_labels):
@@ -97,6 +100,27 @@ def test_mined_loads_are_solvable_and_much_worse_than_their_starts(case, options
     assert ExactLabeler(grid).label(kept.loads).is_solved.mean() >= 0.9
 
 
+def test_mutation_finds_worse_solvable_loads_than_the_ascent_alone(case30):
+    grid, data, model = case30
+    found = Miner(grid, config()).ascend(model, data[:32], 0)
+    climbed, halfway, last = np.median(found.violation.reshape(3, -1), 1)
+    assert 2 * climbed < halfway <= last
+    assert ((found.loads >= model.box.low - 1e-12) & (found.loads <= model.box.high + 1e-12)).all()
+    assert ExactLabeler(grid).label(found.loads[32:]).is_solved.mean() >= 0.95
+
+
+def test_the_hard_share_of_a_batch_is_drawn_in_proportion_to_the_last_loss():
+    loss, drawn = torch.zeros(1000), torch.zeros(1000)
+    loss[[3, 700]] = torch.tensor([1.0, 3.0])
+    batches = Batches(1000, config(batch_size=100, hard_share=0.2), 600, 0, loss.device)
+    for step, batch in enumerate(batches):
+        batches.note(loss[batch])
+        drawn += torch.bincount(batch, minlength=1000) * (step >= 100) / 500
+    by_chance = 80 / 1000
+    assert drawn[[3, 700]].tolist() == pytest.approx([5 + by_chance, 15 + by_chance], rel=0.05)
+    assert drawn.sum() == pytest.approx(100, rel=1e-3)
+
+
 def test_mining_finds_the_three_bus_kink_that_sampling_missed():
     found = experiments.three_bus(replace(QUICK, final_steps=300), seed=0)
     exact = experiments.three_bus_optimum(np.array(found["load"]))
@@ -146,6 +170,7 @@ def test_the_paper_preset_holds_its_settings_on_any_grid():
         2e-4,
     )
     assert (paper.sampled_per_round, paper.rounds) == (0, 1)
+    assert (paper.generations, paper.hard_share) == (0, 0)
 
 
 def test_the_papers_stopping_rule_ends_a_fit(six_bus, six_bus_labels, models):
@@ -195,7 +220,7 @@ def test_unusual_grids_train(name):
     grid, settings = load_grid(matpower_path(name)), config(ascent_steps=5)
     data = labeled(grid, 30)
     model = fitted(grid, "completion", data, 300)
-    assert len(Miner(grid, settings).ascend(model, data[:4], 0).loads) == 4
+    assert len(Miner(grid, settings).ascend(model, data[:4], 0).loads) == 3 * 4
     errors = scoring.before_and_after_repair(grid, model, data)[1]
     assert errors.within_tolerance > 0.9
     assert errors.gap_percent.mean() < 1
@@ -210,7 +235,7 @@ def test_a_few_features_generalise_better_than_every_load():
 
 
 def test_large_grids_get_features_unless_the_user_or_the_head_rules_them_out():
-    assert sized_for(TrainConfig, {}, 500, 100).features == 64
+    assert sized_for(TrainConfig, {}, 500, 100).features == 128
     assert sized_for(TrainConfig, {}, 118, 100).features == 0
     for options in ({"features": 0}, {"head": "voltage"}):
         assert sized_for(TrainConfig, options, 500, 100).features == 0

@@ -90,7 +90,7 @@ class TrainConfig(LabelConfig):
 
     preset: Literal["paper"] | None = _option(None, "the paper's settings; other options beat it")
     head: Literal["voltage", "completion"] = _option("completion", "what the network predicts")
-    rounds: int = _option(3, "most rounds of mining", ge=0)
+    rounds: int = _option(None, "most rounds of mining", ge=0)
     lambda_: float = _option(
         None, "how hard the miner keeps to solvable scenarios", gt=0, alias="lambda"
     )
@@ -115,6 +115,9 @@ class TrainConfig(LabelConfig):
     steps: int = _option(None, "optimiser steps in a round", ge=1)
     final_steps: int = _option(None, "optimiser steps of the last fit", ge=1)
     batch_size: int = _option(128, "scenarios in a step", ge=1)
+    hard_share: float = _option(
+        None, "share of a step's scenarios that is drawn by their last loss", ge=0, lt=1
+    )
     optimiser: Literal["soap", "adam"] = _option("soap", "the optimiser")
     learning_rate: float = _option(3e-3, "its largest step size", gt=0)
     decay: bool = _option(True, "lower the step size to zero over each fit")
@@ -130,7 +133,8 @@ class TrainConfig(LabelConfig):
     ascent_steps: int = _option(None, "most steps of an ascent", ge=1)
     ascent_rate: float = _option(None, "the ascent's first step size", gt=0)
     epsilon: float = _option(1e-2, "end an ascent that changes less over 100 steps, MW", ge=0)
-    min_radius: float = _option(0.1, "least share of the range that a start may move", gt=0, le=1)
+    min_radius: float = _option(None, "least share of the range that a start may move", gt=0, le=1)
+    generations: int = _option(None, "random changes that follow the ascent; 0 is none", ge=0)
 
     @model_validator(mode="before")
     @classmethod
@@ -167,14 +171,16 @@ class ReproduceConfig(Config):
 DEPENDENT_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
     "labeler": {
         "builtin": {
+            "rounds": 5,
             "initial_samples": 4000,
             "validation_samples": 1000,
-            "mined_per_round": 256,
-            "sampled_per_round": 1500,
-            "steps": 1000,
-            "final_steps": 3000,
+            "mined_per_round": 1000,
+            "sampled_per_round": 1000,
+            "steps": 600,
+            "final_steps": 2500,
         },
         "pandapower": {
+            "rounds": 3,
             "initial_samples": 400,
             "validation_samples": 100,
             "mined_per_round": 60,
@@ -183,6 +189,7 @@ DEPENDENT_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
             "final_steps": 3000,
         },
         "ipopt": {
+            "rounds": 3,
             "initial_samples": 1500,
             "validation_samples": 300,
             "mined_per_round": 128,
@@ -192,8 +199,10 @@ DEPENDENT_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
         },
     },
     "head": {
-        "completion": {"lambda_": 0.3, "xi": 0.01, "violation_weight": 5.0, "margin": 3.0},
-        "voltage": {"lambda_": 3.0, "xi": 1.0, "violation_weight": 1.0, "margin": 0.0},
+        "completion": {"lambda_": 0.3, "xi": 0.01, "violation_weight": 5.0, "margin": 3.0}
+        | {"hard_share": 0.25, "min_radius": 1.0, "generations": 60},
+        "voltage": {"lambda_": 3.0, "xi": 1.0, "violation_weight": 1.0, "margin": 0.0}
+        | {"hard_share": 0.0, "min_radius": 0.1, "generations": 0},
     },
     "ascent": {
         "load": {"ascent_steps": 60, "ascent_rate": 0.15},
@@ -201,15 +210,28 @@ DEPENDENT_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
     },
 }
 # Vio_ifs sums over many limits here, so the ascent must tread lightly to stay under zeta.
-LARGE_GRID = {"features": 64, "lambda_": 3.0, "ascent_rate": 0.06, "zeta": 2.0, "ascent_steps": 20}
+LARGE_GRID = {
+    "features": 128,
+    "lambda_": 3.0,
+    "ascent_rate": 0.06,
+    "zeta": 2.0,
+    "ascent_steps": 20,
+    "generations": 20,
+}
 # Few inputs need larger steps.
 WITH_FEATURES = {"learning_rate": 1e-2, "violation_weight": 1.0}
 # For grids on which nearly every row takes repair steps, whatever the loss. A step is cheap here.
-FOR_REPAIR = {"loss": "multipliers", "learning_rate": 1e-2, "margin": 0.0}
+FOR_REPAIR = {
+    "loss": "multipliers",
+    "learning_rate": 1e-2,
+    "margin": 0.0,
+    "hard_share": 0.0,
+    "rounds": 3,
+}
 REPAIR_BUDGETS = {
     "initial_samples": 12_000,
     "validation_samples": 1500,
-    "mined_per_round": 128,
+    "mined_per_round": 1000,
     "sampled_per_round": 8000,
     "steps": 2000,
     "final_steps": 9000,
@@ -313,6 +335,8 @@ def sized_for(
         changes |= unless_chosen(FOR_REPAIR)
         budgets = REPAIR_BUDGETS if config.labeler == "builtin" else budgets
     for name, count in unless_chosen(budgets).items():
+        if name == "rounds":
+            continue
         full = FULL_STEPS_BUSES if name.endswith("steps") else SMALL_GRID_BUSES
         changes[name] = round(max(8, count * min(1.0, (full / n_bus) ** 0.5)))
     for name in {"xi", "zeta"} - options.keys():

@@ -30,14 +30,12 @@ class Loss(Constants):
         self.keep(margin=np.r_[network.model.margin, np.full(len(layout.equations), imbalance)])
 
     def forward(self, loads: Tensor, label: Tensor) -> Tensor:
+        """Of each scenario."""
         network = self.network
         if self.plain:
-            total = _distance(network.predict(loads), label[network.head.predicted])
-        else:
-            state, excess = network(loads, near=label)
-            total = _distance(state, label)
-            total = total + self.violation_weight * violation(excess + self.margin).sum()
-        return total / loads.shape[1]
+            return _distance(network.predict(loads), label[network.head.predicted])
+        state, excess = network(loads, near=label)
+        return _distance(state, label) + self.violation_weight * violation(excess + self.margin)
 
 
 class PressureLoss(Constants):
@@ -54,11 +52,11 @@ class PressureLoss(Constants):
 
     def forward(self, inputs: Tensor, pressures: Tensor) -> Tensor:
         found = self.readout(self._trunk_of(inputs))
-        return smooth_l1_loss(found, pressures, beta=PRESSURE_ROUNDING)
+        return smooth_l1_loss(found, pressures, reduction="none", beta=PRESSURE_ROUNDING).mean(0)
 
 
 def _distance(values: Tensor, targets: Tensor) -> Tensor:
-    return smooth_l1_loss(values, targets, reduction="sum", beta=ROUNDING)
+    return smooth_l1_loss(values, targets, reduction="none", beta=ROUNDING).sum(0)
 
 
 def size_margins(grid: Grid, layout: Layout, exact: Floats, found: Floats, factor: float) -> Floats:

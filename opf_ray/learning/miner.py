@@ -23,6 +23,7 @@ from opf_ray.labeling.labels import Labels
 from opf_ray.learning.feasible_set import LoadSpace, VoltageSpace
 from opf_ray.learning.heads import CompletionHead
 from opf_ray.learning.layout import choose_layout
+from opf_ray.learning.mutation import mutate, violation_alone
 from opf_ray.learning.network import Network
 from opf_ray.learning.physics import columns, rows, violation
 from opf_ray.learning.roles import Quest
@@ -36,7 +37,7 @@ DUPLICATE = 0.02  # root-mean-square distance, as a share of the load range
 
 @dataclass(frozen=True, eq=False)
 class Mined:
-    """The best load found from each start. Violations are in p.u."""
+    """The best loads found from each start. Violations are in p.u."""
 
     loads: Floats
     violation: Floats  # Vio_phm
@@ -84,6 +85,8 @@ class Prospector(ABC):
         if not quest.most:
             return Mined.none(grid)
         count = max(LEAST_STARTS, STARTS_PER_MINED * quest.most)
+        if self._config.generations:  # each start then yields three loads
+            count = min(count, max(BATCH, quest.most // 2))
         starts = random.permutation(np.flatnonzero(data.is_solved))[:count]
         batches = [data[rows] for rows in np.array_split(starts, math.ceil(len(starts) / BATCH))]
         found = Mined.join(list(self.ascend_all(model, batches, quest.seed)))
@@ -106,13 +109,20 @@ class Miner(Prospector):
 
     def ascend(self, model: Model, starts: Labels, seed: int) -> Mined:
         began = time.perf_counter()
-        loads, *measures = self.climb(model, starts, seed)
+        climbed, *measures = self.climb(model, starts, seed)
         found, infeasibility, at_start, curve = (measure.cpu().numpy() for measure in measures)
+        loads, config = rows(climbed), self._config
+        if config.generations:
+            answerer = Answerer(self._exact, model)
+            mutated = mutate(answerer, model.box, loads, starts.loads, config.generations, seed)
+            loads, at_start = np.vstack([loads, mutated]), np.tile(at_start, 3)
+            found = np.r_[found, violation_alone(answerer, mutated)]
+            infeasibility = np.pad(infeasibility, (0, len(mutated)))
         worth = found
-        if self._config.loss == "multipliers":
-            worth = steps_to_converge(Answerer(self._exact, model), rows(loads))
+        if config.loss == "multipliers":
+            worth = steps_to_converge(Answerer(self._exact, model), loads)
         seconds = time.perf_counter() - began
-        return Mined(rows(loads), found, infeasibility, at_start, worth, curve, seconds)
+        return Mined(loads, found, infeasibility, at_start, worth, curve, seconds)
 
     def climb(self, model: Model, starts: Labels, seed: int) -> tuple[Tensor, ...]:
         """The arrays of `Mined`, still on the device."""

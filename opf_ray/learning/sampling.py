@@ -71,10 +71,10 @@ def sample_near(
     rows = known[random.integers(len(known), size=count)]
     level = random.normal(size=(count, 1)) * (grid.demand_weight > 0) * np.sign(box.centre)
     noise = NEAR * (random.normal(size=rows.shape) + level) * box.width * ~is_status(grid)
-    return _consistent(grid, np.clip(rows + noise, box.low, box.high))
+    return consistent(grid, np.clip(rows + noise, box.low, box.high))
 
 
-def _consistent(grid: Grid, rows: Floats) -> Floats:
+def consistent(grid: Grid, rows: Floats) -> Floats:
     """No generator's least P above its largest."""
     variations, further = grid.variations, rows[:, len(grid.loads.nominal) :]
     lower = np.tile(grid.generators.lower, (len(rows), 1)) if grid.varied else rows[:, :0]
@@ -101,7 +101,7 @@ def _with_further(grid: Grid, box: Box, position: Floats, random: np.random.Gene
         may_fail := status[(box.width[first + status] > 0) & (grid.variations.nominal[status] > 0)]
     ):
         further[np.arange(len(further)), random.choice(may_fail, len(further))] = 0
-    return _consistent(grid, _place(box, np.hstack([position, further])))
+    return consistent(grid, _place(box, np.hstack([position, further])))
 
 
 def sample(

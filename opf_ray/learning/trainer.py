@@ -1,6 +1,5 @@
 """Lines 2 to 5 of Algorithm 1: fit the network to the labels."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -19,6 +18,7 @@ from opf_ray.grid.equations import excess
 from opf_ray.inference.model import Model
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
+from opf_ray.learning.batches import Batches
 from opf_ray.learning.guide import Pressures, calibrate, make_guide, regress
 from opf_ray.learning.loss import Loss, PressureLoss, size_margins
 from opf_ray.learning.network import Network
@@ -115,17 +115,15 @@ class Trainer:
         on_steps: Advance,
     ) -> Iterator[None]:
         """Pauses every so many steps."""
-        update, count, rank, members = self._optimiser(loss.train()), inputs.shape[1], 0, 1
+        update = self._optimiser(loss.train())
         if dist.is_initialized():
-            rank, members = dist.get_rank(), dist.get_world_size()
             loss = nn.parallel.DistributedDataParallel(loss, broadcast_buffers=False)
         inputs, targets = inputs.T.contiguous(), targets.T.contiguous()
-        random = np.random.default_rng(seed)
-        size = math.ceil(min(self._config.batch_size, count) / members) * members
-        picked = [random.choice(count, size, replace=size > count) for _ in range(steps)]
-        batches = torch.tensor(np.array(picked)[:, rank::members], device=inputs.device)
+        batches = Batches(len(inputs), self._config, steps, seed, inputs.device)
         for step, batch in enumerate(batches):
-            loss(inputs[batch].T.contiguous(), targets[batch].T.contiguous()).backward()
+            losses = loss(inputs[batch].T.contiguous(), targets[batch].T.contiguous())
+            losses.mean().backward()
+            batches.note(losses.detach())
             update(self._rate(step, steps))
             if (step + 1) % CHECK_EVERY == 0:
                 on_steps(CHECK_EVERY)

@@ -14,7 +14,7 @@ from opf_ray.learning.roles import Labeler
 from opf_ray.learning.sampling import ATTACK, stream
 
 STARTS, CONFIRMED, FULL_BUSES = 96, 24, 500  # a larger grid gets fewer starts
-LAMBDAS = (0.3, 10.0)
+LAMBDAS, GENERATIONS = (0.3, 10.0), 30
 
 
 def search(grid: Grid, model: Model, starts: Labels, seed: int) -> Mined:
@@ -27,6 +27,7 @@ def search(grid: Grid, model: Model, starts: Labels, seed: int) -> Mined:
             "lambda": weight,
             "zeta": 1e-4 * grid.base_mva,
             "min_radius": 1.0,
+            "generations": GENERATIONS,
         }
         try:
             found.append(Miner(grid, validate(TrainConfig, options)).ascend(model, picked, seed))
