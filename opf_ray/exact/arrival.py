@@ -7,7 +7,7 @@ That is one round in twenty of an exact solve, but one in four of a repair.
 from typing import Any
 
 from opf_ray.exact.conditions import flow_parts, voltage_products
-from opf_ray.exact.control import GOING, OPTIMAL, objective_size
+from opf_ray.exact.control import GOING, OPTIMAL, REPAIR_WEIGHT, objective_size
 from opf_ray.exact.problem import ANGLE, VOLTAGE, P, Problem, Q
 from opf_ray.exact.settings import Settings
 from opf_ray.exact.workspace import Workspace
@@ -23,12 +23,14 @@ def arrival(problem: Problem, work: Workspace, settings: Settings) -> Any:
     """Each lane's verdict by the tests of `judge`, but without any derivative."""
     standing, limits = work.standing, work.limits
     done = standing.busy[0] & (standing.dual_left[0] < settings.dual_left)
-    done &= standing.stranded[0] == 0.0
+    done &= (standing.stranded[0] == 0.0) & (standing.cost_weight[0] > REPAIR_WEIGHT)
     if any_lane(done):
         gap, allowed = fill(work.point, 0.0), objective_size(problem, work, settings) * settings.gap
         for listed in range(limits.counts[1]):
             k = limits.active[listed]
             gap += limits.slack[k] * limits.multiplier[k] + limits.violation[k] * limits.room[k]
+            if not problem.first_kink <= k < problem.first_end:  # what the violation saves
+                gap += limits.violation[k] * limits.multiplier[k]
         done &= gap < allowed
         if any_lane(done):
             done &= _holds_at_buses(problem, work, settings.tolerance)

@@ -17,6 +17,8 @@ BOUNDARY = 0.995  # the share of the way to a limit that a step may go
 VIOLATION_GAP = 0.02
 JAMMED = 0.1  # after a predictor this short, the barrier rises
 PRICE_RISE, LEAST_WEIGHT = 10.0, 1e-8
+# Under this weight of the cost, a repair's loose tolerance is worth percents of it.
+REPAIR_WEIGHT = 1e-3
 FIRST_DAMPING, MOST_DAMPING, LONG_STEP = 1.0, 1e8, 1.0
 # Surplus power can be burnt in countless ways, so the least violation may never be found. After
 # this many steps, a violation of this share of the load is taken as it is.
@@ -61,6 +63,9 @@ def judge(problem: Problem, work: Workspace, settings: Settings) -> tuple[Any, A
     hopeful = (
         (standing.steps[0] < settings.max_steps) & (relative_gap < 1e30) & (weight > LEAST_WEIGHT)
     )
+    if settings.dual_left > 0:
+        too_close = optimal & (weight <= REPAIR_WEIGHT)
+        optimal, hopeful = optimal & ~too_close, hopeful & ~too_close
     verdict = where(hopeful, GOING, UNSETTLED)
     infeasible = where(optimal, standing.stranded[0] > 0.0, infeasible)
     verdict = where(infeasible, INFEASIBLE, where(optimal, OPTIMAL, verdict))
