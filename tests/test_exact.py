@@ -76,6 +76,25 @@ def test_a_repair_ends_with_its_last_step_and_never_too_early(seed, monkeypatch)
     assert steps <= len(rounds) < steps + len(labels) / 2
 
 
+def test_a_repair_settles_nothing_where_the_cost_hardly_counts(six_bus):
+    """The cost's weight falls this far at the very edge of solvability."""
+    solver, loads = BuiltinSolver(six_bus), draw(six_bus, 8)
+    usual, how = solver.nominal, repair_settings(Wishes(), 1.0, 0.0, True)
+    faint = usual._replace(
+        **{name: 1e-5 * getattr(usual, name) for name in ("price", "multiplier", "weight")}
+    )
+    edits = Edits.of_inputs(six_bus, loads)
+    assert solver.attempt(how, usual, loads, edits).is_optimal.all()
+    assert solver.attempt(how, faint, loads, edits).is_unsettled.all()
+
+
+def test_only_with_retries_does_a_labeler_go_on_after_its_first_attempt(six_bus, monkeypatch):
+    monkeypatch.setitem(BuiltinSolver.solve.__kwdefaults__, "how", settings(max_steps=1))
+    loads = draw(six_bus, 4)
+    assert ExactLabeler(six_bus).label(loads).is_solved.all()
+    assert not ExactLabeler(six_bus, retries=False).label(loads).is_solved.any()
+
+
 def test_a_row_does_not_depend_on_other_rows_lanes_or_threads():
     grid = load_grid("case30")
     loads, order = draw(grid, 300), np.random.default_rng(0).permutation(300)

@@ -243,5 +243,18 @@ def test_large_grids_get_features_unless_the_user_or_the_head_rules_them_out():
         config(head="voltage", features=3)
 
 
+def test_only_huge_grids_train_without_retries_and_the_user_can_insist():
+    assert sized_for(TrainConfig, {}, 2869, 100).retry_labels
+    assert not sized_for(TrainConfig, {}, 9241, 100).retry_labels
+    assert sized_for(TrainConfig, {"retry_labels": True}, 9241, 100).retry_labels
+
+
+def test_samples_stop_where_the_known_scenarios_have_no_solution(six_bus):
+    known, drawn = (np.linspace(0.8, 1.2, n)[:, None] * six_bus.nominal for n in (401, 41))
+    scale = known[:, 0] / six_bus.nominal[0]
+    for is_solved, kept in ((scale < 1.0505, 26), (scale < 1.1905, 41), (scale > 0.9, 41)):
+        assert len(sampling.hopeful(six_bus, drawn, known, is_solved)) == kept
+
+
 def test_no_two_samples_are_equal(six_bus):
     assert len(np.unique(draw(six_bus, 5000), axis=0)) == 5000

@@ -1,5 +1,6 @@
 """The typed configuration. Flags, TOML files and `run.json` all derive from it."""
 
+import math
 import reprlib
 import tomllib
 from os import PathLike
@@ -12,7 +13,8 @@ from opf_ray.common.errors import InputError
 from opf_ray.common.text import existing_file, read_text
 
 MAX_FILE_BYTES = 2**20
-SMALL_GRID_BUSES, FULL_STEPS_BUSES = 120, 1000
+SMALL_GRID_BUSES, FULL_STEPS_BUSES, HUGE_GRID_BUSES = 120, 1000, 3000
+SAMPLE_SHRINKS_FROM = [SMALL_GRID_BUSES, HUGE_GRID_BUSES]
 
 
 def _rising(pair: tuple[float, float]) -> tuple[float, float]:
@@ -106,6 +108,9 @@ class TrainConfig(LabelConfig):
     sampled_per_round: int = _option(None, "sampled scenarios added in a round", ge=0)
     max_labels: int | None = _option(
         None, "stop when this many training scenarios are labeled", ge=1
+    )
+    retry_labels: bool = _option(
+        True, "give what the builtin labeler does not settle at once more starts, and Ipopt"
     )
 
     widths: tuple[Annotated[int, Field(ge=1)], ...] = _option(
@@ -218,6 +223,8 @@ LARGE_GRID = {
     "ascent_steps": 20,
     "generations": 20,
 }
+# One scenario that ends with Ipopt costs as much as hundreds of labels here.
+HUGE_GRID = {"retry_labels": False, "generations": 4}
 # Few inputs need larger steps.
 WITH_FEATURES = {"learning_rate": 1e-2, "violation_weight": 1.0}
 # For grids on which nearly every row takes repair steps, whatever the loss. A step is cheap here.
@@ -328,6 +335,8 @@ def sized_for(
     is_usual = (config.head, config.ascent) == ("completion", "load")
     if n_bus > SMALL_GRID_BUSES and is_usual:
         config = config.changed(**unless_chosen(LARGE_GRID))
+    if n_bus > HUGE_GRID_BUSES and is_usual:
+        config = config.changed(**unless_chosen(HUGE_GRID))
     changes = unless_chosen(WITH_FEATURES) if config.features else {}
     budgets = DEPENDENT_DEFAULTS["labeler"][config.labeler]
     wants_repair = (n_bus > SMALL_GRID_BUSES and is_usual) or is_varied
@@ -335,10 +344,10 @@ def sized_for(
         changes |= unless_chosen(FOR_REPAIR)
         budgets = REPAIR_BUDGETS if config.labeler == "builtin" else budgets
     for name, count in unless_chosen(budgets).items():
-        if name == "rounds":
-            continue
-        full = FULL_STEPS_BUSES if name.endswith("steps") else SMALL_GRID_BUSES
-        changes[name] = round(max(8, count * min(1.0, (full / n_bus) ** 0.5)))
+        if name != "rounds":
+            sizes = [FULL_STEPS_BUSES] if name.endswith("steps") else SAMPLE_SHRINKS_FROM
+            share = math.prod(min(1.0, size / n_bus) for size in sizes) ** 0.5
+            changes[name] = round(max(8, count * share))
     for name in {"xi", "zeta"} - options.keys():
         changes[name] = getattr(config, name) * min(1.0, base_mva / 100)
     return config.changed(**changes)

@@ -20,7 +20,7 @@ from ray.autoscaler.sdk import request_resources
 from threadpoolctl import threadpool_limits
 
 from opf_ray.common.arrays import Floats
-from opf_ray.common.config import Config
+from opf_ray.common.config import Config, TrainConfig
 from opf_ray.common.errors import InputError, log
 from opf_ray.common.progress import SILENT, Advance, Display
 from opf_ray.distributed.metrics import PoolMetrics
@@ -90,7 +90,9 @@ class LabelerPool:
         """Each labeler takes `cpus`. `room` CPUs of the cluster stay free for others."""
         self._room, self._wanted = room, 0
         self._cluster, self._grid, self._config, self._display = cluster, grid, config, display
-        self._make, self._cpus = make or partial(ExactLabeler, solver=config.labeler), cpus
+        retries = not isinstance(config, TrainConfig) or config.retry_labels
+        self._make = make or partial(ExactLabeler, solver=config.labeler, retries=retries)
+        self._cpus = cpus
         self._grid_ref, self._actor_class = ray.put(grid), ray.remote(LabelerActor)
         self._metrics = PoolMetrics()
         self._events: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()

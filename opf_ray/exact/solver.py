@@ -71,13 +71,15 @@ class InteriorPoint:
         start: Start | None = None,
         how: Settings = FIRST,
         duals: bool = True,
+        retries: bool = True,
         advance: Advance = unwatched,
     ) -> Solutions:
         """Carry each row to its optimum, or to the limits that it cannot meet."""
         loads = np.require(loads, float, ("C", "W"))
         edits = edits or Edits.of_inputs(self.grid, loads)
         solutions = self.attempt(how, start or self.nominal, loads, edits, duals, advance)
-        self.settle(loads, edits, solutions, was_first=start is None)
+        if retries:
+            self.settle(loads, edits, solutions, was_first=start is None)
         return solutions
 
     def attempt(

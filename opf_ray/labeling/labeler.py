@@ -17,10 +17,15 @@ MAX_DENSE = 4_000_000  # multipliers that are held at once, before they are made
 
 
 class ExactLabeler:
-    """`solver` is "builtin", "pandapower" or "ipopt". What the first two fail on, Ipopt tries."""
+    """`solver` is "builtin", "pandapower" or "ipopt". What the first two fail on, Ipopt tries.
 
-    def __init__(self, grid: Grid, solver: str = "builtin", threads: int = 1) -> None:
-        self._grid = grid
+    Unless it `retries`, the builtin solver makes one attempt, and calls the rest unsolved.
+    """
+
+    def __init__(
+        self, grid: Grid, solver: str = "builtin", threads: int = 1, *, retries: bool = True
+    ) -> None:
+        self._grid, self._retries = grid, retries
         self._solver = (
             BuiltinSolver(grid, threads) if solver == "builtin" else OneByOne(grid, solver)
         )
@@ -35,7 +40,7 @@ class ExactLabeler:
         if isinstance(self._solver, OneByOne):
             return self._solver.label(loads)
         parts = np.array_split(loads, 1 + len(loads) * self._grid.n_limit // MAX_DENSE)
-        return Labels.join([_labels(self._solver, part) for part in parts])
+        return Labels.join([_labels(self._solver, part, self._retries) for part in parts])
 
     def submit(self, loads: Floats) -> Future[Labels]:
         """The labeler's role in Algorithm 1, played in this process."""
@@ -44,8 +49,8 @@ class ExactLabeler:
         return done
 
 
-def _labels(solver: BuiltinSolver, loads: Floats) -> Labels:
-    solutions = solver.solve(loads)
+def _labels(solver: BuiltinSolver, loads: Floats, retries: bool) -> Labels:
+    solutions = solver.solve(loads, retries=retries)
     found, summary, unsolved = solutions.found, solutions.summary, ~solutions.is_optimal
     found.state[unsolved] = found.price[unsolved] = summary[unsolved] = np.nan
     found.multiplier[unsolved] = 0

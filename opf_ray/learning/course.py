@@ -17,7 +17,7 @@ from opf_ray.learning.miner import Mined
 from opf_ray.learning.network import initial_model
 from opf_ray.learning.roles import Labeler, Quest
 from opf_ray.learning.rounds import COVERED, LABELS_SPENT, ROUNDS_SPENT, Checkpoint, Record, Round
-from opf_ray.learning.sampling import BATCHES, SAMPLES, STARTS, sample, sample_near, stream
+from opf_ray.learning.sampling import BATCHES, SAMPLES, STARTS, hopeful, sample, sample_near, stream
 
 MIN_LABELS = 2
 TOP_UP = 1000  # added to a round's number, for the seed of the samples that replace mined loads
@@ -148,7 +148,11 @@ class Course:
         random, box = stream(self._config.seed, SAMPLES, index), self.network.box
         if self._follows_data:
             return labeler.submit(sample_near(self._grid, box, data.loads, count, random))
-        return labeler.submit(sample(self._grid, box, count, self._config.sampler, random))
+        loads = sample(self._grid, box, count, self._config.sampler, random)
+        # On such grids a scenario without a solution costs as much as ten labels.
+        if self._config.loss == "multipliers" and not self._top_up:
+            loads = hopeful(self._grid, loads, data.loads, data.is_solved)
+        return labeler.submit(loads)
 
     def _quotas(self, data: Labels) -> tuple[int, int]:
         """Mined and sampled loads that a round may label."""

@@ -12,6 +12,7 @@ from opf_ray.inference.model import Box
 Sampler = Literal["mixed", "independent"]
 SAMPLES, STARTS, VALIDATION, BATCHES, TESTS, ATTACK, SHARDS = range(7)
 NEAR = 0.04  # of an input's range
+HOPELESS, EVIDENCE = 0.005, 50  # the share with a solution, among at least so many scenarios
 
 
 def stream(seed: int, purpose: int, index: int = 0) -> np.random.Generator:
@@ -128,6 +129,16 @@ def sample(
     return _with_further(
         grid, box, np.where(strays, anywhere, position).clip(edge, 1 - edge), random
     )
+
+
+def hopeful(grid: Grid, loads: Floats, known: Floats, is_solved: Mask) -> Floats:
+    """Without those whose total lies where hardly any known scenario had a solution."""
+    weight = grid.demand_weight * (grid.demand_row < grid.n_bus)
+    total = known @ weight
+    heaviest_first = np.argsort(-total)
+    count = np.arange(1, len(total) + 1)
+    hopeless = (np.cumsum(is_solved[heaviest_first]) <= HOPELESS * count) & (count >= EVIDENCE)
+    return loads[loads @ weight < total[heaviest_first[hopeless]].min(initial=np.inf)]
 
 
 def fresh_loads(grid: Grid, box: Box, count: int, random: np.random.Generator) -> Floats:

@@ -18,7 +18,7 @@ LAMBDAS, GENERATIONS = (0.3, 10.0), 30
 
 
 def search(grid: Grid, model: Model, starts: Labels, seed: int) -> Mined:
-    """Ascend and mutate from loads that the network was not trained on, free to cross the whole range."""
+    """Ascend and mutate from loads that the network has not seen, across the whole range."""
     count = max(8, min(STARTS, STARTS * FULL_BUSES // grid.n_bus))
     picked = starts[stream(seed, ATTACK).permutation(len(starts))[:count]]
     found = []

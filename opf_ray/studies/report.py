@@ -66,10 +66,9 @@ def run_report(
 
 
 def _unsolvable(history: Sequence[Record]) -> str:
-    """Mined scenarios seek the edge, and would inflate the share."""
-    sampled = sum(record.sampled for record in history)
-    unsolved = history[-1].unsolved - sum(record.mined - record.mined_solved for record in history)
-    return f"Of the {sampled:,} scenarios sampled in it, {unsolved / sampled:.0%} had no solution."
+    """Mined scenarios seek the edge, and later samples may avoid what lies beyond it."""
+    sampled, unsolved = history[0].sampled, history[0].unsolved
+    return f"Of {sampled:,} scenarios sampled in it, {unsolved / sampled:.0%} had no solution."
 
 
 def _range(grid: Grid, model: Model) -> str:
