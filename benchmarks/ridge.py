@@ -37,8 +37,8 @@ class Ridge:
         )
 
     def steps(self, loads: np.ndarray) -> np.ndarray:
-        """Of the repair, which gives up after 40. The fallback is not charged to it."""
-        return self._steps(loads, *self._settings)
+        """Of the repair. The fallback is not charged to it."""
+        return self._steps(loads, *self._settings, hasty=False)
 
     def _inputs(self, loads: np.ndarray) -> np.ndarray:
         total = loads @ self._exact.grid.demand_weight
@@ -52,12 +52,14 @@ class Ridge:
         multiplier = labels.multiplier[:, self._column].toarray()
         return np.c_[labels.state, labels.price * weight, multiplier * weight, weight]
 
-    def _steps(self, loads: np.ndarray, barrier: float, push: float, damping: float) -> np.ndarray:
+    def _steps(
+        self, loads: np.ndarray, barrier: float, push: float, damping: float, hasty: bool = True
+    ) -> np.ndarray:
         grid, predicted = self._exact.grid, self._inputs(loads) @ self._weights
         ends = np.cumsum([grid.n_state, 2 * grid.n_bus, len(self._column)])
         state, price, multiplier, weight = map(np.ascontiguousarray, np.split(predicted, ends, 1))
         multiplier *= multiplier * self._sign > 0
         weight = weight[:, 0].clip(0.02, 1)
         start = Start(state, price, multiplier, self._column, weight, np.array([barrier]))
-        how = repair_settings(Wishes(fallback=False), push, damping, True)
+        how = repair_settings(Wishes(fallback=False, hasty=hasty), push, damping, True)
         return self._exact.attempt(how, start, loads, Edits.of_inputs(grid, loads)).found.steps

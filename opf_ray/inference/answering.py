@@ -28,7 +28,8 @@ from opf_ray.labeling.builtin import BuiltinSolver
 
 TOLERANCE = 1e-4  # p.u.
 REPAIR_GAP = 3e-4  # a bound: the cost ends about fifty times closer to the optimum
-REPAIR_STEPS = 40  # without a fallback, a row without a solution is given up after these
+# Without a fallback, a row is given up after so many steps. Searches need not wait for the slowest.
+REPAIR_STEPS, HASTY_STEPS = 120, 40
 VALUES_PER_PART, ROWS_PER_THREAD = 4_000_000, 128
 FINEST = 1e-10  # p.u.; rounding allows no smaller tolerance
 
@@ -40,6 +41,7 @@ class Wishes:
     fallback: bool = True
     optimal: bool = False
     prices: bool = False  # needs `optimal`
+    hasty: bool = False
 
 
 @lru_cache(64)
@@ -48,7 +50,7 @@ def repair_settings(wishes: Wishes, push: float, damping: float, is_near: bool) 
     finest = max(wishes.tolerance / CHECK_MARGIN, FINEST)
     how: dict[str, float] = {"tolerance": min(finest, FIRST.tolerance)}
     if not (wishes.fallback or wishes.optimal):
-        how["max_steps"] = REPAIR_STEPS
+        how["max_steps"] = HASTY_STEPS if wishes.hasty else REPAIR_STEPS
     if is_near:
         how |= {"push": push, "trusted_steps": 10, "centring": 0.1, "flow_alert": 0.9}
     if is_near and not wishes.optimal:

@@ -201,7 +201,7 @@ class Miner(Prospector):
 
 def steps_to_converge(answerer: Answerer, loads: Floats) -> Floats:
     """0 for a load whose repair finds no solution, as it would give no label."""
-    found = answerer.answer(loads, Wishes(fallback=False))
+    found = answerer.answer(loads, Wishes(fallback=False, hasty=True))
     return found.steps * (found.status == FEASIBLE) * 1.0
 
 
