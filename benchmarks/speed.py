@@ -62,7 +62,7 @@ def main(run: str) -> None:
     def mine() -> int:
         found = Miner(grid, config).ascend(model, starts, 0)
         return len(
-            worth_learning(found, config.xi / grid.base_mva, model.box, starts.loads, 64).loads
+            worth_learning(found, config.xi / grid.base_mva, model.box, starts.loads, 256).loads
         )
 
     few = loads[:EXACT_ROWS]

@@ -93,7 +93,7 @@ def comparison(final: pd.DataFrame) -> bytes:
             axis.semilogy(
                 x, own[measure].clip(lower=FLOOR), "o", ms=4, color=COLOUR[method], label=method
             )
-        axis.set_xticks(range(len(cases)), map(literal, cases), fontsize=9)
+        axis.set_xticks(range(len(cases)), map(literal, cases), fontsize=9, rotation=30)
         axis.set_ylabel(label)
     figure.legend(
         *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=7, frameon=False
