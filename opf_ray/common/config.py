@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from opf_ray.common.errors import InputError
+from opf_ray.common.machine import usable_cpus
 from opf_ray.common.text import existing_file, read_text
 
 MAX_FILE_BYTES = 2**20
@@ -348,6 +349,9 @@ def sized_for(
             sizes = [FULL_STEPS_BUSES] if name.endswith("steps") else SAMPLE_SHRINKS_FROM
             share = math.prod(min(1.0, size / n_bus) for size in sizes) ** 0.5
             changes[name] = round(max(8, count * share))
+    # Several batches of starts, while the trainer waits and the samples are long labeled.
+    if kind is TrainConfig and changes.get("mined_per_round", 0) > 512 and usable_cpus() > 1:
+        changes |= unless_chosen({"miners": 2})
     for name in {"xi", "zeta"} - options.keys():
         changes[name] = getattr(config, name) * min(1.0, base_mva / 100)
     return config.changed(**changes)
