@@ -58,7 +58,7 @@ def mutate(
 
 def _children(answerer: Answerer, box: Box, loads: Floats, random: np.random.Generator) -> Floats:
     grid, children = answerer.exact.grid, loads.repeat(CHILDREN, 0)
-    share = np.exp(random.uniform(*np.log(MOVED), (len(children), 1)))
+    share = np.exp(random.uniform(np.log(MOVED[0]), np.log(MOVED[1]), (len(children), 1)))
     share = np.maximum(share, 1 / max(1, int(np.count_nonzero(box.width))))
     row, column = np.nonzero(random.random(children.shape, np.float32) < share)
     stride = STRIDE * box.width * ~is_status(grid)
