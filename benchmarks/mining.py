@@ -18,7 +18,7 @@ import numpy as np
 from opf_ray import load_grid
 from opf_ray.algorithm import train_until_covered
 from opf_ray.common.config import TrainConfig, sized_for
-from opf_ray.inference.answering import Answerer, Wishes
+from opf_ray.inference.answering import Answerer, SolveOptions
 from opf_ray.inference.model import Model
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
@@ -78,7 +78,7 @@ class Contest:
 
     def steps(self, model: Model) -> Callable[[np.ndarray], np.ndarray]:
         answerer = Answerer(self.exact, model)
-        return lambda loads: answerer.answer(loads, Wishes(fallback=False)).steps
+        return lambda loads: answerer.answer(loads, SolveOptions(fallback=False)).steps
 
     def worst_solvable(
         self, kept: Labels, loads: np.ndarray, harm: Callable[[np.ndarray], np.ndarray], most: int

@@ -11,8 +11,8 @@ import time
 import numpy as np
 
 from opf_ray import Solver
+from opf_ray.grid.edited import edited
 from opf_ray.grid.edits import Edits, Parameters
-from opf_ray.grid.spares import edited
 from opf_ray.labeling.ipopt import IpoptSolver
 
 from timing import use_one_core

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from opf_ray.exact.rows import Start
 from opf_ray.grid.edits import Edits
-from opf_ray.inference.answering import Wishes, repair_settings
+from opf_ray.inference.answering import SolveOptions, repair_settings
 from opf_ray.inference.model import Box
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
@@ -61,5 +61,5 @@ class Ridge:
         multiplier *= multiplier * self._sign > 0
         weight = weight[:, 0].clip(0.02, 1)
         start = Start(state, price, multiplier, self._column, weight, np.array([barrier]))
-        how = repair_settings(Wishes(fallback=False, hasty=hasty), push, damping, True)
+        how = repair_settings(SolveOptions(fallback=False, hasty=hasty), push, damping, True)
         return self._exact.attempt(how, start, loads, Edits.of_inputs(grid, loads)).found.steps

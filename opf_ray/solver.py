@@ -1,7 +1,8 @@
 """Answers tables of scenarios, with a trained network or without. It starts no Ray."""
 
 from collections.abc import Iterable
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,10 +12,14 @@ from opf_ray.common.errors import InputError, log, some
 from opf_ray.common.folder import Location
 from opf_ray.common.machine import usable_cpus
 from opf_ray.common.progress import Advance, unwatched
+from opf_ray.exact.trace import Trace, traced
 from opf_ray.grid import Grid
 from opf_ray.grid.edits import Edits
-from opf_ray.inference.answering import TOLERANCE, Answerer, Wishes
+from opf_ray.grid.model import Penalties
+from opf_ray.grid.relief import SoftPrices
+from opf_ray.inference.answering import TOLERANCE, Answerer, SolveOptions
 from opf_ray.inference.model import Model
+from opf_ray.inference.soft import SoftSolver
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.storage.model_file import find_model
 from opf_ray.tables import columns
@@ -28,6 +33,52 @@ if TYPE_CHECKING:
     from opf_ray.learning.network import Network
 
 TORCH_BATCH = 8192  # smaller tables are not worth the trip to a GPU
+KEPT_ANSWERERS = 4  # one for each set of further columns
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that a solve is asked for, beside the table."""
+
+    options: SolveOptions = SolveOptions()  # noqa: RUF009
+    extras: tuple[str, ...] = ()
+    outages: Any = None
+    trace: int | None = None
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        tolerance: float = TOLERANCE,
+        repair: bool = True,
+        fallback: bool = True,
+        optimal: bool = False,
+        extras: Iterable[str] = (),
+        outages: Any = None,
+        soft: SoftPrices = SoftPrices(),  # noqa: B008
+        trace: int | None = None,
+    ) -> "Request":
+        if not 0 < tolerance < np.inf:
+            raise InputError(f"the tolerance must be a positive number of p.u., not {tolerance}")
+        extras = tuple(
+            word.strip() for word in (extras.split(",") if isinstance(extras, str) else extras)
+        )
+        if unknown := [word for word in extras if word not in EXTRAS]:
+            raise InputError(f"unknown extra {unknown[0]!r}: choose among {', '.join(EXTRAS)}")
+        prices = "prices" in extras
+        if not (repair and fallback):
+            if optimal or prices:
+                raise InputError(
+                    "an optimum, which prices also need, rules out --no-repair and --no-fallback"
+                )
+            if soft:
+                raise InputError("soft limits rule out --no-repair and --no-fallback")
+        if "shed" in extras and not soft:
+            raise InputError("--extras shed needs --shed-price or --soft")
+        if trace is not None and (not isinstance(trace, int | np.integer) or trace < 1):
+            raise InputError(f"the row to trace counts from 1, so it cannot be {trace!r}")
+        flags = bool(repair), bool(fallback), bool(optimal or prices), prices
+        return cls(SolveOptions(float(tolerance), *flags, soft=soft), extras, outages, trace)
 
 
 class Solver:
@@ -82,65 +133,117 @@ class Solver:
         repair: bool = True,
         optimal: bool = False,
         extras: Iterable[str] = (),
-        outages: str | None = None,
+        outages: Any = None,
+        soft: bool = False,
+        shed_price: float | None = None,
+        overload_price: float | None = None,
+        voltage_price: float | None = None,
+        trace: int | None = None,
         **table: str | None,
     ) -> Result:
         """Answer each row of a DataFrame, an Arrow table, a dict, a 2-D array or a file.
 
-        A row that violates a constraint by more than `tolerance` (p.u.), or that may be dear, is
+        A row that violates a constraint by more than `tolerance` (p.u.), or may cost too much, is
         repaired, and failing that solved from scratch. Without `fallback` it is then `violated`.
         `optimal` carries every row to its optimum. `extras` adds columns: any of "prices",
-        "flows", "limits" and "origin". With `outages` ("branches", "generators" or "all"), each
-        row is answered intact and then under each single outage. `table` takes `encoding`,
-        `decimal`, `sheet`, `ids` and `unit`, as the command line does.
+        "flows", "limits", "origin" and "shed".
+
+        With `outages`, each row is answered intact and then under each outage, with free
+        redispatch. It is "branches", "generators", "all", a file, or a list such as
+        `["branch_8", "branch_2+gen_3"]`.
+
+        At `shed_price` for each MWh, load may be shed and power spilled. At `overload_price` for
+        each MVA and `voltage_price` for each p.u., ratings and voltage bands give way. `soft` gives
+        all three a default. `trace` prints the steps of that row, counted from 1. `table` takes
+        `encoding`, `decimal`, `sheet`, `ids` and `unit`, as the command line does.
         """
-        wishes, extras = plan(tolerance, repair, fallback, optimal, extras)
-        options = TableOptions(**table) if table else DETECTED
+        request = Request.of(
+            tolerance=tolerance,
+            repair=repair,
+            fallback=fallback,
+            optimal=optimal,
+            extras=extras,
+            outages=outages,
+            soft=SoftPrices(shed_price, overload_price, voltage_price, soft),
+            trace=trace,
+        )
+        reading = TableOptions.of(table) if table else DETECTED
         scenarios = (
-            loads if isinstance(loads, Scenarios) else as_scenarios(self._grid, loads, options)
+            loads if isinstance(loads, Scenarios) else as_scenarios(self._grid, loads, reading)
         )
         if outages is not None:
             scenarios = Outages(scenarios.grid, outages).expand(scenarios)
-        return self._solve(scenarios, wishes, extras)
+        if trace is not None:
+            if trace > len(scenarios):
+                raise InputError(f"there is no row {trace} to trace, but only {len(scenarios)}")
+            self._trace(scenarios, trace - 1, request)
+        return self._solve(scenarios, request)
 
     def _solve(
-        self,
-        scenarios: Scenarios,
-        wishes: Wishes,
-        extras: tuple[str, ...],
-        advance: Advance = unwatched,
+        self, scenarios: Scenarios, request: Request, advance: Advance = unwatched
     ) -> Result:
-        grid, loads, answerer = scenarios.grid, scenarios.per_unit, self._answerer(scenarios.grid)
-        changed = predicted = None
-        if grid.varied:
+        answerer, options, loads = (
+            self._answerer(scenarios.grid),
+            request.options,
+            scenarios.per_unit,
+        )
+        grid, changed, predicted, unseen = answerer.exact.grid, None, None, None
+        if grid.varied and answerer.engine is not None:
             own, further = self._grid.n_input, len(grid.loads.nominal)
-            changed = (loads[:, own:] != grid.nominal[own:]).any(1)
-            changed |= grid.variations.cuts_branches(loads[:, further:])
+            unseen = (loads[:, own:] != grid.nominal[own:]).any(1)
+            changed = unseen | grid.variations.is_beyond_training(loads[:, further:])
+            if unseen.any() and not options.repair:
+                columns_unseen = np.flatnonzero((loads[:, own:] != grid.nominal[own:]).any(0))
+                log.warning(
+                    "the network never saw %s, so without the repair an answer may cost too much",
+                    some(grid.varied[own - further + k] for k in columns_unseen),
+                )
         elif (
             self._device is not None
             and len(loads) >= TORCH_BATCH
-            and answerer.tries_network(wishes)
+            and answerer.tries_network(options)
         ):
             predicted = self._predict_with_torch(loads)
         edits = Edits.of_inputs(grid, loads)
         found = answerer.answer(
-            loads, wishes, edits, changed=changed, predicted=predicted, advance=advance
+            loads, options, edits, changed=changed, predicted=predicted, advance=advance
         )
-        return Result(scenarios, found, extras)
+        if unseen is not None:
+            found.outside[unseen] = True
+        if grid is not scenarios.grid:
+            scenarios = replace(scenarios, grid=grid)
+        penalties = answerer.penalties(options.soft)
+        return Result(scenarios, found, request.extras, penalties, partial(self._soft_solver, grid))
+
+    def _trace(self, scenarios: Scenarios, row: int, request: Request) -> None:
+        """A row's answer does not depend on the others, so alone it takes the very same steps."""
+        with traced(trace := Trace(print)):
+            result = self._solve(scenarios.take(np.array([row])), request)
+        by = (
+            ", by Ipopt"
+            if result._found.to_ipopt[0]
+            else ", by the network alone" * (not trace.attempts)
+        )
+        print(f"the row is {result.status[0]}{by}")
+
+    def _soft_solver(self, grid: Grid, penalties: Penalties) -> SoftSolver:
+        return self._answerer(grid).soft_solver(penalties)
 
     def _answerer(self, grid: Grid) -> Answerer:
-        """A table that names spares needs a grid with more elements than the network knows."""
-        if grid.idle not in self._answerers:
-            is_own = grid.idle == self._grid.idle
-            if self._model is not None and not is_own:
-                new = some(grid.idle[len(self._grid.idle) :])
+        """The network serves only a grid with the elements and the kind of costs that it knows."""
+        key, own = grid.further_columns, self._grid
+        if (answerer := self._answerers.get(key)) is None:
+            new = [*grid.idle[len(own.idle) :], *grid.added_loads[len(own.added_loads) :]]
+            scheduled = grid.hinges.generator[len(own.hinges.generator) :]
+            new += [f"the schedule of {grid.names.generators[k]}" for k in scheduled]
+            if self._model is not None and new:
                 log.warning(
-                    "%s: out of service in training, so this table is solved without the network",
-                    new,
+                    "%s: not in training, so this table is solved without the network", some(new)
                 )
-            exact = BuiltinSolver(self._grid if is_own else grid, self._threads or usable_cpus())
-            self._answerers[grid.idle] = Answerer(exact, self._model if is_own else None)
-        return self._answerers[grid.idle]
+            exact = BuiltinSolver(grid, self._threads or usable_cpus())
+            answerer = Answerer(exact, None if new else self._model, own)
+            self._answerers = dict([*self._answerers.items(), (key, answerer)][-KEPT_ANSWERERS:])
+        return answerer
 
     @cached_property
     def _network(self) -> "Network":
@@ -156,23 +259,3 @@ class Solver:
         batches = np.array_split(loads, len(loads) // TORCH_BATCH)
         states = [self._network(physics.columns(batch, device))[0] for batch in batches]
         return np.concatenate([physics.rows(state) for state in states])
-
-
-def plan(
-    tolerance: float, repair: bool, fallback: bool, optimal: bool, extras: Iterable[str]
-) -> tuple[Wishes, tuple[str, ...]]:
-    if not 0 < tolerance < np.inf:
-        raise InputError(f"the tolerance must be a positive number of p.u., not {tolerance}")
-    extras = tuple(
-        word.strip() for word in (extras.split(",") if isinstance(extras, str) else extras)
-    )
-    if unknown := [word for word in extras if word not in EXTRAS]:
-        raise InputError(f"unknown extra {unknown[0]!r}: choose among {', '.join(EXTRAS)}")
-    prices = "prices" in extras
-    if (optimal or prices) and not (repair and fallback):
-        raise InputError(
-            "an optimum, which prices also need, rules out --no-repair and --no-fallback"
-        )
-    return Wishes(
-        float(tolerance), bool(repair), bool(fallback), bool(optimal or prices), prices
-    ), extras

@@ -17,7 +17,7 @@ from opf_ray.exact.settings import settings
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.equations import excess
 from opf_ray.grid.matpower import compile_case
-from opf_ray.inference.answering import Wishes, repair_settings
+from opf_ray.inference.answering import SolveOptions, repair_settings
 from opf_ray.kernels import compiling
 from opf_ray.kernels.check import COST
 from opf_ray.labeling.builtin import BuiltinSolver
@@ -61,7 +61,7 @@ def test_random_grids_from_light_to_unsolvable_loads_agree_with_ipopt(seed):
 @pytest.mark.parametrize("seed", range(8))
 def test_a_repair_ends_with_its_last_step_and_never_too_early(seed, monkeypatch):
     grid = random_case(seed) if seed < 6 else load_grid(off_nominal_net(seed))
-    solver, how = BuiltinSolver(grid), repair_settings(Wishes(fallback=False), 1.0, 0.0, True)
+    solver, how = BuiltinSolver(grid), repair_settings(SolveOptions(fallback=False), 1.0, 0.0, True)
     labels = ExactLabeler(grid).label(draw(grid, 12, seed) * np.geomspace(0.4, 1, 12)[:, None])
     labels, start, rounds = labels.solved(), solver.nominal, []
     monkeypatch.setattr(solver_module, "BLOCKS_PER_CALL", 0)  # one round in each call
@@ -79,7 +79,7 @@ def test_a_repair_ends_with_its_last_step_and_never_too_early(seed, monkeypatch)
 def test_a_repair_settles_nothing_where_the_cost_hardly_counts(six_bus):
     """The cost's weight falls this far at the very edge of solvability."""
     solver, loads = BuiltinSolver(six_bus), draw(six_bus, 8)
-    usual, how = solver.nominal, repair_settings(Wishes(), 1.0, 0.0, True)
+    usual, how = solver.nominal, repair_settings(SolveOptions(), 1.0, 0.0, True)
     faint = usual._replace(
         **{name: 1e-5 * getattr(usual, name) for name in ("price", "multiplier", "weight")}
     )

@@ -11,8 +11,8 @@ import pytest
 from opf_ray import InputError, Solver, load_grid
 from opf_ray.grid.builtin import ieee_case, matpower_path
 from opf_ray.grid.matpower import compile_case
-from opf_ray.inference.answering import Wishes
 from opf_ray.labeling.labeler import ExactLabeler, nominal_optimum
+from opf_ray.solver import Request
 from opf_ray.tables.scenarios import Scenarios
 from opf_ray.workflows.solve import Job, parts_of
 
@@ -152,7 +152,7 @@ def test_every_single_outage_of_case30_equals_ipopt_on_the_edited_case():
 
 def test_outages_stream_in_parts_of_bounded_size(six_bus):
     scenarios = Scenarios(six_bus, np.tile(100 * six_bus.nominal, (500, 1)))
-    parts = list(parts_of(iter([scenarios]), Job(Wishes(), outages="all"), values=1))
+    parts = list(parts_of(iter([scenarios]), Job(Request(outages="all")), values=1))
     assert {len(part.rows) for part in parts[:-1]} == {64}
     assert sum(len(part.rows) for part in parts) == 500 * 13
 

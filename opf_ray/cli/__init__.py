@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from opf_ray.cli.parser import build_parser
-from opf_ray.common.errors import InputError, log, printable
+from opf_ray.common.errors import WARNING, InputError, log, printable
 from opf_ray.common.interrupts import is_abandoned_call_running
 
 REFUSED, FAILED = 2, 1
@@ -16,7 +16,8 @@ class _ToStandardError(logging.Handler):
     """Looks the stream up each time, as a progress bar replaces it to keep lines above itself."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(f"note: {printable(record.getMessage())}", file=sys.stderr)
+        text = printable(record.getMessage())
+        print(text if text.startswith(WARNING) else f"note: {text}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

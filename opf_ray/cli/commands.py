@@ -63,14 +63,19 @@ def train(parsed: Namespace) -> None:
 
 def solve(parsed: Namespace) -> None:
     settings = config.validate(config.Config, _given(parsed, config.Config))
-    from opf_ray.solver import plan
+    from opf_ray.grid.relief import SoftPrices
+    from opf_ray.solver import Request
     from opf_ray.workflows.solve import Job, solve_file
 
-    choices = _pick(parsed, "tolerance", "repair", "fallback", "optimal")
-    wishes, extras = plan(**choices, extras=parsed.extras or ())
-    if parsed.report and wishes.repair and wishes.fallback:  # it shows prices
-        wishes = dataclasses.replace(wishes, optimal=True, prices=True)
-    job = Job(wishes, extras, parsed.outages, is_studied=bool(parsed.report))
+    request = Request.of(
+        **_pick(parsed, "tolerance", "repair", "fallback", "optimal", "outages", "trace"),
+        extras=parsed.extras or (),
+        soft=SoftPrices(**_pick(parsed, "shed_price", "overload_price", "voltage_price", "soft")),
+    )
+    if parsed.report and parsed.repair and parsed.fallback:  # it shows prices
+        options = dataclasses.replace(request.options, optimal=True, prices=True)
+        request = dataclasses.replace(request, options=options)
+    job = Job(request, is_studied=bool(parsed.report), step_hours=parsed.step_hours)
     more: dict[str, Any] = _pick(parsed, "report", "resume") | {"table": _table(parsed)}
     with Display() as display:
         display.say(

@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 from opf_ray.cli.parser import build_parser
 from opf_ray.common.errors import InputError
 
-READ = ("grid", "run", "loads", "data", "config", "costs")
+READ = ("grid", "run", "loads", "data", "config", "costs", "outages")
 WRITTEN = ("--out", "--template", "--report")
 # A job's working folder is deleted when it ends.
 RESULTS = PurePosixPath("~/opf-ray-runs")
@@ -26,6 +26,8 @@ def for_cluster(given: list[str]) -> tuple[list[str], dict[str, Path]]:
     for role in READ:
         value = getattr(parsed, role, None)
         if value is None or "://" in value or (role in ("grid", "run") and _is_built_in(value)):
+            continue
+        if role == "outages" and not Path(value).suffix:
             continue
         path = Path(value).expanduser()
         if role in ("run", "grid") and (path / "model.safetensors").is_file():

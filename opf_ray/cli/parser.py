@@ -11,6 +11,7 @@ from opf_ray.common.errors import InputError
 
 GRID = "a built-in name such as case118, a PGLib name, or a .m, .mat, .raw or .json file"
 RUN = "a run folder or its model.safetensors"
+OUTAGES = "branches, generators, all, or the outages in a table or a .con file"
 READING = {"flow_limit", "dc_lines", "costs"}
 FIRST_ADVANCED = "initial_samples"
 
@@ -24,6 +25,12 @@ def count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
     return int(text)
+
+
+def positive(text: str) -> float:
+    if not 0 < float(text) < float("inf"):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
+    return float(text)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -67,12 +74,30 @@ def build_parser() -> argparse.ArgumentParser:
     _output(sub, "a .csv or .parquet file", resumable=False)
     sub.add_argument("--optimal", action="store_true", help="carry every scenario to its optimum")
     sub.add_argument(
-        "--extras", metavar="LIST", help="more columns: any of prices,flows,limits,origin"
+        "--extras", metavar="LIST", help="more columns: any of prices,flows,limits,origin,shed"
     )
     sub.add_argument(
         "--outages",
-        choices=("branches", "generators", "all"),
-        help="each scenario intact, then under each single outage",
+        metavar="OUTAGES",
+        help=f"each scenario intact, then redispatched under each of {OUTAGES}",
+    )
+    sub.add_argument(
+        "--soft", action="store_true", help="shed load and let limits give way, at default prices"
+    )
+    for name, what in (
+        ("shed", "a MWh that is shed or spilled"),
+        ("overload", "a MVA above a rating for an hour"),
+        ("voltage", "a p.u. outside a bus's band for an hour"),
+    ):
+        sub.add_argument(f"--{name}-price", type=float, metavar="P", help=f"the price of {what}")
+    sub.add_argument(
+        "--step-hours",
+        type=positive,
+        metavar="H",
+        help="the time that a row stands for (default: from the time column, else 1)",
+    )
+    sub.add_argument(
+        "--trace", type=count, metavar="ROW", help="print the steps of this output row"
     )
     sub.add_argument("--report", metavar="FILE.html", help="draw a study; implies --optimal")
     sub.add_argument(

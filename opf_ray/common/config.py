@@ -79,8 +79,8 @@ class LabelConfig(Config):
     sampler: Literal["mixed", "independent"] = _option(
         "mixed", "mixed also varies total load; independent is the paper's"
     )
-    outages: Literal["branches", "generators", "all"] | None = _option(
-        None, "take one such element out of each sample"
+    outages: str | None = _option(
+        None, "branches, generators, all or a file that lists outages: each sample has one of them"
     )
     availability_range: Range | None = _option(
         None, "range of each generator's largest P, in multiples of nominal"

@@ -8,10 +8,16 @@ from contextlib import contextmanager
 from types import ModuleType
 
 log = logging.getLogger("opf_ray")
+WARNING = "WARNING: "
 
 
 class InputError(ValueError):
     """The user's input was refused. The message names the cause."""
+
+
+def warn(message: str, *values: object) -> None:
+    """A note that must stand out: the answer may not be the one that the user meant."""
+    log.warning(f"{WARNING}{message}", *values)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

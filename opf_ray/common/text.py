@@ -1,7 +1,9 @@
 """Decoding of the text files that people bring."""
 
 import codecs
+import io
 from pathlib import Path
+from typing import BinaryIO
 
 from opf_ray.common.errors import InputError
 
@@ -16,23 +18,27 @@ LEGACY = "cp1252"
 
 
 def detect_encoding(path: Path) -> str:
-    """Follow a byte-order mark, then try UTF-16 and UTF-8. Anything else is `LEGACY`."""
     with path.open("rb") as file:
-        block = file.read(2**20)
-        for mark, encoding in MARKS:
-            if block.startswith(mark):
-                return encoding
-        even, odd = block[0::2].count(0), block[1::2].count(0)
-        if max(even, odd) > len(block) / 4:
-            return "utf-16-le" if odd > even else "utf-16-be"
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            while block:
-                decoder.decode(block)
-                block = file.read(2**20)
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError:
-            return LEGACY
+        return _encoding_of(file)
+
+
+def _encoding_of(file: BinaryIO) -> str:
+    """Follow a byte-order mark, then try UTF-16 and UTF-8. Anything else is `LEGACY`."""
+    block = file.read(2**20)
+    for mark, encoding in MARKS:
+        if block.startswith(mark):
+            return encoding
+    even, odd = block[0::2].count(0), block[1::2].count(0)
+    if max(even, odd) > len(block) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        while block:
+            decoder.decode(block)
+            block = file.read(2**20)
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError:
+        return LEGACY
     return "utf-8"
 
 
@@ -45,6 +51,11 @@ def existing_file(path: Path, max_bytes: int) -> Path:
     return path
 
 
-def read_text(path: Path) -> str:
+def decoded(content: bytes) -> str:
     """For files whose meaning lies in ASCII: other characters may be replaced."""
-    return path.read_text(detect_encoding(path), errors="replace").lstrip("\ufeff")
+    text = io.TextIOWrapper(io.BytesIO(content), _encoding_of(io.BytesIO(content)), "replace")
+    return text.read().lstrip("\ufeff")
+
+
+def read_text(path: Path) -> str:
+    return decoded(path.read_bytes())

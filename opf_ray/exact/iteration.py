@@ -1,7 +1,7 @@
 """The interior-point loop. A lane that has finished its row takes the next one."""
 
-from opf_ray.exact import conditions, control, newton
-from opf_ray.exact.arrival import arrival
+from opf_ray.exact import condensing, conditions, control, newton
+from opf_ray.exact.convergence import converged
 from opf_ray.exact.problem import Problem
 from opf_ray.exact.rows import Batch, empty_lanes, fill_lanes
 from opf_ray.exact.settings import Settings
@@ -19,20 +19,13 @@ def iterate(
     finished = 0
     for _ in range(rounds):
         fill_lanes(problem, work, batch)
-        if not any_lane(work.standing.busy[0]):
+        if not any_lane(work.progress.busy[0]):
             break
 
-        conditions.at_buses(problem, work)
-        conditions.at_generators(problem, work)
-        conditions.at_bounds(problem, work, settings)
-        conditions.at_branches(problem, work, settings)
-        conditions.at_branch_limits(problem, work, settings)
-        conditions.condense(problem, work, settings)
-        newton.measure_limits(problem, work)
-
-        verdict, dearer = control.judge(problem, work, settings)
+        conditions.evaluate(problem, work, settings)
+        verdict, rises = control.judge(problem, work, settings)
         finished += empty_lanes(problem, work, settings, batch, verdict)
-        if not any_lane(work.standing.busy[0]):
+        if not any_lane(work.progress.busy[0]):
             clear(work.factors)
             continue
 
@@ -40,7 +33,7 @@ def iterate(
         newton.right_side(problem, work, verdict, False)
         factor(work.factors, work.step)
         backward(work.factors, work.step, False)
-        newton.follow(problem, work)
+        condensing.expand(problem, work)
         gap, length = newton.predict(problem, work)
         correction = control.lower_barrier(problem, work, settings, gap, length)
 
@@ -48,7 +41,7 @@ def iterate(
         newton.right_side(problem, work, correction, True)
         forward(work.factors, work.step)
         backward(work.factors, work.step, True)
-        newton.follow(problem, work)
+        condensing.expand(problem, work)
         primal, dual, of_limits = newton.correct(problem, work, correction)
         largest, curvature = newton.extent(problem, work)
 
@@ -56,6 +49,6 @@ def iterate(
             work, settings, primal, dual, curvature + of_limits, largest
         )
         newton.advance(work, primal, dual)
-        control.raise_price(problem, work, dearer)
-        finished += empty_lanes(problem, work, settings, batch, arrival(problem, work, settings))
+        control.raise_penalty(problem, work, rises)
+        finished += empty_lanes(problem, work, settings, batch, converged(problem, work, settings))
     return finished

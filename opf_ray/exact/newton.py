@@ -1,7 +1,7 @@
 """Newton steps towards the central path.
 
-For a limit, let s, e, z and y be its slack, violation, multiplier and room, H its excess after the
-step, and a and b the targets of the products s z and e y. With scale = 1 / (s y + e z):
+For a limit, let s, e, z and y be its slack, its violation and their two multipliers, H its excess
+after the step, and a and b the targets of the products s z and e y. With scale = 1 / (s y + e z):
 
     dz = scale (z y H + a y - b z)
     s + ds = scale (a e + b s - s y H)
@@ -10,119 +10,70 @@ step, and a and b the targets of the products s z and e y. With scale = 1 / (s y
 
 from typing import Any
 
+from opf_ray.exact.condensing import along, condense_right_side, push_across
+from opf_ray.exact.kinds import COUNT, LAST_ON_BRANCHES
 from opf_ray.exact.problem import ANGLE, VOLTAGE, P, Problem, Q
-from opf_ray.exact.workspace import Limits, Workspace
+from opf_ray.exact.workspace import BY_OVERLOAD, GRADIENT, Limits, Workspace
 from opf_ray.kernels.compiling import inline, kernel
 from opf_ray.kernels.factors import SIDE
 from opf_ray.kernels.lanes import any_lane, larger, smaller, where
 from opf_ray.kernels.spans import fill
 
 
-@kernel
-def measure_limits(problem: Problem, work: Workspace) -> None:
-    limits, standing = work.limits, work.standing
-    gap = products = violation = worst = fill(work.point, 0.0)
-    infeasibility, gained = standing.infeasibility[0], standing.unearned[0]
-    for listed in range(limits.counts[1]):
-        k = limits.active[listed]
-        excess, slack, over = limits.excess[k], limits.slack[k], limits.violation[k]
-        gap += slack * limits.multiplier[k] + over * limits.room[k]
-        products += where(slack > 0.0, 2.0, 0.0)
-        infeasibility = larger(infeasibility, excess - over)
-        if not problem.first_kink <= k < problem.first_end:
-            violation, worst = violation + larger(excess, 0.0), larger(worst, excess)
-            gained += larger(excess, 0.0) * limits.multiplier[k]
-    standing.gap[0], standing.products[0] = gap, larger(products, 1.0)
-    standing.violation[0], standing.worst_excess[0] = violation, worst
-    standing.infeasibility[0], standing.unearned[0] = infeasibility, gained
-
-
 @inline
 def _targets(limits: Limits, k: int, barrier: Any, correction: Any) -> tuple[Any, Any]:
     """Mehrotra's, from the second-order terms that `predict` left in the steps."""
-    return barrier - correction * limits.slack_step[
-        k
-    ], barrier - correction * limits.violation_step[k]
+    of_slack = barrier - correction * limits.slack_step[k]
+    return of_slack, barrier - correction * limits.violation_step[k]
 
 
 @inline
 def _pull(limits: Limits, k: int, barrier: Any, correction: Any, corrects: bool) -> Any:
     """The step of the multiplier if the point stood still."""
-    multiplier, room = limits.multiplier[k], limits.room[k]
-    pull = multiplier * room * limits.excess[k]
+    multiplier, other = limits.multiplier[k], limits.violation_multiplier[k]
+    pull = multiplier * other * limits.excess[k]
     if corrects:
         of_slack, of_violation = _targets(limits, k, barrier, correction)
-        pull = pull + of_slack * room - of_violation * multiplier
+        pull = pull + of_slack * other - of_violation * multiplier
     return where(limits.slack[k] > 0.0, pull * limits.scale[k], 0.0)
 
 
 @inline
-def _sign(problem: Problem, k: int) -> float:
-    return 1.0 if k & 1 or k >= problem.first_kink else -1.0
-
-
-@inline
-def _buses_of(problem: Problem, k: int) -> tuple[int, int, int]:
-    """Where an end's limit has its two buses in a point, and its gradient."""
-    end, bus = (k - problem.first_end) >> 1, problem.circuit.bus
-    return SIDE * bus[end], SIDE * bus[end ^ 1], 3 * (k - problem.first_end)
+def _gradient(limits: Limits, k: int) -> tuple[Any, Any, Any]:
+    at = GRADIENT * k
+    return limits.gradient[at], limits.gradient[at + 1], limits.gradient[at + 2]
 
 
 @kernel
 def right_side(problem: Problem, work: Workspace, correction: Any, corrects: bool) -> None:
-    limits, supply, step, barrier = work.limits, problem.supply, work.step, work.standing.barrier[0]
+    limits, table, step, barrier = work.limits, problem.limits, work.step, work.progress.barrier[0]
     for at in range(len(step)):
         step[at] = -work.residual[at]
-    for listed in range(limits.counts[0]):
+    on_branches = limits.listed[LAST_ON_BRANCHES + 1]
+    for listed in range(on_branches):
         k = limits.active[listed]
-        step[limits.place[k]] -= _pull(limits, k, barrier, correction, corrects) * _sign(problem, k)
-    for listed in range(limits.counts[0], limits.counts[1]):
+        pull, end = _pull(limits, k, barrier, correction, corrects), table.element[k]
+        push_across(problem, step, end, pull, _gradient(limits, k))
+        overload = problem.circuit.first_overload + (end >> 1)
+        if overload < len(step):
+            step[overload] -= pull * limits.gradient[GRADIENT * k + BY_OVERLOAD]
+    for listed in range(on_branches, limits.listed[COUNT]):
         k = limits.active[listed]
-        pull, (near, far, at) = (
-            _pull(limits, k, barrier, correction, corrects),
-            _buses_of(problem, k),
-        )
-        step[near + ANGLE] -= pull * limits.gradient[at]
-        step[far + ANGLE] += pull * limits.gradient[at]
-        step[near + VOLTAGE] -= pull * limits.gradient[at + 1]
-        step[far + VOLTAGE] -= pull * limits.gradient[at + 2]
-
-    first = SIDE * len(work.real)
-    for tie in range(len(supply.leader)):
-        leader, follower = first + supply.leader[tie], supply.follower[tie]
-        step[leader] += step[first + follower] * supply.ratio[tie]
-        step[supply.row[follower]] += step[leader] * work.curvature[leader] * supply.ratio[tie]
-    for entry in range(len(supply.row)):
-        step[supply.row[entry]] += step[first + entry] * work.curvature[first + entry]
-
-
-@kernel
-def follow(problem: Problem, work: Workspace) -> None:
-    """The generators' steps, from those of their prices."""
-    supply, step, first = problem.supply, work.step, SIDE * len(work.real)
-    for tie in range(len(supply.leader)):
-        step[first + supply.leader[tie]] += (
-            step[supply.row[supply.follower[tie]]] * supply.ratio[tie]
-        )
-    for entry in range(len(supply.row)):
-        at = first + entry
-        step[at] = (step[at] + step[supply.row[entry]]) * work.curvature[at]
-    for tie in range(len(supply.leader)):
-        step[first + supply.follower[tie]] = step[first + supply.leader[tie]] * supply.ratio[tie]
+        step[table.place[k]] -= _pull(limits, k, barrier, correction, corrects) * table.sign[k]
+    condense_right_side(problem, work)
 
 
 @inline
 def _change(problem: Problem, work: Workspace, k: int) -> Any:
     """Of a limit's excess along the step, to first order."""
-    step, limits = work.step, work.limits
-    if k < problem.first_end:
-        return step[limits.place[k]] * _sign(problem, k)
-    near, far, at = _buses_of(problem, k)
-    return (
-        limits.gradient[at] * (step[near + ANGLE] - step[far + ANGLE])
-        + limits.gradient[at + 1] * step[near + VOLTAGE]
-        + limits.gradient[at + 2] * step[far + VOLTAGE]
-    )
+    step, table = work.step, problem.limits
+    if k >= table.start[LAST_ON_BRANCHES + 1]:
+        return step[table.place[k]] * table.sign[k]
+    change = along(problem, step, table.element[k], _gradient(work.limits, k))
+    overload = problem.circuit.first_overload + (table.element[k] >> 1)
+    if overload < len(step):
+        change += step[overload] * work.limits.gradient[GRADIENT * k + BY_OVERLOAD]
+    return change
 
 
 @kernel
@@ -131,15 +82,15 @@ def predict(problem: Problem, work: Workspace) -> tuple[Any, Any]:
     limits = work.limits
     primal_ratio = dual_ratio = fill(work.point, 1.0)
     by_primal = by_dual = by_both = fill(work.point, 0.0)
-    for listed in range(limits.counts[1]):
+    for listed in range(limits.listed[COUNT]):
         k = limits.active[listed]
         slack, violation = limits.slack[k], limits.violation[k]
-        multiplier, room = limits.multiplier[k], limits.room[k]
+        multiplier, other = limits.multiplier[k], limits.violation_multiplier[k]
         scaled = (limits.excess[k] + _change(problem, work, k)) * limits.scale[k]
-        rise, fall = scaled * room, scaled * multiplier  # dz / z and dz / y
+        rise, fall = scaled * other, scaled * multiplier  # dz / z and dz / y
         primal_ratio = larger(primal_ratio, larger(1.0 + rise, 1.0 - fall))
         dual_ratio = larger(dual_ratio, larger(-rise, fall))
-        of_slack, of_violation = slack * multiplier, violation * room
+        of_slack, of_violation = slack * multiplier, violation * other
         slack_term = -(of_slack * (1.0 + rise))
         violation_term = -(of_violation * (1.0 - fall))
         limits.slack_step[k], limits.violation_step[k] = slack_term * rise, -(violation_term * fall)
@@ -147,7 +98,7 @@ def predict(problem: Problem, work: Workspace) -> tuple[Any, Any]:
         by_dual += of_slack * rise - of_violation * fall
         by_both += limits.slack_step[k] + limits.violation_step[k]
     primal, dual = 1.0 / primal_ratio, 1.0 / dual_ratio
-    gap = work.standing.gap[0] + primal * by_primal + dual * (by_dual + primal * by_both)
+    gap = work.progress.gap[0] + primal * by_primal + dual * (by_dual + primal * by_both)
     return gap, smaller(primal, dual)
 
 
@@ -161,26 +112,26 @@ def _shorten(length: Any, value: Any, step: Any) -> Any:
 @kernel
 def correct(problem: Problem, work: Workspace, correction: Any) -> tuple[Any, Any, Any]:
     """The limits' steps, how far the primal and the dual ones can go, and step' matrix step."""
-    limits, barrier = work.limits, work.standing.barrier[0]
+    limits, barrier = work.limits, work.progress.barrier[0]
     primal = dual = fill(work.point, 2.0)
     curvature = fill(work.point, 0.0)
-    for listed in range(limits.counts[1]):
+    for listed in range(limits.listed[COUNT]):
         k = limits.active[listed]
         slack, violation, scale = limits.slack[k], limits.violation[k], limits.scale[k]
-        multiplier, room = limits.multiplier[k], limits.room[k]
+        multiplier, other = limits.multiplier[k], limits.violation_multiplier[k]
         of_slack, of_violation = _targets(limits, k, barrier, correction)
         change = _change(problem, work, k)
         pull = (
-            multiplier * room * limits.excess[k] + of_slack * room - of_violation * multiplier
+            multiplier * other * limits.excess[k] + of_slack * other - of_violation * multiplier
         ) * scale
         curvature -= pull * change
         after, centre = limits.excess[k] + change, of_slack * violation + of_violation * slack
-        slack_step = limits.slack_step[k] = (centre - slack * room * after) * scale - slack
+        slack_step = limits.slack_step[k] = (centre - slack * other * after) * scale - slack
         violation_step = (centre + violation * multiplier * after) * scale - violation
-        multiplier_step = limits.multiplier_step[k] = pull + multiplier * room * scale * change
+        multiplier_step = limits.multiplier_step[k] = pull + multiplier * other * scale * change
         limits.violation_step[k] = violation_step
         primal = _shorten(_shorten(primal, slack, slack_step), violation, violation_step)
-        dual = _shorten(_shorten(dual, multiplier, multiplier_step), room, -multiplier_step)
+        dual = _shorten(_shorten(dual, multiplier, multiplier_step), other, -multiplier_step)
     return primal, dual, curvature
 
 
@@ -208,7 +159,8 @@ def extent(problem: Problem, work: Workspace) -> tuple[Any, Any]:
 @kernel
 def advance(work: Workspace, primal: Any, dual: Any) -> None:
     point, step, limits = work.point, work.step, work.limits
-    busy = work.standing.busy[0]  # an idle lane's steps may be NaN, and its limits must stay zero
+    busy = work.progress.busy[0]  # an idle lane's steps may be NaN, and its limits must stay zero
+    work.progress.primal_length[0], work.progress.dual_length[0] = primal, dual
     for at in range(0, SIDE * len(work.real), SIDE):
         point[at + ANGLE] += primal * step[at + ANGLE]
         point[at + VOLTAGE] += primal * step[at + VOLTAGE]
@@ -216,10 +168,10 @@ def advance(work: Workspace, primal: Any, dual: Any) -> None:
         point[at + Q] += dual * step[at + Q]
     for at in range(SIDE * len(work.real), len(step)):
         point[at] += primal * step[at]
-    for listed in range(limits.counts[1]):
+    for listed in range(limits.listed[COUNT]):
         k = limits.active[listed]
         rise = where(busy, dual * limits.multiplier_step[k], 0.0)
         limits.slack[k] += where(busy, primal * limits.slack_step[k], 0.0)
         limits.violation[k] += where(busy, primal * limits.violation_step[k], 0.0)
         limits.multiplier[k] += rise
-        limits.room[k] -= rise
+        limits.violation_multiplier[k] -= rise

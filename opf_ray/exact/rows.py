@@ -4,8 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 from opf_ray.common.arrays import Floats, Indices
-from opf_ray.exact.conditions import SMOOTHING
+from opf_ray.exact import kinds
 from opf_ray.exact.control import GOING, OPTIMAL
+from opf_ray.exact.limits import SMOOTHING
 from opf_ray.exact.problem import ANGLE, VOLTAGE, P, Problem, Q
 from opf_ray.exact.settings import Settings
 from opf_ray.exact.workspace import IDLE, Workspace
@@ -16,6 +17,7 @@ from opf_ray.kernels.lanes import lane_of
 from opf_ray.kernels.spans import take_number, width
 
 LOWEST_START = 0.2  # p.u.
+LARGEST_MULTIPLIER = 20.0  # of a start, in typical marginal costs
 NEGLIGIBLE = 0.02  # of the mean price, and of the buses
 
 
@@ -50,9 +52,9 @@ class Batch(NamedTuple):
 
 @kernel
 def fill_lanes(problem: Problem, work: Workspace, batch: Batch) -> None:
-    standing, start = work.standing, batch.start
+    progress, start = work.progress, batch.start
     for lane in range(width(work.point)):
-        if standing.row[lane] != IDLE or batch.taken[0] >= len(batch.loads):
+        if progress.row[lane] != IDLE or batch.taken[0] >= len(batch.loads):
             continue
         turn = take_number(batch.taken)
         if turn >= len(batch.loads):
@@ -62,64 +64,102 @@ def fill_lanes(problem: Problem, work: Workspace, batch: Batch) -> None:
         _take_state(problem, work, lane, start.state[min(row, len(start.state) - 1)])
         price = start.price[min(row, len(start.price) - 1)]
         multiplier = start.multiplier[min(row, len(start.multiplier) - 1)]
-        _take_duals(problem, work, lane, price, multiplier, start.column)
-        standing.barrier[0, lane] = start.barrier[min(row, len(start.barrier) - 1)]
-        standing.cost_weight[0, lane] = start.weight[min(row, len(start.weight) - 1)]
-        standing.dual_left[0, lane] = 1.0
-        standing.steps[0, lane] = standing.damping[0, lane] = 0.0
-        standing.row[lane], standing.busy[0, lane] = row, True
+        weight = start.weight[min(row, len(start.weight) - 1)]
+        share = min(1.0, LARGEST_MULTIPLIER / (weight * _steepest_price(problem, work, lane)))
+        _take_duals(problem, work, lane, price, multiplier, start.column, share)
+        _take_stranded(problem, work, lane)
+        progress.barrier[0, lane] = start.barrier[min(row, len(start.barrier) - 1)]
+        progress.cost_weight[0, lane] = weight * share
+        progress.dual_left[0, lane] = 1.0
+        progress.steps[0, lane] = progress.damping[0, lane] = 0.0
+        progress.row[lane], progress.busy[0, lane] = row, True
 
 
 @inline
 def _take_scenario(
     problem: Problem, work: Workspace, lane: int, loads: Floats, edits: Edits, row: int
 ) -> None:
-    exchange, scenario = problem.exchange, work.scenario
+    numbering, scenario = problem.numbering, work.scenario
     for k in range(edits.start[row], edits.start[row + 1]):
-        place, value = exchange.place[edits.place[k]], edits.value[k]
-        scenario.parameters[place, lane] = math.log(value) if place < 2 * len(work.real) else value
-    for k in range(len(exchange.fixed_demand)):
-        scenario.demand[k, lane] = exchange.fixed_demand[k]
-    for k in range(len(exchange.demand_row)):
-        scenario.demand[exchange.demand_row[k], lane] += loads[k] * exchange.demand_weight[k]
+        factor, value = numbering.factor[edits.place[k]], edits.value[k]
+        place = numbering.place[edits.place[k]]
+        scenario.parameters[place, lane] = value * factor if factor else math.log(value)
+    for k in range(len(scenario.demand)):
+        scenario.demand[k, lane] = scenario.fixed_demand[k, lane]
+    for k in range(len(numbering.demand_row)):
+        scenario.demand[numbering.demand_row[k], lane] += loads[k] * numbering.demand_weight[k]
 
 
 @inline
 def _take_state(problem: Problem, work: Workspace, lane: int, state: Floats) -> None:
-    supply, point, bound, n = problem.supply, work.point, work.scenario.bound, len(work.real)
+    supply, point, scenario, n = problem.supply, work.point, work.scenario, len(work.real)
     for position in range(n):
-        bus = problem.exchange.bus[position]
-        at, reference = SIDE * position, work.scenario.reference_angle[position, lane]
-        is_rigid = problem.circuit.rigid[position] != 0 and not math.isnan(reference)
+        at, bus = SIDE * position, problem.numbering.bus[position]
+        is_rigid, reference = (
+            scenario.is_rigid[position, lane],
+            scenario.reference_angle[position, lane],
+        )
         point[at + ANGLE, lane] = reference if is_rigid else state[n + bus]
         # Not clipped to its limits: times an admittance, that would be a large imbalance.
-        lower, upper = bound[2 * position, lane], bound[2 * position + 1, lane]
-        voltage = math.log(max(state[bus], LOWEST_START))
+        lower, upper = scenario.lower[position, lane], scenario.upper[position, lane]
+        voltage = math.log(max(state[bus], LOWEST_START)) if state[bus] else 0.0
         point[at + VOLTAGE, lane] = lower if lower == upper else voltage
     for entry in range(len(supply.row)):
-        lower, upper = bound[2 * (n + entry), lane], bound[2 * (n + entry) + 1, lane]
+        lower, upper = scenario.lower[n + entry, lane], scenario.upper[n + entry, lane]
         point[SIDE * n + entry, lane] = min(max(state[2 * n + entry], lower), upper)
     for tie in range(len(supply.leader)):
-        led = point[SIDE * n + supply.leader[tie], lane] * supply.ratio[tie]
-        point[SIDE * n + supply.follower[tie], lane] = supply.offset[tie] + led
+        led = point[SIDE * n + supply.leader[tie], lane] * scenario.tie_ratio[tie, lane]
+        if not math.isnan(led):
+            point[SIDE * n + supply.follower[tie], lane] = supply.offset[tie] + led
+    for at in range(problem.circuit.first_overload, len(point)):
+        point[at, lane] = 0.0
+
+
+@inline
+def _take_stranded(problem: Problem, work: Workspace, lane: int) -> None:
+    """Note what no power reaches, and take it out of the balance, so that the rest is solved."""
+    scenario, n, stranded, any_dead = work.scenario, len(work.real), 0.0, False
+    for k in range(2 * n):
+        if scenario.energised[k >> 1, lane] == 0:
+            stranded, any_dead = max(stranded, abs(scenario.demand[k, lane])), True
+            scenario.demand[k, lane] = 0.0
+    for entry in range(len(problem.supply.row) if any_dead else 0):
+        bus, power = divmod(problem.supply.row[entry] - P, SIDE)
+        if scenario.energised[bus, lane] == 0:
+            stranded = max(stranded, abs(work.point[SIDE * n + entry, lane]))
+            scenario.demand[2 * bus + power, lane] += work.point[SIDE * n + entry, lane]
+    work.progress.stranded[0, lane] = stranded
+
+
+@inline
+def _steepest_price(problem: Problem, work: Workspace, lane: int) -> float:
+    """Of those that the unit of cost does not take into account."""
+    steepest, scenario = problem.circuit.overload_price, work.scenario
+    for k in range(problem.supply.hinges):
+        steepest = max(
+            steepest, abs(scenario.slope_above[k, lane]), abs(scenario.slope_below[k, lane])
+        )
+    return steepest
 
 
 @inline
 def _take_duals(
-    problem: Problem, work: Workspace, lane: int, price: Floats, multiplier: Floats, column: Indices
+    problem: Problem,
+    work: Workspace,
+    lane: int,
+    price: Floats,
+    multiplier: Floats,
+    column: Indices,
+    share: float,
 ) -> None:
-    exchange, n, per_cost = problem.exchange, len(work.real), 1 / problem.exchange.cost_unit
+    table, n, per_cost = problem.limits, len(work.real), share / problem.cost_unit
     for position in range(n):
-        at, bus = SIDE * position, exchange.bus[position]
+        at, bus = SIDE * position, problem.numbering.bus[position]
         work.point[at + P, lane] = price[bus] * per_cost
         work.point[at + Q, lane] = price[n + bus] * per_cost
     for given in range(len(column)):
         value = multiplier[given]
-        k = (
-            exchange.limit_above[column[given]]
-            if value > 0
-            else exchange.limit_below[column[given]]
-        )
+        k = table.above[column[given]] if value > 0 else table.below[column[given]]
         if value != 0 and k >= 0 and _applies(problem, work, k, lane):
             work.limits.watched[k, lane] = True
             work.limits.multiplier[k, lane] = abs(value) * per_cost / _slope(problem, work, k, lane)
@@ -127,29 +167,20 @@ def _take_duals(
 
 @inline
 def _applies(problem: Problem, work: Workspace, k: int, lane: int) -> bool:
-    scenario = work.scenario
-    if k < problem.first_kink:
-        free = scenario.bound[k & -2, lane] < scenario.bound[k | 1, lane]
-        return free and math.isfinite(scenario.bound[k, lane])
-    end = (k - problem.first_end) >> 1
-    is_angle = (k - problem.first_end) & 1
-    rate = scenario.rate[end >> 1, lane] * problem.circuit.rate_share[end]
-    limit = problem.circuit.angle_limit[end] if is_angle else rate
-    return scenario.admittance_scale[end >> 1, lane] > 0 and math.isfinite(limit)
+    table, scenario, element = problem.limits, work.scenario, problem.limits.element[k]
+    if table.kind[k] <= kinds.LAST_ON_BRANCHES:
+        return scenario.admittance_scale[element >> 1, lane] > 0
+    lower, upper = scenario.lower[element, lane], scenario.upper[element, lane]
+    is_free = table.price[table.kind[k]] == 0
+    return lower < upper and math.isfinite(upper if table.sign[k] > 0 else lower) and not is_free
 
 
 @inline
 def _slope(problem: Problem, work: Workspace, k: int, lane: int) -> float:
     """Of a limit's excess as it is posed here, by its excess in p.u., where it binds."""
-    if k < 2 * len(work.real):
-        return math.exp(-work.point[work.limits.place[k], lane])
-    if k < problem.first_end or (k - problem.first_end) & 1:
-        return 1.0
-    square = 1.0
-    if problem.circuit.limits_current:
-        bus = problem.circuit.bus[(k - problem.first_end) >> 1]
-        square = math.exp(2 * work.point[SIDE * bus + VOLTAGE, lane])
-    return square / math.sqrt(square + SMOOTHING**2)
+    if problem.limits.kind[k] == kinds.MAGNITUDE:
+        return math.exp(-work.point[problem.limits.place[k], lane])
+    return 1 / math.sqrt(1 + SMOOTHING**2) if problem.limits.kind[k] == kinds.FLOW else 1.0
 
 
 @kernel
@@ -157,33 +188,33 @@ def empty_lanes(
     problem: Problem, work: Workspace, settings: Settings, batch: Batch, verdict: Any
 ) -> int:
     """Write out each lane that has a verdict, and leave it as it was before its row."""
-    exchange, standing, found, edits = problem.exchange, work.standing, batch.found, batch.edits
+    numbering, progress, found, edits = problem.numbering, work.progress, batch.found, batch.edits
     count = 0
     for lane in range(width(work.point)):
-        row = standing.row[lane]
+        row = progress.row[lane]
         if row == IDLE or lane_of(verdict, lane) == GOING:
             continue
         found.verdict[row] = lane_of(verdict, lane)
         # A start that is trusted this far came from labels, the best of their local optima.
         is_optimal = found.verdict[row] == OPTIMAL
-        is_open = standing.stranded[0, lane] == 0 and not (is_optimal and settings.dual_left > 0)
+        is_open = progress.stranded[0, lane] == 0 and not (is_optimal and settings.dual_left > 0)
         found.wasteful[row] = is_open and _waste_pays(work, lane, is_optimal)
-        found.steps[row] = int(standing.steps[0, lane])
+        found.steps[row] = int(progress.steps[0, lane])
         _give_state(problem, work, lane, found.state[row])
         if len(found.price):
             _give_prices(problem, work, lane, found.price[row])
         if len(found.multiplier):
             _give_multipliers(problem, work, lane, found.multiplier[row])
         limits = work.limits
-        for listed in range(limits.counts[1]):
+        for listed in range(limits.listed[kinds.COUNT]):
             k = limits.active[listed]
             limits.watched[k, lane] = False
             limits.slack[k, lane] = limits.violation[k, lane] = 0.0
-            limits.multiplier[k, lane] = limits.room[k, lane] = 0.0
+            limits.multiplier[k, lane] = limits.violation_multiplier[k, lane] = 0.0
         for k in range(edits.start[row], edits.start[row + 1]):
-            place = exchange.place[edits.place[k]]
-            work.scenario.parameters[place, lane] = exchange.parameters[place]
-        standing.row[lane], standing.busy[0, lane] = IDLE, False
+            place = numbering.place[edits.place[k]]
+            work.scenario.parameters[place, lane] = numbering.parameters[place]
+        progress.row[lane], progress.busy[0, lane] = IDLE, False
         count += 1
     return count
 
@@ -207,7 +238,7 @@ def _waste_pays(work: Workspace, lane: int, is_optimal: bool) -> bool:
 def _give_state(problem: Problem, work: Workspace, lane: int, state: Floats) -> None:
     point, n = work.point, len(work.real)
     for position in range(n):
-        bus = problem.exchange.bus[position]
+        bus = problem.numbering.bus[position]
         at, energised = SIDE * position, work.scenario.energised[position, lane]
         state[bus] = work.magnitude[position, lane] * energised
         state[n + bus] = point[at + ANGLE, lane] * energised
@@ -217,9 +248,9 @@ def _give_state(problem: Problem, work: Workspace, lane: int, state: Floats) -> 
 
 @inline
 def _give_prices(problem: Problem, work: Workspace, lane: int, price: Floats) -> None:
-    n, unit = len(work.real), problem.exchange.cost_unit / work.standing.cost_weight[0, lane]
+    n, unit = len(work.real), problem.cost_unit / work.progress.cost_weight[0, lane]
     for position in range(n):
-        at, bus = SIDE * position, problem.exchange.bus[position]
+        at, bus = SIDE * position, problem.numbering.bus[position]
         price[bus], price[n + bus] = (
             work.point[at + P, lane] * unit,
             work.point[at + Q, lane] * unit,
@@ -228,16 +259,16 @@ def _give_prices(problem: Problem, work: Workspace, lane: int, price: Floats) ->
 
 @inline
 def _give_multipliers(problem: Problem, work: Workspace, lane: int, multiplier: Floats) -> None:
-    exchange, limits = problem.exchange, work.limits
-    unit = exchange.cost_unit / work.standing.cost_weight[0, lane]
+    table, limits = problem.limits, work.limits
+    unit = problem.cost_unit / work.progress.cost_weight[0, lane]
     for column in range(len(multiplier)):
         multiplier[column] = 0.0
-    for listed in range(limits.counts[1]):
+    for listed in range(limits.listed[kinds.COUNT]):
         k = limits.active[listed]
-        column = exchange.column[k]
+        column = table.column[k]
         # Only where the limit binds: elsewhere the multiplier is the barrier's doing.
         if column >= 0 and limits.multiplier[k, lane] > 0.01 * limits.slack[k, lane]:
-            signed = unit if k == exchange.limit_above[column] else -unit
+            signed = unit if k == table.above[column] else -unit
             multiplier[column] += (
                 limits.multiplier[k, lane] * signed * _slope(problem, work, k, lane)
             )

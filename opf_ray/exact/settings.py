@@ -8,7 +8,7 @@ class Settings(Record):
     stationarity: float  # relative to the largest price
     gap: float  # relative to the cost
     max_steps: int
-    price: float  # of a unit of violation at first, in typical marginal costs
+    penalty: float  # of a unit of violation at first, in typical marginal costs
     push: float  # a start's least slack, in square roots of the barrier
     flow_alert: float  # a flow limit is watched from this share of its rating on
     angle_alert: float  # and an angle limit from this many radians away
@@ -19,6 +19,7 @@ class Settings(Record):
     damping: float  # at least this keeps steps short where the cost is flat
     dual_left: float  # steps that leave less of the start's dual residual count as stationary
     soft_pins: bool  # fixed voltages and powers may give way too
+    gives_up: bool  # at the first sign that there is no solution
 
 
 def settings(**changes: float) -> Settings:
@@ -28,7 +29,7 @@ def settings(**changes: float) -> Settings:
         "stationarity": 1e-4,
         "gap": 9e-7,
         "max_steps": 160,
-        "price": 1e2,
+        "penalty": 1e2,
         "push": 2.0,
         "flow_alert": 0.8,
         "angle_alert": 0.1,
@@ -39,5 +40,6 @@ def settings(**changes: float) -> Settings:
         "trusted_steps": 0,
         "dual_left": 0.0,
         "soft_pins": False,
+        "gives_up": False,
     }
     return Settings(**first | changes)  # type: ignore[arg-type]

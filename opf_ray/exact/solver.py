@@ -11,8 +11,9 @@ from opf_ray.common.progress import Advance, unwatched
 from opf_ray.exact.control import OPTIMAL, UNSETTLED
 from opf_ray.exact.iteration import iterate
 from opf_ray.exact.problem import pose
-from opf_ray.exact.rows import Batch, Found, Start
+from opf_ray.exact.rows import LARGEST_MULTIPLIER, Batch, Found, Start
 from opf_ray.exact.settings import Settings, settings
+from opf_ray.exact.trace import current_trace, traced
 from opf_ray.exact.workspace import make_workspace
 from opf_ray.grid import Grid
 from opf_ray.grid.edits import Edits
@@ -27,13 +28,12 @@ BLOCKS_PER_CALL = 200_000  # about a tenth of a second, after which Ctrl-C is he
 BLOCKS_PER_THREAD = 2_000  # less work than this is not worth another thread
 PROBES, BARRIERS = (0.88, 1.08), (0.3, 0.05, 0.008, 0.001)
 DOUBTFUL = 0.01  # a violation under this share of the load may be only a local minimum
-LARGEST_MULTIPLIER = 20.0  # in typical marginal costs
 SAME_COST = 3e-7
 
 FIRST = settings()
 PROBING = settings(max_steps=30)
-COLD = settings(price=1e4, push=0.3)
-INSISTENT = settings(price=1e5, push=1.0, max_steps=100, longest_step=0.1)
+COLD = settings(penalty=1e4, push=0.3)
+INSISTENT = settings(penalty=1e5, push=1.0, max_steps=100, longest_step=0.1)
 CAREFUL = settings(
     push=0.3, max_steps=300, longest_step=0.1, correction=0.0, flow_alert=0.5, soft_pins=True
 )
@@ -59,9 +59,9 @@ class Solutions:
 class InteriorPoint:
     def __init__(self, grid: Grid, threads: int = 1) -> None:
         self.grid, self.threads = grid, threads
-        self.problem, self.equations = pose(grid), make_equations(grid)
+        (self.problem, sizes), self.equations = pose(grid), make_equations(grid)
         self._blocks = Buffers(partial(make_block, grid))
-        self._workspaces = Buffers(partial(make_workspace, self.problem))
+        self._workspaces = Buffers(partial(make_workspace, self.problem, sizes))
 
     def solve(
         self,
@@ -110,12 +110,19 @@ class InteriorPoint:
             self._try_again(FIRST, self.nominal, loads, edits, solutions.is_unsettled, solutions)
         for how in (CAREFUL, COLD, INSISTENT):
             # Where waste pays, the cost and the violation have several local minima.
-            slight = solutions.summary[:, VIOLATION] < DOUBTFUL * self.problem.exchange.load
+            slight = solutions.summary[:, VIOLATION] < DOUBTFUL * self.problem.load
             wanted = solutions.is_unsettled | ((solutions.found.wasteful > 0) & slight)
             if not wanted.any():
                 return
             start = self.nominal if how is INSISTENT else self.flat
             self._try_again(how, start, loads, edits, wanted, solutions)
+
+    def improve(self, loads: Floats, edits: Edits, solutions: Solutions) -> None:
+        """As `settle` does for the optima that may be local ones, and nothing for other rows."""
+        for how in (CAREFUL, COLD, INSISTENT):
+            if (wanted := solutions.is_optimal & (solutions.found.wasteful > 0)).any():
+                start = self.nominal if how is INSISTENT else self.flat
+                self._try_again(how, start, loads, edits, wanted, solutions)
 
     def check(self, loads: Floats, edits: Edits, states: Floats, summary: Floats) -> None:
         rows = np.arange(len(loads))
@@ -130,11 +137,12 @@ class InteriorPoint:
     @cached_property
     def flat(self) -> Start:
         grid = self.grid
-        price = np.repeat([[self.problem.exchange.cost_unit, 0.0]], grid.n_bus, 1)
+        price = np.repeat([[self.problem.cost_unit, 0.0]], grid.n_bus, 1)
         nothing = np.zeros((1, 0)), np.zeros(0, np.intp)
         return Start(flat_start(grid)[None], price, *nothing, np.ones(1), np.ones(1))
 
     @cached_property
+    @traced(None)
     def nominal(self) -> Start:
         """The optimum at nominal load if there is one, with the barrier that suits this grid."""
         loads = np.array(self.grid.nominal[None])
@@ -159,11 +167,11 @@ class InteriorPoint:
         return start._replace(barrier=np.array([BARRIERS[steps.argmin()]]))
 
     def weight_for(self, largest_multiplier: Floats) -> Floats:
-        """Of the cost, so that the weighted multipliers stay well under the price of violation.
+        """Of the cost, so that the weighted multipliers stay well under the penalty.
 
         Towards the edge of solvability multipliers grow without bound; weighted, they do not.
         """
-        largest = LARGEST_MULTIPLIER * self.problem.exchange.cost_unit
+        largest = LARGEST_MULTIPLIER * self.problem.cost_unit
         return 1 / np.hypot(1, largest_multiplier / largest)
 
     def _blank(self, count: int, duals: bool, state: Floats | None) -> Found:
@@ -186,18 +194,19 @@ class InteriorPoint:
     ) -> None:
         count, size = len(loads), len(self.problem.pattern.row)
         # Heavy loads take the most steps. Begun last, one would keep all the other lanes waiting.
-        weight = self.grid.demand_weight
-        order = np.argsort(-(loads[:, : len(weight)] @ weight))
+        order = np.argsort(-self.grid.total_load(loads))
         batch = Batch(loads, edits, start, found, order, np.zeros(1, np.intp))
         threads = max(1, min(self.threads, count, count * size // BLOCKS_PER_THREAD))
         width = LANES if count >= MIN_ROWS_FOR_LANES * threads else 1
 
+        trace, rounds = current_trace(), 1 + BLOCKS_PER_CALL // size
+
         def work() -> Iterator[None]:
             with self._workspaces.lent(width) as workspace:
-                while batch.taken[0] < count or workspace.standing.busy.any():
-                    advance(
-                        iterate(self.problem, workspace, how, batch, 1 + BLOCKS_PER_CALL // size)
-                    )
+                while batch.taken[0] < count or workspace.progress.busy.any():
+                    advance(iterate(self.problem, workspace, how, batch, 1 if trace else rounds))
+                    if trace:
+                        trace.note(self.problem, workspace, how, found)
                     yield
 
         share(work, threads)

@@ -2,113 +2,122 @@
 
 import numpy as np
 
+from opf_ray.exact.kinds import COUNT, LAST_ON_BRANCHES, OVERLOAD
 from opf_ray.exact.problem import Problem
-from opf_ray.kernels.factors import SIDE, Factors, make_factors
+from opf_ray.kernels.factors import Factors, make_factors
 from opf_ray.kernels.records import Ints, Lanes, Record
 from opf_ray.kernels.spans import lanes
 
 IDLE = -1
+BY_ANGLE, BY_NEAR, BY_FAR, BY_OVERLOAD = range(GRADIENT := 4)
 
 
 class Scenario(Record):
     """All but `demand` are parts of `parameters`: see `grid.edits.Parameters`."""
 
-    demand: Lanes
+    demand: Lanes  # [P, Q] of each bus in turn, like `fixed_demand` and `shunt`
     parameters: Lanes
-    bound: Lanes  # the lower and the upper one of each log vm, pg and qg
+    lower: Lanes  # of each log vm, pg and qg
+    upper: Lanes
+    cost_scale: Lanes
     admittance_scale: Lanes
     rate: Lanes
-    cost_scale: Lanes
     reference_angle: Lanes
+    is_rigid: Lanes
     energised: Lanes
+    fixed_demand: Lanes
+    shunt: Lanes
+    tie_ratio: Lanes
+    breakpoint: Lanes
+    slope_above: Lanes  # the cost of a unit above the breakpoint, and of one below
+    slope_below: Lanes
+    setting: Lanes
 
 
 class Limits(Record):
-    """excess(x) + slack - violation = 0, where a unit of violation has a price.
+    """excess(x) + slack - violation = 0, where a unit of violation has a penalty.
 
-    The multiplier and its `room` add up to that price. A lane leaves a limit out until it comes
-    near; until then all of these are zero.
+    `multiplier` belongs to the slack and `violation_multiplier` to the violation; they add up to
+    that penalty. A lane leaves a limit out until it comes near; until then all of these are zero.
     """
 
     watched: Lanes
     active: Ints  # the limits that some lane watches, ascending
-    counts: Ints  # of those: the bounds and kinks, and all
-    place: Ints  # of a bound's or kink's variable in a point
+    listed: Ints  # where each kind starts among those, and where the last one ends
     excess: Lanes
     slack: Lanes
     violation: Lanes
     multiplier: Lanes
-    room: Lanes
-    scale: Lanes  # 1 / (slack room + violation multiplier)
+    violation_multiplier: Lanes
+    scale: Lanes  # 1 / (slack violation_multiplier + violation multiplier)
     slack_step: Lanes
     violation_step: Lanes
     multiplier_step: Lanes
-    gradient: Lanes  # of an end's limit: by its angle, its own log vm and the other's
+    gradient: Lanes  # of an end's limit: by its angle, its own log vm, the other's, the overload
+    coupling: Lanes  # the Hessian between a branch's overload and the first three of those
 
 
-class Standing(Record):
+class Progress(Record):
     """One number for each lane."""
 
     row: Ints
     steps: Lanes
     busy: Lanes
     barrier: Lanes
-    cost_weight: Lanes  # falls where the price of violation is to rise
+    cost_weight: Lanes  # falls where the penalty is to rise
     damping: Lanes  # added to the Hessian's diagonal
     dual_left: Lanes  # the share of the start's dual residual that the steps have left
     cost: Lanes
-    cost_range: Lanes  # how much dearer any other dispatch could be
+    cost_range: Lanes  # how much more any other dispatch could cost
     gap: Lanes  # the sum of the complementary products
     products: Lanes  # their number
-    violation: Lanes  # summed over the limits
+    violation: Lanes  # summed over the firm limits
     worst_excess: Lanes
     infeasibility: Lanes  # the largest residual of a balance or of a limit's equation
-    unearned: Lanes  # what the imbalance and the violations are worth, at their prices
+    residual_cost: Lanes  # the imbalance and the violations, times their multipliers
     stationarity: Lanes
+    price_level: Lanes  # the mean size of the prices of P
+    first_price_level: Lanes
     stranded: Lanes  # the largest demand at a bus that no power reaches
+    primal_length: Lanes  # of the last step
+    dual_length: Lanes
 
 
 class Workspace(Record):
     scenario: Scenario
     limits: Limits
-    standing: Standing
+    progress: Progress
     factors: Factors
     point: Lanes
     residual: Lanes  # of stationarity and of the balance, laid out like a point
     step: Lanes
-    curvature: Lanes  # what bounds and costs add to the diagonal; 1 / that for pg and qg
+    curvature: Lanes  # what bounds and costs add to the diagonal; 1 / that once condensed
     magnitude: Lanes
     real: Lanes
     imag: Lanes
 
 
-def make_workspace(problem: Problem, width: int) -> Workspace:
-    n, entries = len(problem.exchange.bus), len(problem.supply.row)
-    branches, count = len(problem.circuit.between), len(problem.exchange.column)
+def make_workspace(problem: Problem, sizes: dict[str, int], width: int) -> Workspace:
+    n, start = len(problem.numbering.bus), problem.limits.start
+    count, overloads = start[-1], start[OVERLOAD + 1] - start[OVERLOAD]
 
-    parameters = lanes(len(problem.exchange.parameters), width)
-    parameters[:] = problem.exchange.parameters[:, None]
-    parts = np.split(parameters, np.cumsum([problem.first_kink, branches, branches, entries, n]))
-    names = ("bound", "admittance_scale", "rate", "cost_scale", "reference_angle", "energised")
-    scenario = Scenario(
-        demand=lanes(2 * n, width), parameters=parameters, **dict(zip(names, parts, strict=True))
-    )
-
-    places = np.r_[SIDE * np.arange(n) + 1, SIDE * n + np.arange(entries)]
+    parameters = lanes(len(problem.numbering.parameters), width)
+    parameters[:] = problem.numbering.parameters[:, None]
+    parts = dict(zip(sizes, np.split(parameters, np.cumsum(list(sizes.values()))), strict=False))
     limits = {name: lanes(count, width) for name in Limits.__annotations__} | {
         "watched": lanes(count, width, bool),
         "active": np.zeros(count),
-        "counts": np.zeros(2),
-        "place": np.r_[places.repeat(2), SIDE * n + problem.supply.kink_entry],
-        "gradient": lanes(3 * (count - problem.first_end), width),
+        "listed": np.zeros(COUNT + 1),
+        "gradient": lanes(GRADIENT * start[LAST_ON_BRANCHES + 1], width),
+        "coupling": lanes(BY_OVERLOAD * overloads, width),
     }
-    standing = {name: lanes(1, width) for name in Standing.__annotations__}
-    standing |= {"row": np.full(width, IDLE), "busy": lanes(1, width, bool)}
-    size = SIDE * n + entries
+    progress = {name: lanes(1, width) for name in Progress.__annotations__}
+    progress |= {"row": np.full(width, IDLE), "busy": lanes(1, width, bool)}
+    size = problem.circuit.first_overload + overloads
     return Workspace(
-        scenario=scenario,
+        scenario=Scenario(demand=lanes(2 * n, width), parameters=parameters, **parts),
         limits=Limits(**limits),
-        standing=Standing(**standing),
+        progress=Progress(**progress),
         factors=make_factors(problem.pattern, width),
         point=lanes(size, width),
         residual=lanes(size, width),

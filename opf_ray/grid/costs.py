@@ -4,7 +4,7 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats
 from opf_ray.common.errors import InputError
-from opf_ray.grid.model import Costs
+from opf_ray.grid.model import Costs, Grid
 
 # Published curves are rounded, so that equal slopes can seem to fall slightly.
 CONVEXITY_SLACK = 1e-4
@@ -49,6 +49,12 @@ class CostBuilder:
         lines = np.vstack([np.empty((0, 3)), *(self._lines[k] for k in sorted(self._lines))])
         owner, slope, intercept = lines.T.copy()
         return Costs(self._polynomial, owner.astype(np.intp), slope * self._base_mva, intercept)
+
+
+def hinge_cost(grid: Grid, generation: Floats) -> Floats:
+    hinges = grid.hinges
+    move = generation[..., hinges.generator] - hinges.power
+    return np.maximum(move * hinges.above, -move * hinges.below).sum(-1)
 
 
 def total_cost(costs: Costs, generation: Floats) -> Floats:

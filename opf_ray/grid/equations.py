@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from opf_ray.common.arrays import Complexes, Floats, Indices
-from opf_ray.grid.edits import Edits, Parameters
+from opf_ray.grid.edits import PER_BRANCH, TAP, Edits, Parameters
 from opf_ray.grid.model import Grid
 
 
@@ -51,9 +51,15 @@ def balance_jacobian(grid: Grid, state: Floats) -> sparse.csr_array:
 
 def end_flows(grid: Grid, state: Floats, parameters: Floats) -> tuple[Complexes, Floats]:
     """The power into each branch end, and the size of what its rating limits."""
-    ends, v = grid.ends, voltage(grid, state)
+    ends, v, at = grid.ends, voltage(grid, state), Parameters.of(grid)
     current = ends.y_self * v[:, ends.near] + ends.y_mutual * v[:, ends.far]
-    current *= np.tile(parameters[:, Parameters.of(grid).admittance_scale], 2)
+    if len(adjusted := grid.variations.adjusted):
+        settings = parameters[:, at.setting].reshape(len(parameters), -1, PER_BRANCH)
+        y = settings[..., 0:TAP:2] + 1j * settings[..., 1:TAP:2]
+        for side, own in enumerate((adjusted, len(at.rate) + adjusted)):
+            near, far = v[:, ends.near[own]], v[:, ends.far[own]]
+            current[:, own] = y[..., 2 * side] * near + y[..., 2 * side + 1] * far
+    current *= np.tile(parameters[:, at.admittance_scale], 2)
     power = v[:, ends.near] * current.conj()
     return power, np.abs(current if grid.flow_limit == "current" else power)
 
@@ -97,29 +103,48 @@ def excess(grid: Grid, loads: Floats, state: Floats) -> Floats:
     )
     angle = va[:, branches.source] - va[:, branches.target]
     beyond = np.maximum(angle - branches.angle_max, branches.angle_min - angle)
-    beyond = np.where(parameters[:, Parameters.of(grid).admittance_scale] > 0, beyond, -np.inf)
+    at = Parameters.of(grid)
+    beyond = np.where(parameters[:, at.admittance_scale] > 0, beyond, -np.inf)
 
-    injection = state[:, :n] ** 2 * grid.buses.shunt.conj() + power @ scatter(grid.ends.near, n).T
-    balance = np.hstack([injection.real, injection.imag]) + grid.fixed_demand
-    balance += loads @ scatter(grid.demand_row, 2 * n, grid.demand_weight).T
-    balance -= generation @ scatter(grid.generation_row, 2 * n).T
-    leader, follower, ratio, offset = grid.ties
+    injection = power @ scatter(grid.ends.near, n).T
+    balance = np.hstack([injection.real, injection.imag]) + parameters[:, at.fixed_demand]
+    balance += np.hstack([state[:, :n] ** 2, -(state[:, :n] ** 2)]) * parameters[:, at.shunt]
+    balance += grid.demand(loads) - generation @ scatter(grid.generation_row, 2 * n).T
+    leader, follower, _, offset = grid.possible_ties
+    ratio = parameters[:, at.tie_ratio]
+    untied = generation[:, follower] - ratio * generation[:, leader] - offset
     return np.hstack(
         [
             np.maximum(state - upper, lower - state)[:, grid.bounded],
             (flow - end_rates(grid, parameters))[:, grid.rated],
             beyond[:, grid.angled],
             np.abs(balance),
-            np.abs(generation[:, follower] - ratio * generation[:, leader] - offset),
+            np.where(np.isnan(ratio), 0, np.abs(untied)),
         ]
     )
+
+
+def take_penalty(grid: Grid, violations: Floats) -> float:
+    """What soft limits cost, given one row's positive `excess`, from which they are then struck."""
+    prices, count, penalty = grid.penalties, len(grid.branches.rate), 0.0
+    bounds, flows, angles, _ = np.split(
+        violations, np.cumsum([len(grid.bounded), len(grid.rated), len(grid.angled)])
+    )
+    if prices.voltage is not None:
+        soft = np.isin(grid.bounded, np.flatnonzero(grid.buses.vm_min < grid.buses.vm_max))
+        penalty, bounds[soft] = prices.voltage * bounds[soft].sum(), 0
+    if prices.overload is not None:
+        overload, by_angle = np.zeros(count), angles / angle_impedances(grid)[grid.angled]
+        np.maximum.at(overload, np.r_[grid.rated % count, grid.angled], np.r_[flows, by_angle])
+        penalty, flows[:], angles[:] = penalty + prices.overload * overload.sum(), 0, 0
+    return float(penalty)
 
 
 def one_sided_slack(
     grid: Grid, loads: Floats, state: Floats, column: Indices, sign: Floats
 ) -> Floats:
     """How far inside some of the inequalities each state is: their upper side where `sign` is 1."""
-    n, ends, branches = grid.n_bus, grid.ends, grid.branches
+    n, branches = grid.n_bus, grid.branches
     kind = np.searchsorted(np.cumsum([len(grid.bounded), len(grid.rated)]), column, "right")
     index = np.r_[grid.bounded, grid.rated, grid.angled][column]
     slack, parameters = np.empty((len(state), len(column))), parameters_of(grid, loads)
@@ -128,18 +153,31 @@ def one_sided_slack(
     at, side = index[kind == 0], sign[kind == 0]
     slack[:, kind == 0] = side * (np.where(side > 0, upper[:, at], lower[:, at]) - state[:, at])
     at = index[kind == 1]
-    near, far = (
-        state[:, bus] * np.exp(1j * state[:, n + bus]) for bus in (ends.near[at], ends.far[at])
-    )
-    flow = np.abs(ends.y_self[at] * near + ends.y_mutual[at] * far)
-    slack[:, kind == 1] = end_rates(grid, parameters)[:, at] - (
-        flow if grid.flow_limit == "current" else flow * abs(near)
-    )
+    flow = _flows_at(grid, state, parameters, at)
+    slack[:, kind == 1] = end_rates(grid, parameters)[:, at] - flow
     at, side = index[kind == 2], sign[kind == 2]
     angle = state[:, n + branches.source[at]] - state[:, n + branches.target[at]]
     limit = np.where(side > 0, branches.angle_max[at], branches.angle_min[at])
     slack[:, kind == 2] = side * (limit - angle)
     return slack
+
+
+def _flows_at(grid: Grid, state: Floats, parameters: Floats, at: Indices) -> Floats:
+    """Of a few branch ends, without the work for all the others where that can be spared."""
+    if len(grid.variations.adjusted):
+        return end_flows(grid, state, parameters)[1][:, at]
+    ends = grid.ends
+    near, far = (
+        state[:, bus] * np.exp(1j * state[:, grid.n_bus + bus])
+        for bus in (ends.near[at], ends.far[at])
+    )
+    current = np.abs(ends.y_self[at] * near + ends.y_mutual[at] * far)
+    return current if grid.flow_limit == "current" else current * abs(near)
+
+
+def angle_impedances(grid: Grid) -> Floats:
+    """Of each branch: the angle that counts as one p.u. of overload, which is what drives it."""
+    return np.abs(grid.branches.z_source)
 
 
 def flat_start(grid: Grid) -> Floats:

@@ -1,6 +1,7 @@
 """Compiles MATPOWER case data to a Grid."""
 
 import re
+from collections import Counter
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -13,18 +14,20 @@ from opf_ray.grid import model
 from opf_ray.grid.checks import check, check_size, refuse
 from opf_ray.grid.costs import CostBuilder
 from opf_ray.grid.matlab import FORMAT_1
+from opf_ray.grid.operation import anywhere, energised, operated, power_factors
 from opf_ray.grid.reading import USUAL, Reading
 
 COLUMNS = {
     "bus": "number kind pd qd gs bs area vm va base_kv zone vmax vmin",
-    "gen": "bus pg qg qmax qmin vg mbase status pmax pmin pc1 pc2 qc1min qc1max qc2min qc2max",
+    "gen": "bus pg qg qmax qmin vg mbase status pmax pmin pc1 pc2 qc1min qc1max qc2min qc2max "
+    "ramp_agc ramp_10 ramp_30",
     "branch": "source target r x b rate rate_b rate_c tap shift status angmin angmax",
     "dcline": "source target status pf pt qf qt vf vt pmin pmax qminf qmaxf qmint qmaxt "
     "loss0 loss1",
 }
 REQUIRED_WIDTH = {"bus": 13, "gen": 10, "branch": 11, "dcline": 17}
 UNUSED_COLUMNS = {"area", "vm", "base_kv", "zone", "pg", "qg", "vg", "mbase", "rate_b", "rate_c"}
-UNUSED_COLUMNS |= {"pf", "pt", "qf", "qt", "vf", "vt"}
+UNUSED_COLUMNS |= {"pf", "pt", "qf", "qt", "vf", "vt", "ramp_agc", "ramp_10", "ramp_30"}
 REFERENCE, ISOLATED = 3, 4
 PIECEWISE, POLYNOMIAL = 1, 2
 UNMODELLED = {
@@ -115,25 +118,22 @@ def compile_case(
     island = model.islands(len(numbers), source[closed], target[closed])
     sources = np.r_[gen_bus[running], terminals[:, linked].ravel()]
     supplied = np.isin(island, island[sources])
+    if reading.format is None:
+        p_range = np.r_[np.c_[gen.pmin, gen.pmax][running], _terminal_ranges(_rows(dcline, linked))]
+        supplied &= _has_purpose(bus, island, sources, *p_range.T)
     bus_labels = [f"bus {number}" for number in numbers]
     refuse(bus_labels, live & loaded & ~supplied, "load that no generator in service can reach")
     if (live & ~supplied).any():
         notes.append(f"bus {some(numbers[live & ~supplied])}: no load and no supply, left out")
     live &= supplied
     closed &= live[source]
+    running &= live[gen_bus]
     loaded &= live
     index = np.cumsum(live) - 1
 
     def units(chosen: Mask, lines: Mask) -> Units:
-        return _units(
-            case,
-            gen,
-            chosen,
-            dcline,
-            lines,
-            index[np.r_[gen_bus[chosen], terminals[:, lines].ravel()]],
-            reading,
-        )
+        at = np.r_[gen_bus[chosen], terminals[:, lines].ravel()]
+        return _units(case, gen, chosen, dcline, lines, index[at], np.radians(bus.va[at]), reading)
 
     def branches(chosen: Mask) -> tuple[model.Branches, tuple[str, ...]]:
         ends = source[chosen], target[chosen]
@@ -148,7 +148,7 @@ def compile_case(
         vm_max=bus.vmax[live],
         shunt=(bus.gs + 1j * bus.bs)[live] / base,
         fixed_demand=np.zeros(live.sum(), complex),
-        reference_angle=_reference_angles(bus, island, sources)[live],
+        reference_angle=np.where(bus.kind == REFERENCE, np.radians(bus.va), np.nan)[live],
     )
     loads = model.Loads(
         bus=index[loaded],
@@ -171,6 +171,8 @@ def compile_case(
         areas=tuple(f"area_{area:g}" for area in bus.area[loaded]),
         zones=tuple(f"zone_{zone:g}" for zone in bus.zone[loaded]),
         titles=tuple(f"bus_{number}={title.strip()}" for number, title in bus_titles),
+        keys=_keys(numbers, source, target, gen_bus),
+        kilovolts=tuple(np.nan_to_num(bus.base_kv[live]).tolist()),
     )
 
     # A spare with faulty data is no reason to refuse the grid.
@@ -184,15 +186,51 @@ def compile_case(
     spare = units(idle, linked & False)
     open_branches = branches(~closed & live[source] & live[target] & sound)
     spares = model.Spares(
-        spare.generators, spare.costs, model.Holds(), spare.names, spare.sign, *open_branches
+        spare.generators, spare.costs, spare.controls, spare.names, spare.sign, *open_branches
     )
-    parts = buses, own_branches, own.generators, own.costs, loads, names, own.links
-    return check(model.Grid(base, flow_limit, *parts, spares=spares))
+    bare = live & ~loaded
+    spare_loads = model.SpareLoads(
+        tuple(f"load_{number}" for number in numbers[bare]),
+        index[bare],
+        np.zeros(bare.sum(), complex),
+        np.ones(bare.sum()),
+    )
+    bands = model.Bands.of(buses.vm_min, buses.vm_max, buses.reference_angle)
+    parts = buses, own_branches, own.generators, own.costs, loads, names, own.controls, bands
+    grid = model.Grid(base, flow_limit, *parts, own.links, spares=spares, spare_loads=spare_loads)
+    return check(operated(grid))
+
+
+def _terminal_ranges(lines: SimpleNamespace) -> Floats:
+    """The least and the largest P of the from ends, and then of the to ends."""
+    return np.r_[np.c_[-lines.pmax, -lines.pmin], np.tile([-np.inf, np.inf], (len(lines.pmin), 1))]
+
+
+def _has_purpose(
+    bus: SimpleNamespace, island: Indices, sources: Indices, p_min: Floats, p_max: Floats
+) -> Mask:
+    """Buses that are energised, or whose island has a demand for which it should be."""
+    islands, every = island[None], np.ones((1, len(sources)), bool)
+    demands = anywhere(islands, slice(None), ((bus.pd != 0) | (bus.qd != 0))[None])
+    demands |= anywhere(islands, sources, (np.clip(0, p_min, p_max) != 0)[None])
+    injects, draws = (bus.pd < 0)[None], demands | (bus.gs != 0)
+    return (energised(islands, sources, every, (p_max > 0)[None], injects, draws) | demands)[0]
+
+
+def _keys(numbers: Indices, source: Indices, target: Indices, gen_bus: Indices) -> tuple[str, ...]:
+    """Parallel branches, and the generators of one bus, count from 1 in the file's order."""
+    seen, keys = Counter[tuple[int, ...]](), []
+    for kind, places in (("branch", np.c_[source, target]), ("gen", gen_bus[:, None])):
+        for row, at in enumerate(numbers[places].tolist(), 1):
+            seen[key := tuple(sorted(at))] += 1
+            keys.append(f"{kind}_{row}={'_'.join(map(str, (*at, seen[key])))}")
+    return tuple(keys)
 
 
 class Units(NamedTuple):
     generators: model.Generators
     costs: model.Costs
+    controls: model.Controls
     links: model.Links
     names: tuple[str, ...]
     sign: Floats
@@ -205,6 +243,7 @@ def _units(
     dcline: SimpleNamespace,
     linked: Mask,
     bus: Indices,
+    angle: Floats,
     reading: Reading,
 ) -> Units:
     """The generators, then the from ends and the to ends of the DC lines."""
@@ -226,10 +265,22 @@ def _units(
     return Units(
         generators,
         _costs(case, running, linked, base),
+        model.Controls.usual(
+            len(bus),
+            angle=angle,
+            ties_q=reading.ties_loads & (np.arange(len(bus)) < count),
+            ramp=np.r_[_hourly_ramps(_rows(gen, running)) / base, free, free],
+        ),
         model.Links(first, first + len(first), lines.loss1 - 1, -lines.loss0 / base),
         (*names, *ends),
         np.repeat([1.0, -1.0], [count, 2 * len(rows)]),
     )
+
+
+def _hourly_ramps(gen: SimpleNamespace) -> Floats:
+    """From the longest span for which the file gives one."""
+    rates = [2 * gen.ramp_30, 6 * gen.ramp_10, 60 * gen.ramp_agc]
+    return np.select([rate > 0 for rate in rates], rates, np.inf)
 
 
 def _check_fields(case: dict[str, Any], reading: Reading) -> list[str]:
@@ -318,14 +369,6 @@ def _find_buses(numbers: Indices, wanted: Floats, field: str) -> Indices:
     return np.array([position[number] for number in wanted], np.intp)
 
 
-def _reference_angles(bus: SimpleNamespace, island: Indices, gen_bus: Indices) -> Floats:
-    """An island with no reference bus takes the bus of its first generator."""
-    reference = bus.kind == REFERENCE
-    for candidate in gen_bus[np.unique(island[gen_bus], return_index=True)[1]]:
-        reference[candidate] |= not reference[island == island[candidate]].any()
-    return np.where(reference, np.radians(bus.va), np.nan)
-
-
 def _branches(
     branch: SimpleNamespace, source: Indices, target: Indices, base: float
 ) -> model.Branches:
@@ -346,7 +389,15 @@ def _branches(
         angle_max=np.where(free | (branch.angmax >= 360), np.inf, np.radians(branch.angmax)),
         end_share=np.ones((len(rate), 2)),
         rating=rate,
+        emergency=_emergency_share(branch),
     )
+
+
+def _emergency_share(branch: SimpleNamespace) -> Floats:
+    """RATE_C is the emergency rating, and RATE_B the short-term one."""
+    given = np.where(branch.rate_c > 0, branch.rate_c, np.nan_to_num(branch.rate_b))
+    is_given = (given > 0) & (branch.rate > 0) & np.isfinite(branch.rate)
+    return np.divide(given, branch.rate, out=np.ones(len(given)), where=is_given)
 
 
 def _generators(
@@ -359,13 +410,10 @@ def _generators(
             bottom = gen.qc1min + along * (gen.qc2min - gen.qc1min)
             cuts = (gen.pc1 != gen.pc2) & ((top < gen.qmax) | (bottom > gen.qmin))
             refuse(names, cuts, "PQ capability curves are not modelled")
-        # MATPOWER's dispatchable load keeps the power factor of its limits.
-        tied = ties_loads & (gen.pmin < 0) & (gen.pmax == 0) & ((gen.qmin != 0) | (gen.qmax != 0))
-        q_per_p = np.where(tied, (gen.qmin + gen.qmax) / gen.pmin, np.nan)
-    unclear = tied & (((gen.qmin != 0) & (gen.qmax != 0)) | ~np.isfinite(q_per_p))
+    lower, upper = np.r_[gen.pmin, gen.qmin], np.r_[gen.pmax, gen.qmax]
+    q_per_p, unclear = power_factors(lower, upper, np.full(len(bus), ties_loads))
     refuse(names, unclear, "a dispatchable load needs finite limits, with Qmin or Qmax zero")
-    lower, upper = np.r_[gen.pmin, gen.qmin] / base, np.r_[gen.pmax, gen.qmax] / base
-    return model.Generators(bus, lower, upper, q_per_p)
+    return model.Generators(bus, lower / base, upper / base, q_per_p)
 
 
 def _costs(case: dict[str, Any], running: Mask, linked: Mask, base: float) -> model.Costs:

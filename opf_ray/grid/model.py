@@ -10,7 +10,7 @@ import hashlib
 import re
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -25,9 +25,10 @@ FlowLimit = Literal["current", "power"]
 # The fingerprint leaves these out, so that a grid without the others keeps that of format 1.
 NOT_THE_PROBLEM = (
     *(f"names.{name}" for name in ("grid", "notes", "branches", "areas", "zones", "titles")),
-    *("spares", "holds", "branches.rating"),
+    *("names.keys", "names.kilovolts", "branches.rating", "branches.emergency"),
+    *("spares", "spare_loads", "controls", "bands", "taps", "drawn_outages", "added_loads"),
 )
-OPTIONAL = ("links", "varied", "idle")
+OPTIONAL = ("links", "varied", "idle", "hinges", "penalties")
 SWITCHABLE = re.compile(r"(branch|line|trafo|trafo3w) (\d+)")
 
 
@@ -39,8 +40,14 @@ def _no_floats() -> Floats:
     return np.zeros(0)
 
 
+def _no_complexes() -> Complexes:
+    return np.zeros(0, complex)
+
+
 @dataclass(frozen=True, eq=False)
 class Buses:
+    """With everything in service. `operation` derives the limits and references from `Bands`."""
+
     vm_min: Floats
     vm_max: Floats
     shunt: Complexes  # admittance to ground
@@ -65,6 +72,14 @@ class Branches:
     angle_max: Floats
     end_share: Floats  # [branches, 2]: the rate at each end, over `rate`; inf if none holds there
     rating: Floats  # what a loading of 100% means, where `rate` allows less or more
+    emergency: Floats  # the rate after an outage, over `rate`
+
+    def admittances(self) -> tuple[Complexes, Complexes]:
+        """`y_self` and `y_mutual` of `Ends`."""
+        ratio = self.tap * np.exp(1j * self.shift)
+        own = (1 / self.z_source + self.y_source) / self.tap**2, 1 / self.z_target + self.y_target
+        mutual = -1 / self.z_source / ratio.conj(), -1 / self.z_target / ratio
+        return np.concatenate(own, -1), np.concatenate(mutual, -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,16 +103,89 @@ class Links:
 
 
 @dataclass(frozen=True, eq=False)
-class Holds:
-    """Limits on a bus that last only while one of its generators is in service."""
+class Controls:
+    """What each generator means to its bus and its island while it is in service."""
+
+    forms_grid: Mask  # it can energise an island
+    is_slack: Mask
+    angle: Floats  # its bus's, if it is the reference
+    setpoint: Floats  # of the voltage; NaN if it has none
+    holds_setpoint: Mask  # whatever the limits say
+    is_machine: Mask  # a pandapower gen
+    vm_min: Floats  # limits that it adds to its bus's own
+    vm_max: Floats
+    is_fixed: Mask  # its P is given, and its P limits mean nothing
+    ties_q: Mask  # while it can only consume, it keeps the power factor of its limits
+    has_cost: Mask
+    is_relief: Mask  # no generator, but the shedding of a load
+    ramp: Floats  # for each hour; inf if unlimited
+    ward_bus: Indices  # an extended ward's demand and shunt, which go out with it
+    ward_demand: Complexes
+    ward_shunt: Complexes
+
+    @classmethod
+    def usual(cls, count: int, **given: Any) -> "Controls":
+        """Of plain generators, but for what is `given`."""
+        flags = dict.fromkeys(
+            ("is_slack", "holds_setpoint", "is_machine", "is_fixed", "is_relief"), False
+        )
+        usual = flags | {"forms_grid": True, "ties_q": False, "has_cost": True, "angle": 0.0}
+        usual |= {"setpoint": np.nan, "vm_min": -np.inf, "vm_max": np.inf, "ramp": np.inf}
+        usual |= {"ward_bus": 0, "ward_demand": 0j, "ward_shunt": 0j}
+        return cls(
+            **{name: np.full(count, given.get(name, v), type(v)) for name, v in usual.items()}
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """What the source says of each of `Names.buses` itself."""
+
+    vm_min: Floats
+    vm_max: Floats
+    reference_angle: Floats  # NaN unless it is a reference whichever generators run
+    emergency_min: Floats  # after an outage; NaN if the source gives none
+    emergency_max: Floats
+    one_reference: bool = False  # of several slacks in an island, only the first keeps its angle
+
+    @classmethod
+    def of(cls, vm_min: Floats, vm_max: Floats, angle: Floats, **more: Any) -> "Bands":
+        return cls(vm_min, vm_max, angle, *np.full((2, len(vm_min)), np.nan), **more)  # type: ignore[misc]
+
+
+@dataclass(frozen=True, eq=False)
+class Taps:
+    """A transformer's windings at each position of its tap changer."""
+
+    branch: tuple[str, ...] = ()  # the winding's name
+    position: Floats = field(default_factory=_no_floats)  # NaN without a tap changer
+    is_nominal: Floats = field(default_factory=_no_floats)
+    z_source: Complexes = field(default_factory=_no_complexes)
+    z_target: Complexes = field(default_factory=_no_complexes)
+    y_source: Complexes = field(default_factory=_no_complexes)
+    y_target: Complexes = field(default_factory=_no_complexes)
+    tap: Floats = field(default_factory=_no_floats)
+    shift: Floats = field(default_factory=_no_floats)
+    added_shift: Floats = field(default_factory=_no_floats)  # the tap changer's part of `shift`
+
+
+@dataclass(frozen=True, eq=False)
+class Hinges:
+    """Costs of leaving a given power, for each p.u. above and below it."""
 
     generator: Indices = field(default_factory=_no_indices)
-    vm_min: Floats = field(default_factory=_no_floats)
-    vm_max: Floats = field(default_factory=_no_floats)
-    pinned: Floats = field(default_factory=_no_floats)  # a voltage that beats all limits, or NaN
-    angle: Floats = field(default_factory=_no_floats)  # NaN unless it is a reference
-    bus_min: Floats = field(default_factory=_no_floats)  # the bus's own limits
-    bus_max: Floats = field(default_factory=_no_floats)
+    power: Floats = field(default_factory=_no_floats)
+    above: Floats = field(default_factory=_no_floats)
+    below: Floats = field(default_factory=_no_floats)
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """Prices at which limits give way, for each p.u. and hour. None keeps them firm."""
+
+    shed: float | None = None
+    overload: float | None = None
+    voltage: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +223,8 @@ class Names:
     areas: tuple[str, ...] = ()  # of each load: "area_1"
     zones: tuple[str, ...] = ()
     titles: tuple[str, ...] = ()  # what the user calls an element: "load_3=Bakery"
+    keys: tuple[str, ...] = ()  # an element by its buses and its id: "branch_3=101_102_1"
+    kilovolts: tuple[float, ...] = ()  # of each of `buses`
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,11 +233,22 @@ class Spares:
 
     generators: Generators
     costs: Costs
-    holds: Holds
+    controls: Controls
     generator_names: tuple[str, ...]
     generator_sign: Floats
     branches: Branches
     branch_names: tuple[str, ...]
+    held_open: tuple[str, ...] = ()  # branches that an open switch keeps out whatever their status
+
+
+@dataclass(frozen=True, eq=False)
+class SpareLoads:
+    """Demand that is no input until a table gives it a column: a store, or a bus without load."""
+
+    names: tuple[str, ...] = ()
+    bus: Indices = field(default_factory=_no_indices)
+    nominal: Complexes = field(default_factory=_no_complexes)  # part of `Buses.fixed_demand`
+    weight: Floats = field(default_factory=_no_floats)
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,11 +274,18 @@ class Grid:
     costs: Costs
     loads: Loads
     names: Names
+    controls: Controls
+    bands: Bands
     links: Links = field(default_factory=Links)
-    holds: Holds = field(default_factory=Holds)
+    hinges: Hinges = field(default_factory=Hinges)
+    penalties: Penalties = Penalties()
+    taps: Taps = field(default_factory=Taps)
+    spare_loads: SpareLoads = field(default_factory=SpareLoads)
     spares: Spares | None = None
     varied: tuple[str, ...] = ()  # the columns of the inputs that follow the loads
     idle: tuple[str, ...] = ()  # spares that were taken in; they are off unless a scenario says so
+    added_loads: tuple[str, ...] = ()  # spare loads that were taken in
+    drawn_outages: tuple[str, ...] = ()  # those that sampling draws, if not every single one
 
     def __post_init__(self) -> None:
         for leaf in flatten(self).values():
@@ -207,6 +315,11 @@ class Grid:
         from opf_ray.grid.variations import Variations
 
         return Variations(self)
+
+    @property
+    def further_columns(self) -> tuple[str, ...]:
+        """With these, `varying` makes this grid from the one that was read."""
+        return (*(f"{name}_p_mw" for name in self.added_loads), *self.varied)
 
     @cached_property
     def nominal(self) -> Floats:
@@ -242,20 +355,14 @@ class Grid:
     @cached_property
     def ends(self) -> Ends:
         b = self.branches
-        ratio = b.tap * np.exp(1j * b.shift)
-        return Ends(
-            near=np.r_[b.source, b.target],
-            far=np.r_[b.target, b.source],
-            y_self=np.r_[(1 / b.z_source + b.y_source) / b.tap**2, 1 / b.z_target + b.y_target],
-            y_mutual=np.r_[-1 / b.z_source / ratio.conj(), -1 / b.z_target / ratio],
-            rate=(b.rate * b.end_share.T).ravel(),
-        )
+        near, far = np.r_[b.source, b.target], np.r_[b.target, b.source]
+        return Ends(near, far, *b.admittances(), rate=(b.rate * b.end_share.T).ravel())
 
     @cached_property
     def bounded(self) -> Indices:
         """Entries of the state that have a bound."""
         given = np.flatnonzero(np.isfinite(self.lower) | np.isfinite(self.upper))
-        return np.union1d(given, 2 * self.n_bus + self.variations.limited)
+        return np.union1d(given, self.variations.limited)
 
     @cached_property
     def rated(self) -> Indices:
@@ -276,7 +383,21 @@ class Grid:
     @cached_property
     def ties(self) -> tuple[Indices, Indices, Floats, Floats]:
         """Leader, follower, ratio, offset: in [pg, qg], follower = offset + ratio * leader."""
-        tied, links = self.tied, self.links
+        return self._ties(self.tied)
+
+    @cached_property
+    def possible_ties(self) -> tuple[Indices, Indices, Floats, Floats]:
+        """With those that only a scenario's limits may make; their ratio is NaN."""
+        (p_min, q_min), (p_max, q_max) = (
+            limits.reshape(2, -1) for limits in (self.generators.lower, self.generators.upper)
+        )
+        may_tie = (
+            self.controls.ties_q & ((p_min < 0) | (p_max <= 0)) & ((q_min == 0) | (q_max == 0))
+        )
+        return self._ties(np.union1d(self.tied, np.flatnonzero(may_tie & bool(self.varied))))
+
+    def _ties(self, tied: Indices) -> tuple[Indices, Indices, Floats, Floats]:
+        links = self.links
         return (
             np.r_[tied, links.source],
             np.r_[self.n_gen + tied, links.target],
@@ -288,6 +409,12 @@ class Grid:
     def n_limit(self) -> int:
         """Inequalities, in the order used everywhere: bounds, flows, angles."""
         return len(self.bounded) + len(self.rated) + len(self.angled)
+
+    @cached_property
+    def inequalities(self) -> Indices:
+        """Where each lies among [the state, each end's flow, each branch's angle]."""
+        first_angle = self.n_state + len(self.ends.rate)
+        return np.r_[self.bounded, self.n_state + self.rated, first_angle + self.angled]
 
     @cached_property
     def generation_row(self) -> Indices:
@@ -305,6 +432,16 @@ class Grid:
     def demand_weight(self) -> Floats:
         return np.pad(np.repeat(self.loads.weight, 2), (0, len(self.varied)))
 
+    def total_load(self, loads: Floats) -> Floats:
+        """The P that each row's loads draw, less what its fixed renewables give."""
+        return loads[..., : len(self.loads.nominal) : 2] @ self.loads.weight
+
+    def demand(self, loads: Floats) -> Floats:
+        """[P, Q] that each row's loads draw at each bus."""
+        count = len(self.loads.nominal)
+        entries = self.demand_weight[:count], (np.arange(count), self.demand_row[:count])
+        return loads[..., :count] @ sparse.csr_array(entries, (count, 2 * self.n_bus))
+
     @cached_property
     def fixed_demand(self) -> Floats:
         return np.r_[self.buses.fixed_demand.real, self.buses.fixed_demand.imag]
@@ -318,7 +455,8 @@ class Grid:
         """Equal for grids that pose the same problem under the same element numbers."""
         digest = hashlib.sha256()
         for path, leaf in flatten(self).items():
-            if path.startswith(NOT_THE_PROBLEM) or (path.startswith(OPTIONAL) and not len(leaf)):
+            is_absent = path.startswith(OPTIONAL) and (leaf is None or not np.size(leaf))
+            if path.startswith(NOT_THE_PROBLEM) or is_absent:
                 continue
             if path == "branches.end_share" and (leaf == 1).all():
                 continue

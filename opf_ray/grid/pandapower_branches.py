@@ -12,16 +12,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import _init_runopp_options
+from pandapower.build_branch import _calc_trafo3w_parameter, _calc_trafo_parameter
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch as br
 from pandapower.pypower import idx_bus as bs
 
 from opf_ray.common.arrays import Floats
 from opf_ray.common.errors import InputError
-from opf_ray.grid.model import Branches, Buses
+from opf_ray.grid.model import Branches, Buses, Taps, branch_id
 from opf_ray.grid.pandapower_tables import column
 from opf_ray.grid.spares import pick
 
+MOST_TAP_POSITIONS = 200
 WINDINGS = ("hv", "mv", "lv")
 # Of `net.user_pf_options`: those that shape the network, and those that only steer the iteration.
 HONOURED = {
@@ -44,6 +46,9 @@ class PassiveNetwork:
     branch_names: tuple[str, ...]
     spare_branches: Branches
     spare_names: tuple[str, ...]
+    held_open: tuple[str, ...]  # spares that a switch keeps out
+    taps: Taps
+    kilovolts: Floats  # of each node
     node_of_bus: dict[int, int]  # buses that are in service and supplied
     node_of_xward: dict[int, int]
 
@@ -90,9 +95,54 @@ def passive_network(original: Any, dispatched_storage: Any, *, as_format_1: bool
         tuple(names[is_closed]),
         pick(branches, is_spare),
         tuple(names[is_spare]),
+        _behind_open_switches(net, names[is_spare]),
+        _taps(net, whole, names),
+        bus[:, bs.BASE_KV],
         {int(index): int(node[index]) for index in live if 0 <= node[index] < count},
         {int(index): int(node[aux]) for index, aux in xwards if 0 <= node[aux] < count},
     )
+
+
+def _behind_open_switches(net: Any, names: np.ndarray) -> tuple[str, ...]:
+    tables = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+    opened = net.switch[~net.switch.closed.astype(bool) & net.switch.et.isin(tables)]
+    ids = {f"{tables[et]}_{at}" for et, at in zip(opened.et, opened.element, strict=True)}
+    return tuple(sorted(ids.intersection(map(branch_id, names))))
+
+
+def _taps(net: Any, whole: dict[str, Any], names: np.ndarray) -> Taps:
+    """pandapower's own numbers for every position, so that no rule of a tap changer is restated."""
+    found: list[dict[str, Any]] = []
+    scratch = whole | {"branch": whole["branch"].copy()}
+    for table, convert in (("trafo", _calc_trafo_parameter), ("trafo3w", _calc_trafo3w_parameter)):
+        if not len(rows := net[table]):
+            continue
+        own = np.arange(*net._pd2ppc_lookups["branch"][table])
+        nominal, low, high = (column(rows, f"tap_{k}", np.nan) for k in ("pos", "min", "max"))
+        count = int(min((high - low).fillna(-1).max() + 1, MOST_TAP_POSITIONS))
+        for step in range(-1, count):
+            position = nominal if step < 0 else low + step
+            is_new = (position <= high) & (position != nominal) & nominal.notna() | (step < 0)
+            rows["tap_pos"] = position.where(is_new, nominal)
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")
+                    convert(net, scratch)
+            except (UserWarning, ValueError, KeyError):  # a table without this position
+                continue
+            kept = np.resize(is_new.to_numpy(bool), len(own))
+            at = pick(_branches(scratch["branch"][own].real, 1.0), kept)
+            given = np.radians(rows.shift_degree.to_numpy(float))[kept] if table == "trafo" else 0
+            found.append(
+                vars(at)
+                | {"branch": names[own[kept]], "added_shift": at.shift - given}
+                | {"position": np.resize(position.to_numpy(float), len(own))[kept]}
+                | {"is_nominal": np.full(kept.sum(), float(step < 0))}
+            )
+    if not found:
+        return Taps()
+    joined = {name: np.concatenate([part[name] for part in found]) for name in vars(Taps())}
+    return Taps(**joined | {"branch": tuple(joined["branch"])})
 
 
 def _options(net: Any) -> dict[str, Any]:
@@ -141,6 +191,7 @@ def _branches(table: Floats, base: float) -> Branches:
         angle_max=unlimited,
         end_share=np.ones((len(table), 2)),
         rating=rate,
+        emergency=np.ones(len(table)),
     )
 
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opf_ray.common.arrays import Floats
+from opf_ray.common.arrays import Floats, Indices
 from opf_ray.common.errors import InputError, some
 from opf_ray.grid import model
 from opf_ray.grid.checks import check
 from opf_ray.grid.costs import CostBuilder
+from opf_ray.grid.operation import nominal_voltages, operated
 from opf_ray.grid.pandapower_branches import PassiveNetwork, passive_network
 from opf_ray.grid.pandapower_tables import SIGN, check_tables, column
 from opf_ray.grid.reading import USUAL, Reading
-from opf_ray.grid.spares import held
 
 FORMAT_1_VOLTAGE_LIMITS = (0.0, 2.0)  # of a bus without any
 
@@ -57,12 +57,11 @@ def _compile(net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading)
         weight=(-inputs.sign * inputs.scaling).to_numpy(float),
         renewable=(inputs.table == "sgen").to_numpy(bool),
     )
-    own = _own_limits(net, network, reading)
-    units = units if reading.as_format_1 else _held_if_unbounded(units, own, network, notes)
-    generators, holds = _generators(units, base), _holds(units, own, notes)
+    _note_pins(units, notes)
     costs = _costs(net, units, reading, notes)
     numbered = list(network.node_of_bus.values())
-    unnumbered = np.setdiff1d(np.arange(len(own.vm_min)), numbered)
+    unnumbered = np.setdiff1d(np.arange(len(network.buses.vm_min)), numbered)
+    nodes = np.r_[numbered, unnumbered].astype(np.intp)
     zones = net.bus.get("zone", pd.Series(None, net.bus.index))[inputs.bus]
     areas = net.bus.get("area", pd.Series(None, net.bus.index))[inputs.bus]
     titled = [
@@ -75,7 +74,7 @@ def _compile(net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading)
             *(f"bus_{index}" for index in network.node_of_bus),
             *(f"aux_{k}" for k in range(len(unnumbered))),
         ),
-        bus_index=np.r_[numbered, unnumbered].astype(np.intp),
+        bus_index=nodes,
         generators=tuple(units.index),
         generator_sign=units.sign.to_numpy(float),
         loads=tuple(inputs.index),
@@ -86,6 +85,7 @@ def _compile(net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading)
         titles=tuple(
             f"{element}={title}" for element, title in titled if isinstance(title, str) and title
         ),
+        kilovolts=tuple(network.kilovolts[nodes].tolist()),
     )
     try:
         spare_costs = _costs(net, idle, reading, [])
@@ -95,15 +95,46 @@ def _compile(net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading)
     spares = model.Spares(
         _generators(idle, base),
         spare_costs,
-        _holds(idle, own, None),
+        _controls(net, idle, network, reading),
         tuple(idle.index),
         idle.sign.to_numpy(float),
         network.spare_branches,
         network.spare_names,
+        network.held_open,
     )
     links = model.Links(first, first + len(first), ratio, offset / base)
-    parts = held(own, generators.bus, holds), network.branches, generators, costs, loads, names
-    return model.Grid(base, flow_limit, *parts, links, holds, spares)
+    stores = elements[~elements.dispatched & elements.running & (elements.table == "storage")]
+    grid = model.Grid(
+        *(base, flow_limit, network.buses, network.branches, _generators(units, base), costs),
+        *(
+            loads,
+            names,
+            _controls(net, units, network, reading),
+            _bands(net, network, nodes, reading),
+        ),
+        links=links,
+        taps=network.taps,
+        spares=spares,
+        spare_loads=_spare_loads(stores, loads, network, base),
+    )
+    if held := [units.index[k] for k in np.flatnonzero(nominal_voltages(grid).is_held)]:
+        note = f"{some(held)}: held at vm_pu, as no bus has a max_vm_pu"
+        grid = replace(grid, names=replace(names, notes=(*names.notes, note)))
+    return operated(grid)
+
+
+def _spare_loads(
+    stores: pd.DataFrame, loads: model.Loads, network: PassiveNetwork, base: float
+) -> model.SpareLoads:
+    loaded = set(loads.bus[~loads.renewable].tolist())
+    bare = {f"bus_{k}": node for k, node in network.node_of_bus.items() if node not in loaded}
+    power = stores.p.to_numpy(float) + 1j * np.nan_to_num(stores.q.to_numpy(float))
+    return model.SpareLoads(
+        (*stores.index, *bare),
+        np.array([*stores.node, *bare.values()], np.intp),
+        np.r_[power / base, np.zeros(len(bare))],
+        np.r_[stores.scaling.to_numpy(float), np.ones(len(bare))],
+    )
 
 
 def _group(kind: str, value: Any) -> str:
@@ -188,6 +219,9 @@ def _elements(net: Any, name: str, network: PassiveNetwork, notes: list[str]) ->
             "q": column(table, "q_mvar", np.nan),
             "scaling": column(table, "scaling", 1.0),
             "pinned": column(table, "vm_pu", np.nan).where(~controllable & holds_voltage),
+            "fixed": ~controllable & (name in ("gen", "xward")),
+            "ward_demand": column(table, "ps_mw", 0.0) + 1j * column(table, "qs_mvar", 0.0),
+            "ward_shunt": column(table, "pz_mw", 0.0) - 1j * column(table, "qz_mvar", 0.0),
             "vm_min": column(table, "min_vm_pu", -np.inf),
             "vm_max": column(table, "max_vm_pu", np.inf),
         },
@@ -204,53 +238,53 @@ def _elements(net: Any, name: str, network: PassiveNetwork, notes: list[str]) ->
     return found.set_axis([f"{name}_{index}" for index in table.index])
 
 
-def _own_limits(net: Any, network: PassiveNetwork, reading: Reading) -> model.Buses:
-    """Only those that the user gave. Buses that closed switches join keep the tightest."""
-    table, nodes = net.bus.loc[list(network.node_of_bus)], list(network.node_of_bus.values())
-    vm_min, vm_max = np.zeros(len(network.buses.vm_min)), np.full(len(network.buses.vm_min), np.inf)
+def _bands(net: Any, network: PassiveNetwork, nodes: Indices, reading: Reading) -> model.Bands:
+    """Only the limits that the user gave."""
+    table = net.bus.loc[list(network.node_of_bus)]
+    vm_min, vm_max = np.zeros(len(nodes)), np.full(len(nodes), np.inf)
     if reading.as_format_1:
-        vm_min[:], vm_max[:] = network.buses.vm_min, network.buses.vm_max
-        vm_min[nodes], vm_max[nodes] = FORMAT_1_VOLTAGE_LIMITS
-    np.maximum.at(vm_min, nodes, column(table, "min_vm_pu", 0.0).to_numpy())
-    np.minimum.at(vm_max, nodes, column(table, "max_vm_pu", np.inf).to_numpy())
-    return replace(network.buses, vm_min=vm_min, vm_max=vm_max)
+        vm_min, vm_max = network.buses.vm_min[nodes], network.buses.vm_max[nodes]
+        vm_min[: len(table)], vm_max[: len(table)] = FORMAT_1_VOLTAGE_LIMITS
+    given = slice(len(table))
+    vm_min[given] = np.maximum(vm_min[given], column(table, "min_vm_pu", 0.0))
+    vm_max[given] = np.minimum(vm_max[given], column(table, "max_vm_pu", np.inf))
+    no_angle = np.full(len(nodes), np.nan)
+    return model.Bands.of(vm_min, vm_max, no_angle, one_reference=reading.format != 2)
 
 
-def _held_if_unbounded(
-    units: pd.DataFrame, buses: model.Buses, network: PassiveNetwork, notes: list[str]
-) -> pd.DataFrame:
-    """With no upper limit anywhere, a higher voltage would always lower the losses.
-
-    A held slack keeps one gen's voltage near its own, but several can raise theirs together.
-    """
-    island = model.islands(len(buses.vm_min), network.branches.source, network.branches.target)
-    node = units.node.to_numpy(np.intp)
-    limits = units.pinned.notna() | np.isfinite(units.vm_max)
-    bounded = np.r_[island[np.isfinite(buses.vm_max)], island[node[limits]]]
-    free = units.angle.notna() & ~np.isin(island[node], bounded)
-    rising = (units.table == "gen") & np.isinf(units.q_max) & ~limits
-    rising &= ~np.isin(island[node], island[np.isfinite(buses.vm_max)])
-    free |= rising & (rising.sum() > 1)
-    if free.any():
-        notes.append(f"{some(units.index[free])}: held at vm_pu, as no bus has a max_vm_pu")
-    return units.assign(pinned=units.pinned.mask(free, units.setpoint))
+def _note_pins(units: pd.DataFrame, notes: list[str]) -> None:
+    pinned = units.dropna(subset="pinned")
+    for _, group in pinned.groupby("node"):
+        if group.pinned.nunique() > 1:
+            raise InputError(f"{some(group.index)} hold one bus at different voltages")
+    if slacks := list(pinned.index[pinned.table == "ext_grid"]):
+        notes.append(f"{some(slacks)}: the voltage is pinned to vm_pu; controllable=True frees it")
 
 
-def _holds(units: pd.DataFrame, buses: model.Buses, notes: list[str] | None) -> model.Holds:
-    """Without `notes`, the units are spares."""
-    if notes is not None:
-        pinned = units.dropna(subset="pinned")
-        for _, group in pinned.groupby("node"):
-            if group.pinned.nunique() > 1:
-                raise InputError(f"{some(group.index)} hold one bus at different voltages")
-        if slacks := list(pinned.index[pinned.table == "ext_grid"]):
-            notes.append(
-                f"{some(slacks)}: the voltage is pinned to vm_pu; controllable=True frees it"
-            )
-    limits = units[["vm_min", "vm_max", "pinned", "angle"]].to_numpy(float)
-    holding = np.flatnonzero(np.isfinite(limits).any(1))
-    node = units.node.to_numpy(np.intp)[holding]
-    return model.Holds(holding, *limits[holding].T.copy(), buses.vm_min[node], buses.vm_max[node])  # type: ignore[call-arg]
+def _controls(
+    net: Any, units: pd.DataFrame, network: PassiveNetwork, reading: Reading
+) -> model.Controls:
+    """As in a power flow, only an ext_grid or a gen can energise an island."""
+    # The angle that pandapower gives a slack's bus, which honours the net's options.
+    converted = network.buses.reference_angle[units.node.to_numpy(np.intp)]
+    angle = np.where(np.isnan(converted), units.angle.fillna(0.0), converted)
+    ward = {
+        name: column(units, name, 0j) / float(net.sn_mva) for name in ("ward_demand", "ward_shunt")
+    }
+    return model.Controls.usual(
+        len(units),
+        forms_grid=units.table.isin(["ext_grid", "gen"]),
+        is_slack=units.angle.notna(),
+        angle=angle,
+        setpoint=units.pinned if reading.as_format_1 else units.setpoint,
+        holds_setpoint=units.pinned.notna(),
+        is_machine=units.table == "gen",
+        vm_min=units.vm_min,
+        vm_max=units.vm_max,
+        is_fixed=column(units, "fixed", False),
+        ward_bus=units.bus.map(network.node_of_bus).fillna(0),
+        **ward,
+    )
 
 
 def _costs(net: Any, units: pd.DataFrame, reading: Reading, notes: list[str]) -> model.Costs:

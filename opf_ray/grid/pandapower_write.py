@@ -1,50 +1,113 @@
 """Writes a solved scenario back into a pandapower net."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from opf_ray.common.errors import InputError
-from opf_ray.grid.model import Grid
-from opf_ray.grid.variations import IN_SERVICE, switchable_generators
+from opf_ray.grid.changes import RowValues
+from opf_ray.grid.checks import bus_names
+from opf_ray.grid.relief import fixed_buses
+from opf_ray.grid.solved_row import SolvedRow
+from opf_ray.grid.variations import IN_SERVICE, SHIFT, TAP_POSITION, parts_of, switchable_generators
 
 WRITTEN = {
     "ext_grid": ("vm_pu", "va_degree"),
-    "gen": ("p_mw", "scaling", "vm_pu"),
+    "gen": ("p_mw", "scaling", "vm_pu", "slack"),
     "xward": (),
     **dict.fromkeys(("sgen", "load", "storage"), ("p_mw", "q_mvar", "scaling")),
 }
+ADDED = "added by opf-ray"  # the name of a load that stands for what the net has no element for
+Cell = tuple[Any, int, str, Any]  # a table, an index, a column and its value
 
 
-def write_scenario(net: Any, grid: Grid, values: Mapping[str, float]) -> None:
-    """Set the inputs and the dispatch from one row of a table, so that `runpp` reproduces it."""
-    changes = []
-    for name in (*grid.names.loads, *switchable_generators(grid)):
-        kind, table, index = _find(net, name)
-        if f"bus_{table.bus[index]}_vm_pu" not in values:
+def write_scenario(net: Any, row: SolvedRow) -> None:
+    """Set the inputs and the dispatch, so that `runpp` reproduces the row."""
+    grid = row.grid
+    added = {name: power for name, power in _served(row) if name.startswith("bus")}
+    for bus, k in zip(fixed_buses(grid), range(len(grid.loads.bus), len(row.lost)), strict=True):
+        if row.lost[k] and row.state[bus]:
+            name = bus_names(grid)[bus]
+            added[name] = added.get(name, 0) - row.lost[k] * row.demand[k] * grid.base_mva
+    cells = [*_loads(net, row), *_generators(net, row), *_dc_lines(net, row), *_settings(net, row)]
+    buses = {_find(net, name)[2]: power for name, power in added.items()}
+    for table, index, key, value in cells:
+        table.loc[index, key] = value
+    _replace_added_loads(net, buses)
+
+
+def _served(row: SolvedRow) -> Iterator[tuple[str, complex]]:
+    count = len(row.grid.loads.bus)
+    powers = row.inputs[: 2 * count].reshape(-1, 2) @ [1, 1j] * row.grid.base_mva
+    return zip(row.grid.names.loads, powers * (1 - row.lost[:count]), strict=True)
+
+
+def _loads(net: Any, row: SolvedRow) -> Iterator[Cell]:
+    for name, power in _served(row):
+        if not name.startswith("bus"):
+            _, table, index = _find(net, name)
+            yield from ((table, index, "p_mw", power.real), (table, index, "q_mvar", power.imag))
+
+
+def _voltage(row: SolvedRow, bus: int) -> dict[str, float]:
+    """A dead bus has none."""
+    vm, va = row.state[bus], np.degrees(row.state[row.grid.n_bus + bus])
+    return {"vm_pu": vm, "va_degree": va} if vm else {}
+
+
+def _generators(net: Any, row: SolvedRow) -> Iterator[Cell]:
+    """A gen is the slack of an island that has no other."""
+    grid, known = row.grid, set(switchable_generators(row.grid))
+    running = RowValues(grid, row.inputs[None]).running[0]
+    wants_slack = ~np.isnan(row.part("reference_angle"))
+    is_ext_grid = np.char.startswith(grid.names.generators, "ext_grid")
+    wants_slack[grid.generators.bus[is_ext_grid & running]] = False
+    for unit, name in enumerate(grid.names.generators):
+        if name not in known:
+            continue
+        (kind, table, index), bus = _find(net, name), grid.generators.bus[unit]
+        if f"bus_{table.bus[index]}" not in grid.names.buses:
             raise InputError(f"{name} is not in this net as it was in the solver's grid")
-        bus = f"bus_{table.bus[index]}"
-        new = {"p_mw": values[f"{name}_p_mw"], "q_mvar": values[f"{name}_q_mvar"]}
-        if name in grid.names.generators and kind not in ("ext_grid", "xward"):
-            scaling = table.scaling[index] or 1.0
-            new = {key: value / scaling for key, value in new.items()} | {"scaling": scaling}
-        if values[f"{bus}_vm_pu"]:  # a dead bus has none
-            new |= {"vm_pu": values[f"{bus}_vm_pu"], "va_degree": values[f"{bus}_va_degree"]}
-        changes += [(table, index, key, new[key]) for key in WRITTEN[kind] if key in new]
-    for sender in (grid.names.generators[k] for k in grid.links.source):
-        name, end = sender.rsplit("_", 1)
+        scaling = (table.scaling[index] or 1.0) if "scaling" in WRITTEN[kind] else 1.0
+        power = row.generation[unit] * grid.names.generator_sign[unit] * grid.base_mva / scaling
+        new = {"p_mw": power.real, "q_mvar": power.imag, "scaling": scaling} | _voltage(row, bus)
+        if kind == "gen":
+            new["slack"] = bool(wants_slack[bus] and running[unit])
+            wants_slack[bus] &= not new["slack"]
+        yield from ((table, index, key, new[key]) for key in WRITTEN[kind] if key in new)
+
+
+def _dc_lines(net: Any, row: SolvedRow) -> Iterator[Cell]:
+    grid, links = row.grid, row.grid.links
+    is_cut = np.isnan(row.part("tie_ratio")[::-1][: len(links.source)][::-1])
+    for sender, receiver, cut in zip(links.source, links.target, is_cut, strict=True):
+        name, end = grid.names.generators[sender].rsplit("_", 1)
         _, table, index = _find(net, name)
         # runpp takes 0 for the reverse direction.
-        sent = max(values[f"{sender}_p_mw"], 1e-12)
-        changes.append((table, index, "p_mw", sent if end == "from" else -sent))
-        for end in ("from", "to"):
-            voltage = values[f"bus_{table[f'{end}_bus'][index]}_vm_pu"]
-            changes.append((table, index, f"vm_{end}_pu", voltage))
-    for name in grid.varied:
-        if name.endswith(IN_SERVICE):
-            _, table, index = _find(net, name.removesuffix(f"_{IN_SERVICE}"))
-            changes.append((table, index, IN_SERVICE, bool(values[name])))
-    for table, index, key, value in changes:
-        table.loc[index, key] = value
+        sent = max(-row.generation[sender].real * grid.base_mva, 1e-12)
+        yield table, index, "p_mw", sent if end == "from" else -sent
+        yield table, index, IN_SERVICE, not cut
+        for unit in () if cut else (sender, receiver):
+            end = grid.names.generators[unit].rsplit("_", 1)[1]
+            yield table, index, f"vm_{end}_pu", row.state[grid.generators.bus[unit]]
+
+
+def _settings(net: Any, row: SolvedRow) -> Iterator[Cell]:
+    grid = row.grid
+    values = (row.inputs * grid.input_unit)[len(grid.loads.nominal) :]
+    for (name, kind), value in zip(map(parts_of, grid.varied), values, strict=True):
+        if kind in (IN_SERVICE, TAP_POSITION, SHIFT):
+            _, table, index = _find(net, name)
+            yield table, index, kind, bool(value) if kind == IN_SERVICE else value
+
+
+def _replace_added_loads(net: Any, powers: dict[int, complex]) -> None:
+    from pandapower import create_load
+
+    net.load.drop(net.load.index[net.load.name == ADDED], inplace=True)
+    for bus, power in powers.items():
+        create_load(net, bus, power.real, power.imag, name=ADDED)
 
 
 def _find(net: Any, name: str) -> tuple[str, Any, int]:

@@ -8,7 +8,11 @@ class Reading:
     dc_lines: bool = True
     ties_loads: bool = True  # a generator that can only consume keeps its power factor
     needs_costs: bool = True
-    as_format_1: bool = False  # with the limits that stored runs of that format assumed
+    format: int | None = None  # with the choices on which stored work of that format rests
+
+    @property
+    def as_format_1(self) -> bool:
+        return self.format == 1
 
 
 USUAL = Reading()

@@ -1,23 +1,14 @@
-"""Picks and joins parts of grids: spares come in, and what a scenario switches off goes out."""
+"""Picks and joins parts of grids, so that spares can come in."""
 
+from collections.abc import Sequence
 from dataclasses import fields, replace
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices, Mask
-from opf_ray.grid.edits import Parameters
-from opf_ray.grid.model import (
-    Buses,
-    Costs,
-    Generators,
-    Grid,
-    Holds,
-    Links,
-    Loads,
-    Spares,
-    branch_id,
-)
+from opf_ray.grid.model import Controls, Costs, Generators, Grid, Loads, branch_id
+from opf_ray.grid.operation import operated
 
 T = TypeVar("T")
 
@@ -27,14 +18,14 @@ def pick(record: T, kept: Mask | Indices) -> T:
     return type(record)(**{name: values[kept] for name, values in vars(record).items()})
 
 
-def _join(first: T, second: T) -> T:
+def join(first: T, second: T) -> T:
     names = (field.name for field in fields(first))  # type: ignore[arg-type]
     return type(first)(*(np.concatenate([getattr(first, n), getattr(second, n)]) for n in names))
 
 
 def pick_units(
-    generators: Generators, costs: Costs, holds: Holds, kept: Indices
-) -> tuple[Generators, Costs, Holds]:
+    generators: Generators, costs: Costs, controls: Controls, kept: Indices
+) -> tuple[Generators, Costs, Controls]:
     """In the order given."""
     count = len(generators.bus)
     entries = np.r_[kept, count + kept]
@@ -42,7 +33,6 @@ def pick_units(
     number[entries] = np.arange(len(entries))
     lines = np.flatnonzero(number[costs.line_owner] >= 0)
     lines = lines[np.argsort(number[costs.line_owner[lines]], kind="stable")]
-    holds = pick(holds, number[holds.generator] >= 0)
     return (
         Generators(
             generators.bus[kept],
@@ -56,25 +46,27 @@ def pick_units(
             costs.line_slope[lines],
             costs.line_intercept[lines],
         ),
-        replace(holds, generator=number[holds.generator]),
+        pick(controls, kept),
     )
 
 
-def _join_units(grid: Grid, spares: Spares) -> tuple[Generators, Costs, Holds]:
-    ours, theirs = grid.n_gen, len(spares.generator_names)
+def join_units(
+    grid: Grid, generators: Generators, costs: Costs, controls: Controls
+) -> tuple[Generators, Costs, Controls]:
+    """These after the grid's own."""
+    ours, theirs = grid.n_gen, len(generators.bus)
     # Joined, the entries lie as [pg, qg, their pg, their qg].
     order = np.r_[np.arange(ours), 2 * ours + np.arange(theirs)]
     order = np.r_[order, order + np.repeat([ours, theirs], [ours, theirs])]
-    terms = max(costs.polynomial.shape[1] for costs in (grid.costs, spares.costs))
+    terms = max(own.polynomial.shape[1] for own in (grid.costs, costs))
     first, second = (
         replace(
-            costs,
-            polynomial=np.pad(costs.polynomial, ((0, 0), (0, terms - costs.polynomial.shape[1]))),
+            own, polynomial=np.pad(own.polynomial, ((0, 0), (0, terms - own.polynomial.shape[1])))
         )
-        for costs in (grid.costs, spares.costs)
+        for own in (grid.costs, costs)
     )
-    costs = _join(first, replace(second, line_owner=second.line_owner + 2 * ours))
-    generators = _join(grid.generators, spares.generators)
+    costs = join(first, replace(second, line_owner=second.line_owner + 2 * ours))
+    generators = join(grid.generators, generators)
     return (
         replace(generators, lower=generators.lower[order], upper=generators.upper[order]),
         replace(
@@ -82,8 +74,15 @@ def _join_units(grid: Grid, spares: Spares) -> tuple[Generators, Costs, Holds]:
             polynomial=costs.polynomial[order],
             line_owner=np.argsort(order)[costs.line_owner],
         ),
-        _join(grid.holds, replace(spares.holds, generator=spares.holds.generator + ours)),
+        join(grid.controls, controls),
     )
+
+
+def without_costs(costs: Costs, entries: Indices) -> Costs:
+    polynomial, kept = costs.polynomial.copy(), ~np.isin(costs.line_owner, entries)
+    polynomial[entries] = 0
+    lines = costs.line_owner[kept], costs.line_slope[kept], costs.line_intercept[kept]
+    return Costs(polynomial, *lines)
 
 
 def spare_names(grid: Grid) -> tuple[list[str], list[str]]:
@@ -107,100 +106,44 @@ def take_in(grid: Grid, wanted: set[str]) -> Grid:
     units = np.flatnonzero([name in taken for name in spares.generator_names])
     branches = np.flatnonzero([branch_id(name) in taken for name in spares.branch_names])
     kept = np.r_[np.arange(grid.n_gen), grid.n_gen + units]
-    generators, costs, holds = pick_units(*_join_units(grid, spares), kept)
+    joined = join_units(grid, spares.generators, spares.costs, spares.controls)
+    generators, costs, controls = pick_units(*joined, kept)
     names = replace(
         grid.names,
         generators=(*grid.names.generators, *(spares.generator_names[k] for k in units)),
         generator_sign=np.r_[grid.names.generator_sign, spares.generator_sign[units]],
         branches=(*grid.names.branches, *(spares.branch_names[k] for k in branches)),
     )
-    return replace(
+    wider = replace(
         grid,
-        buses=held(grid.buses, generators.bus, holds),
         generators=generators,
         costs=costs,
-        holds=holds,
-        branches=_join(grid.branches, pick(spares.branches, branches)),
+        controls=controls,
+        branches=join(grid.branches, pick(spares.branches, branches)),
         names=names,
         idle=(*grid.idle, *taken),
     )
+    return operated(wider)
 
 
-def held(buses: Buses, bus_of_generator: Indices, holds: Holds) -> Buses:
-    """The buses' limits while all these generators are in service."""
-    at, pins, refers = (
-        bus_of_generator[holds.generator],
-        ~np.isnan(holds.pinned),
-        ~np.isnan(holds.angle),
+def take_in_loads(grid: Grid, wanted: Sequence[str]) -> Grid:
+    """The named spare loads follow the grid's own. No scale of all loads acts on a store."""
+    if not wanted:
+        return grid
+    spares, names, old = grid.spare_loads, grid.names, grid.buses.fixed_demand
+    taken = [spares.names.index(name) for name in wanted]
+    bus, nominal, weight = spares.bus[taken], spares.nominal[taken], spares.weight[taken]
+    fixed = old.copy()
+    np.subtract.at(fixed, bus, nominal * weight)
+    fixed[np.abs(fixed) < 1e-12 * np.abs(old)] = 0  # what rounding left
+    powers: Floats = np.c_[nominal.real, nominal.imag].ravel()
+    is_store = np.array([name.startswith("storage") for name in wanted])
+    groups = {key: getattr(names, key) for key in ("areas", "zones")}
+    groups = {key: own and (*own, *[""] * len(taken)) for key, own in groups.items()}
+    return replace(
+        grid,
+        buses=replace(grid.buses, fixed_demand=fixed),
+        loads=join(grid.loads, Loads(bus, powers, weight, is_store)),
+        names=replace(names, loads=(*names.loads, *wanted), **groups),
+        added_loads=(*grid.added_loads, *wanted),
     )
-    vm_min, vm_max, angle = buses.vm_min.copy(), buses.vm_max.copy(), buses.reference_angle.copy()
-    np.maximum.at(vm_min, at, holds.vm_min)
-    np.minimum.at(vm_max, at, holds.vm_max)
-    vm_min[at[pins]] = vm_max[at[pins]] = holds.pinned[pins]
-    angle[at[refers]] = np.where(
-        np.isnan(angle[at[refers]]), holds.angle[refers], angle[at[refers]]
-    )
-    return replace(buses, vm_min=vm_min, vm_max=vm_max, reference_angle=angle)
-
-
-class Edited(NamedTuple):
-    """One scenario's own grid, with no further inputs, and where its parts lie in the whole."""
-
-    grid: Grid
-    buses: Indices
-    entries: Indices  # of the state
-    loads: Indices  # of the inputs
-    limits: Indices  # of the inequalities; -1 where the whole has no such limit
-
-
-def edited(grid: Grid, parameters: Floats) -> Edited:
-    at, n = Parameters.of(grid), grid.n_bus
-    live, closed = parameters[at.energised] > 0, parameters[at.admittance_scale] > 0
-    number, buses = np.cumsum(live) - 1, np.flatnonzero(live)
-    units, loads = np.flatnonzero(live[grid.generators.bus]), np.flatnonzero(live[grid.loads.bus])
-    scale, costs = parameters[at.cost_scale], grid.costs
-    generators, costs, _ = pick_units(
-        replace(grid.generators, lower=parameters[at.lower], upper=parameters[at.upper]),
-        Costs(
-            costs.polynomial * scale[:, None],
-            costs.line_owner,
-            costs.line_slope * scale[costs.line_owner],
-            costs.line_intercept * scale[costs.line_owner],
-        ),
-        Holds(),
-        units,
-    )
-    branches = pick(replace(grid.branches, rate=parameters[at.rate]), closed)
-    links = pick(grid.links, np.isin(grid.links.source, units) & np.isin(grid.links.target, units))
-    inputs = np.c_[2 * loads, 2 * loads + 1].ravel()
-    limits = {
-        name: parameters[getattr(at, name)] for name in ("vm_min", "vm_max", "reference_angle")
-    }
-    own = Grid(
-        grid.base_mva,
-        grid.flow_limit,
-        pick(replace(grid.buses, **limits), buses),
-        replace(branches, source=number[branches.source], target=number[branches.target]),
-        replace(generators, bus=number[generators.bus]),
-        costs,
-        Loads(
-            number[grid.loads.bus[loads]],
-            grid.loads.nominal[inputs],
-            grid.loads.weight[loads],
-            grid.loads.renewable[loads],
-        ),
-        grid.names,
-        Links(*np.searchsorted(units, [links.source, links.target]), links.ratio, links.offset),  # type: ignore[call-arg]
-    )
-    entries = np.r_[buses, n + buses, 2 * n + units, 2 * n + grid.n_gen + units]
-    kept, count = np.flatnonzero(closed), len(closed)
-    column = np.full(grid.n_state + 3 * count, -1)
-    first_angle = grid.n_state + 2 * count
-    column[np.r_[grid.bounded, grid.n_state + grid.rated, first_angle + grid.angled]] = range(
-        grid.n_limit
-    )
-    ends = np.r_[kept, count + kept]
-    places = np.r_[
-        entries[own.bounded], grid.n_state + ends[own.rated], first_angle + kept[own.angled]
-    ]
-    return Edited(own, buses, entries, inputs, column[places])

@@ -1,32 +1,34 @@
-"""Inputs beyond the loads: what is in service, generators' limits and costs, and ratings.
+"""Inputs beyond the loads: which columns a grid takes, and what each of them names.
 
 Each is a column of the user's table, and an entry of a scenario's vector after the loads.
 """
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.common.errors import InputError
-from opf_ray.grid.edits import Parameters
-from opf_ray.grid.model import Grid
-from opf_ray.grid.spares import spare_names, take_in
-from opf_ray.grid.topology import Change, split_islands
+from opf_ray.grid.model import Grid, Hinges, branch_id
+from opf_ray.grid.spares import spare_names, take_in, take_in_loads, without_costs
 
-IN_SERVICE, MIN_P, MAX_P, COST_SCALE, RATE_SCALE = KINDS = (
-    "in_service",
-    "min_p_mw",
-    "max_p_mw",
-    "cost_scale",
-    "rate_scale",
+IN_SERVICE, MIN_P, MAX_P, COST_SCALE, MIN_Q, MAX_Q, SCHEDULE, UP_PRICE, DOWN_PRICE = (
+    OF_GENERATORS
+) = (
+    *("in_service", "min_p_mw", "max_p_mw", "cost_scale", "min_q_mvar", "max_q_mvar"),
+    *("schedule_p_mw", "up_price", "down_price"),
 )
-OF_GENERATORS, OF_BRANCHES = KINDS[:4], (IN_SERVICE, RATE_SCALE)
-COLUMN = re.compile(rf"([a-z0-9_]+_\d+)_({'|'.join(KINDS)})")
+RATE_SCALE, TAP_RATIO, SHIFT, TAP_POSITION = "rate_scale", "tap_ratio", "shift_degree", "tap_pos"
+MIN_VM, MAX_VM = OF_BUSES = "min_vm_pu", "max_vm_pu"
+OF_REDISPATCH, SETTINGS = (SCHEDULE, UP_PRICE, DOWN_PRICE), (TAP_RATIO, SHIFT, TAP_POSITION)
+KINDS = (*OF_GENERATORS, RATE_SCALE, *SETTINGS, *OF_BUSES)
+# Training's physics follows these. A row that changes any other takes steps of the exact solver.
+LEARNT = (IN_SERVICE, MIN_P, MAX_P, COST_SCALE, RATE_SCALE, MIN_Q, MAX_Q)
+COLUMN = re.compile(rf"([a-z0-9_]+?_\d+)_({'|'.join(KINDS)})")
+DEFAULT_MOVE_PRICE = 1.0
 
 
 def switchable_generators(grid: Grid) -> list[str]:
@@ -40,163 +42,195 @@ def switchable_branches(grid: Grid) -> list[str]:
 
 
 def outage_elements(grid: Grid, kind: str) -> list[str]:
-    """Those in service, of the kind "branches", "generators" or "all"."""
+    """Of the kind "branches", "generators" or "all". Spares count once a table has named them."""
     generators = [] if kind == "branches" else switchable_generators(grid)
-    branches = [] if kind == "generators" else switchable_branches(grid)
-    return [name for name in (*branches, *generators) if name not in grid.idle]
+    return [*([] if kind == "generators" else switchable_branches(grid)), *generators]
 
 
 def possible_columns(grid: Grid) -> list[str]:
     generators, branches = spare_names(grid)
+    branches = [*switchable_branches(grid), *branches]
+    taps = grid.taps
+    changers = dict.fromkeys(
+        branch_id(name) for name, at in zip(taps.branch, taps.position, strict=True) if at == at
+    )
     return [
         f"{element}_{kind}"
         for elements, kinds in (
             ([*switchable_generators(grid), *generators], OF_GENERATORS),
-            ([*switchable_branches(grid), *branches], OF_BRANCHES),
+            (branches, (IN_SERVICE, RATE_SCALE)),
+            ([name for name in branches if name.startswith("branch")], (TAP_RATIO,)),
+            ([name for name in branches if name.startswith(("branch", "trafo_"))], (SHIFT,)),
+            ([name for name in branches if name in changers], (TAP_POSITION,)),
+            ([name for name in grid.names.buses if name.startswith("bus")], OF_BUSES),
         )
         for element in elements
         for kind in kinds
     ]
 
 
-def varying(grid: Grid, columns: Sequence[str]) -> Grid:
-    """The grid with these of its `possible_columns` among its inputs, and the spares they name."""
-    known = set(grid.varied)
-    if not (columns := [name for name in dict.fromkeys(columns) if name not in known]):
+def spare_load_columns(grid: Grid) -> list[str]:
+    return [f"{name}_p_mw" for name in grid.spare_loads.names if name not in grid.added_loads]
+
+
+def varying(grid: Grid, columns: Iterable[str]) -> Grid:
+    """The grid with these columns among its inputs, and with the spares that they name."""
+    known, loads = set(grid.further_columns), set(spare_load_columns(grid))
+    new = [name for name in dict.fromkeys(columns) if name not in known]
+    grid = take_in_loads(grid, [name.removesuffix("_p_mw") for name in new if name in loads])
+    if not (new := [name for name in new if name not in loads]):
         return grid
-    wider = take_in(grid, {_parts(name)[0] for name in columns})
-    statuses = (f"{name}_{IN_SERVICE}" for name in wider.idle)
-    return replace(wider, varied=tuple(dict.fromkeys([*grid.varied, *columns, *statuses])))
+    grid = take_in(grid, {parts_of(name)[0] for name in new})
+    grid = _scheduled(grid, [name for name, kind in map(parts_of, new) if kind == SCHEDULE])
+    statuses = (f"{name}_{IN_SERVICE}" for name in grid.idle)
+    return replace(grid, varied=tuple(dict.fromkeys([*grid.varied, *new, *statuses])))
 
 
-def _parts(column: str) -> tuple[str, str]:
-    match = COLUMN.fullmatch(column)
-    assert match is not None, column
+def _scheduled(grid: Grid, names: Sequence[str]) -> Grid:
+    """These generators cost only their move from a schedule."""
+    if not names:
+        return grid
+    units, old = np.array([grid.names.generators.index(name) for name in names]), grid.hinges
+    lower, upper = grid.generators.lower[units], grid.generators.upper[units]
+    middle = np.clip(
+        np.nan_to_num(lower / 2, neginf=0) + np.nan_to_num(upper / 2, posinf=0), lower, upper
+    )
+    price = np.full(len(units), DEFAULT_MOVE_PRICE * grid.base_mva)
+    hinges = Hinges(
+        np.r_[old.generator, units],
+        np.r_[old.power, middle],
+        np.r_[old.above, price],
+        np.r_[old.below, price],
+    )
+    has_cost = grid.controls.has_cost | np.isin(np.arange(grid.n_gen), units)
+    return replace(
+        grid,
+        costs=without_costs(grid.costs, np.r_[units, grid.n_gen + units]),
+        hinges=hinges,
+        controls=replace(grid.controls, has_cost=has_cost),
+    )
+
+
+def parts_of(column: str) -> tuple[str, str]:
+    """The element and the kind."""
+    if (match := COLUMN.fullmatch(column)) is None:
+        raise InputError(f"{column} is no input of this grid")
     return match[1], match[2]
 
 
+def _pairs(elements: Sequence[str], names: Sequence[str]) -> tuple[Indices, Indices]:
+    """Each place in `elements`, with every place in `names` that has the same name."""
+    places = defaultdict(list)
+    for k, name in enumerate(names if elements else ()):
+        places[name].append(k)
+    pairs = [(at, k) for at, name in enumerate(elements) for k in places.get(name, ())]
+    columns, found = np.array(pairs, np.intp).reshape(-1, 2).T
+    return columns, found
+
+
 class Variations:
+    """Values are per unit, and count power as generation."""
+
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
-        parts = [_parts(name) for name in grid.varied]
-        self.kind = np.array([kind for _, kind in parts], str)
-        number = {name: k for k, name in enumerate(grid.names.generators)} if parts else {}
-        self.generator = np.array([number.get(name, -1) for name, _ in parts], np.intp)
-        windings = defaultdict(list)
-        for k, name in enumerate(grid.branch_ids if parts else ()):
-            windings[name].append(k)
-        pairs = [(at, k) for at, (name, _) in enumerate(parts) for k in windings.get(name, ())]
-        self._branch_column, self._branch = np.array(pairs, np.intp).reshape(-1, 2).T
+        elements = [parts_of(name)[0] for name in grid.varied]
+        self.kind = kind = np.array([parts_of(name)[1] for name in grid.varied], str)
+        self._branches = _pairs(elements, grid.branch_ids if elements else ())
+        self._buses = _pairs(elements, grid.names.buses)
+        columns, units = _pairs(elements, grid.names.generators)
+        self.generator = np.full(len(kind), -1)
+        self.generator[columns] = units
 
-        is_power = np.isin(self.kind, (MIN_P, MAX_P))
-        sign = grid.names.generator_sign[self.generator]
-        self.unit = np.where(is_power, sign * grid.base_mva, 1.0)
-        # A load's largest consumption is its least generation.
-        self.is_upper = is_power & ((self.kind == MAX_P) == (sign > 0))
-        self.is_lower = is_power & ~self.is_upper
-        self.is_status = self.kind == IN_SERVICE
-        idle = set(grid.idle)
-        self.nominal = np.array(
-            [float(kind != IN_SERVICE or name not in idle) for name, kind in parts]
+        sign, base = grid.names.generator_sign[self.generator], grid.base_mva
+        is_limit, is_most = (
+            np.isin(kind, k) for k in ((MIN_P, MAX_P, MIN_Q, MAX_Q), (MAX_P, MAX_Q))
         )
+        is_price = np.isin(kind, (UP_PRICE, DOWN_PRICE))
+        self.unit = np.select(
+            [is_limit | (kind == SCHEDULE), is_price, kind == SHIFT],
+            [sign * base, 1 / base, 180 / np.pi],
+            1.0,
+        )
+        # A load's largest consumption is its least generation.
+        self.is_upper = is_limit & (is_most == (sign > 0))
+        self.is_lower = is_limit & ~self.is_upper
+        self.is_above = is_price & ((kind == UP_PRICE) == (sign > 0))
+        self.is_below = is_price & ~self.is_above
+        self.is_status = kind == IN_SERVICE
+        self.is_reactive = np.isin(kind, (MIN_Q, MAX_Q))
+        # A generator that is not controllable keeps its P, as it would if the net were edited.
+        self.is_ignored = is_limit & ~self.is_reactive & grid.controls.is_fixed[self.generator]
+        self.adjusted = np.unique(self.branches(*SETTINGS)[1])
+        self.nominal = self._nominal(elements)
+
+    def _nominal(self, elements: list[str]) -> Floats:
+        grid, idle, kind = self._grid, set(self._grid.idle), self.kind
+        nominal = np.where(self.is_status, [name not in idle for name in elements], 1.0)
+        nominal[self.is_above | self.is_below] = DEFAULT_MOVE_PRICE * grid.base_mva
         ends = ((self.is_lower, grid.generators.lower), (self.is_upper, grid.generators.upper))
         for chosen, limits in ends:
-            self.nominal[chosen] = limits[self.generator[chosen]]
+            nominal[chosen] = limits[(self.generator + grid.n_gen * self.is_reactive)[chosen]]
+        for (columns, places), values in (
+            (self.hinges(kind == SCHEDULE), grid.hinges.power),
+            (self.buses(MIN_VM), grid.bands.vm_min),
+            (self.buses(MAX_VM), grid.bands.vm_max),
+            (self.branches(TAP_RATIO), grid.branches.tap),
+            (self.branches(SHIFT), grid.branches.shift - self.at_nominal_tap("added_shift")),
+            (self.branches(TAP_POSITION), self.at_nominal_tap("position")),
+        ):
+            nominal[columns] = values[places]
+        return nominal
+
+    def at_nominal_tap(self, name: str) -> Floats:
+        """A field of `Taps` for each branch; 0 for one that has none."""
+        taps, names = self._grid.taps, self._grid.names.branches
+        values = np.zeros(len(self._grid.branches.rate))
+        rows, branches = _pairs(taps.branch if len(self.adjusted) else (), names)
+        chosen = taps.is_nominal[rows] > 0
+        values[branches[chosen]] = getattr(taps, name)[rows[chosen]]
+        return values
 
     @property
     def limited(self) -> Indices:
-        """The entries of [pg, qg] whose limits vary."""
+        """The entries of the state whose limits vary."""
+        grid = self._grid
         switched = self.generator[self.is_status & (self.generator >= 0)]
-        limited = self.generator[self.is_lower | self.is_upper]
-        return np.unique(np.r_[limited, switched, self._grid.n_gen + switched])
+        entries = np.r_[
+            self.entries(self.is_lower | self.is_upper)[1], switched, grid.n_gen + switched
+        ]
+        buses = grid.names.bus_index[self.buses(*OF_BUSES)[1]]
+        return np.unique(np.r_[buses, 2 * grid.n_bus + entries])
 
-    def branches(self, kind: str) -> tuple[Indices, Indices]:
-        """Columns of one kind, and the branch that each acts on."""
-        chosen = self.kind[self._branch_column] == kind
-        return self._branch_column[chosen], self._branch[chosen]
+    def branches(self, *kinds: str) -> tuple[Indices, Indices]:
+        """Columns of these kinds, and the branch that each acts on. Windings share a column."""
+        return self._of_kinds(self._branches, kinds)
+
+    def buses(self, *kinds: str) -> tuple[Indices, Indices]:
+        """Likewise, with places in `Names.buses`."""
+        return self._of_kinds(self._buses, kinds)
+
+    def _of_kinds(
+        self, pairs: tuple[Indices, Indices], kinds: Sequence[str]
+    ) -> tuple[Indices, Indices]:
+        chosen = np.isin(self.kind, kinds)[pairs[0]]
+        return pairs[0][chosen], pairs[1][chosen]
 
     def generators(self, chosen: Mask) -> tuple[Indices, Indices]:
-        columns = np.flatnonzero(chosen & (self.generator >= 0))
+        columns = np.flatnonzero(chosen & (self.generator >= 0) & ~self.is_ignored)
         return columns, self.generator[columns]
 
-    def cuts_branches(self, values: Floats) -> Mask:
-        """Rows whose branches in service are not the usual ones."""
-        columns = self.branches(IN_SERVICE)[0]
+    def entries(self, chosen: Mask) -> tuple[Indices, Indices]:
+        """The chosen columns of limits, and their places in [pg, qg]."""
+        columns, units = self.generators(chosen)
+        return columns, units + self._grid.n_gen * self.is_reactive[columns]
+
+    def hinges(self, chosen: Mask) -> tuple[Indices, Indices]:
+        columns, units = self.generators(chosen)
+        hinge = np.full(self._grid.n_gen, -1)
+        hinge[self._grid.hinges.generator] = np.arange(len(self._grid.hinges.generator))
+        return columns[hinge[units] >= 0], hinge[units][hinge[units] >= 0]
+
+    def is_beyond_training(self, values: Floats) -> Mask:
+        """Rows that change what training's physics does not follow, such as the branches."""
+        columns = np.r_[self.branches(IN_SERVICE)[0], np.flatnonzero(~np.isin(self.kind, LEARNT))]
         return (values[:, columns] != self.nominal[columns]).any(1)
-
-    def refuse_faults(self, values: Floats, row_numbers: Sequence[object]) -> None:
-        """Of values in p.u."""
-        kind, grid = self.kind, self._grid
-        faults = {
-            "it must be 0, 1, true or false": self.is_status & (values != 0) & (values != 1),
-            "a scale cannot be negative": np.isin(kind, (COST_SCALE, RATE_SCALE)) & (values < 0),
-            "a rating cannot be 0; set its in_service to 0": (kind == RATE_SCALE) & (values == 0),
-        }
-        columns, units = self.generators(self.is_lower | self.is_upper)
-        lower, upper, running = self._limits(values)
-        crossed = np.zeros(values.shape, bool)
-        crossed[:, columns] = ((lower > upper) & running)[:, units]
-        faults["the generator's least P is above its largest"] = crossed
-        for fault, cells in faults.items():
-            if cells.any():
-                row, column = np.argwhere(cells)[0]
-                raise InputError(f"row {row_numbers[row]}, column {grid.varied[column]}: {fault}")
-
-    def _limits(self, values: Floats) -> tuple[Floats, Floats, Mask]:
-        """Of each generator's P, and whether it is in service."""
-        count, generators = self._grid.n_gen, self._grid.generators
-        tables = [
-            np.tile(usual[:count], (len(values), 1))
-            for usual in (generators.lower, generators.upper, np.ones(count))
-        ]
-        for table, chosen in zip(
-            tables, (self.is_lower, self.is_upper, self.is_status), strict=True
-        ):
-            columns, units = self.generators(chosen)
-            table[:, units] = values[:, columns]
-        return tables[0], tables[1], tables[2] > 0.5
-
-    @cached_property
-    def _at(self) -> Parameters:
-        return Parameters.of(self._grid)
-
-    def changes(self, values: Floats) -> list[Change]:
-        grid, at, count = self._grid, self._at, self._grid.n_gen
-
-        def set_to(places: Indices, table: Floats) -> Change:
-            rows, columns = np.nonzero(table != at.defaults[places])
-            return rows, places[columns], table[rows, columns]
-
-        lower, upper, running = self._limits(values)
-        changes = [set_to(at.lower[:count], lower), set_to(at.upper[:count], upper)]
-        columns, units = self.generators(self.kind == COST_SCALE)
-        changes += [set_to(at.cost_scale[part + units], values[:, columns]) for part in (0, count)]
-        columns, branches = self.branches(RATE_SCALE)
-        changes.append(set_to(at.rate[branches], values[:, columns] * grid.branches.rate[branches]))
-        columns, branches = self.branches(IN_SERVICE)
-        is_open = values[:, columns] < 0.5
-        changes.append(set_to(at.admittance_scale[branches], 1.0 - is_open))
-        changes += self._release_holds(running)
-
-        stopped, islanding = split_islands(grid, at, branches, is_open, running, upper > 0)
-        rows, units = np.nonzero(stopped)
-        for places in (at.lower, at.upper, at.cost_scale):
-            changes += [(rows, places[part + units], np.zeros(len(rows))) for part in (0, count)]
-        return changes + islanding
-
-    def _release_holds(self, running: Mask) -> Iterator[Change]:
-        holds, at = self._grid.holds, self._at
-        buses = self._grid.generators.bus[holds.generator]
-        for bus in np.unique(buses[~running[:, holds.generator].all(0)]):
-            own = np.flatnonzero(buses == bus)
-            rows = np.flatnonzero(~running[:, holds.generator[own]].all(1))
-            on = running[rows][:, holds.generator[own]]
-            pinned = np.fmax.reduce(np.where(on, holds.pinned[own], np.nan), 1)
-            least = np.where(on, holds.vm_min[own], -np.inf).max(1).clip(min=holds.bus_min[own[0]])
-            most = np.where(on, holds.vm_max[own], np.inf).min(1).clip(max=holds.bus_max[own[0]])
-            for places, limit in ((at.vm_min, least), (at.vm_max, most)):
-                yield (
-                    rows,
-                    np.full(len(rows), places[bus]),
-                    np.where(np.isnan(pinned), limit, pinned),
-                )

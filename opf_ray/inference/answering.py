@@ -1,13 +1,14 @@
 """How a row is answered.
 
 1. The network predicts, a power flow completes the state, and the check judges it.
-2. A row that fails, may be dear, lies outside the trained range or changes the grid takes
+2. A row that fails, may cost too much, lies outside the trained range or changes the grid takes
    interior-point steps from the network's prediction. This is the repair.
-3. What is left is solved from safe starts, and at last by Ipopt.
+3. What is left is solved from safe starts, and at last by Ipopt. With soft limits, it goes to the
+   larger problem instead, and so does a row whose multipliers show that something should give way.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -18,11 +19,15 @@ from opf_ray.exact.control import UNSETTLED
 from opf_ray.exact.rows import Start
 from opf_ray.exact.settings import Settings, settings
 from opf_ray.exact.solver import AT_ONCE, CHECK_MARGIN, FIRST, IPOPT, Solutions
+from opf_ray.grid import Grid
 from opf_ray.grid.edits import Edits
+from opf_ray.grid.model import Penalties
+from opf_ray.grid.relief import SoftPrices
 from opf_ray.inference import answers
-from opf_ray.inference.answers import Answers
+from opf_ray.inference.answers import SHARES, Answers
 from opf_ray.inference.engine import GAP, OUTSIDE, Engine
 from opf_ray.inference.model import Model
+from opf_ray.inference.soft import SoftSolver
 from opf_ray.kernels.check import COST, WORST
 from opf_ray.labeling.builtin import BuiltinSolver
 
@@ -31,50 +36,57 @@ REPAIR_GAP = 3e-4  # a bound: the cost ends about fifty times closer to the opti
 # Without a fallback, a row is given up after so many steps. Searches need not wait for the slowest.
 REPAIR_STEPS, HASTY_STEPS = 120, 40
 VALUES_PER_PART, ROWS_PER_THREAD = 4_000_000, 128
+KEPT_SOFT_SOLVERS = 3
 FINEST = 1e-10  # p.u.; rounding allows no smaller tolerance
 
 
 @dataclass(frozen=True)
-class Wishes:
+class SolveOptions:
     tolerance: float = TOLERANCE
     repair: bool = True
     fallback: bool = True
     optimal: bool = False
     prices: bool = False  # needs `optimal`
     hasty: bool = False
+    soft: SoftPrices = SoftPrices()  # noqa: RUF009
 
 
 @lru_cache(64)
-def repair_settings(wishes: Wishes, push: float, damping: float, is_near: bool) -> Settings:
+def repair_settings(options: SolveOptions, push: float, damping: float, is_near: bool) -> Settings:
     """Rows that are not near the training loads go all the way: nothing else vouches for them."""
-    finest = max(wishes.tolerance / CHECK_MARGIN, FINEST)
+    finest = max(options.tolerance / CHECK_MARGIN, FINEST)
     how: dict[str, float] = {"tolerance": min(finest, FIRST.tolerance)}
-    if not (wishes.fallback or wishes.optimal):
-        how["max_steps"] = HASTY_STEPS if wishes.hasty else REPAIR_STEPS
+    if not (options.fallback or options.optimal):
+        how["max_steps"] = HASTY_STEPS if options.hasty else REPAIR_STEPS
     if is_near:
         how |= {"push": push, "trusted_steps": 10, "centring": 0.1, "flow_alert": 0.9}
-    if is_near and not wishes.optimal:
+    if is_near and not options.optimal:
         how |= {"tolerance": min(finest, TOLERANCE / CHECK_MARGIN), "gap": REPAIR_GAP}
         how |= {"damping": damping, "dual_left": 0.05}
-    return settings(**how)
+    return settings(**how, gives_up=bool(options.soft))
 
 
 class Answerer:
     """Without a model, every row goes to the third step."""
 
-    def __init__(self, exact: BuiltinSolver, model: Model | None = None) -> None:
-        self.exact, self._grid = exact, exact.grid
-        self.engine = None if model is None else Engine(exact, model)
+    def __init__(
+        self, exact: BuiltinSolver, model: Model | None = None, own: Grid | None = None
+    ) -> None:
+        """`own` is the grid without the columns that only the exact solver's has."""
+        self.exact, self._grid, self._own = exact, exact.grid, own or exact.grid
+        self.engine = None if model is None else Engine(exact, model, self._own)
+        self._penalties: dict[SoftPrices, Penalties] = {}
+        self._soft: dict[Penalties, SoftSolver] = {}
         self._has_own_guide = model is not None and len(model.guide.weights) > 0
         per_row = self._grid.n_state + 2 * self._grid.n_bus
         self._rows_per_part = max(VALUES_PER_PART // per_row, ROWS_PER_THREAD * exact.threads)
         problem = exact.problem
-        self._small_cost = problem.exchange.small_cost * problem.exchange.cost_unit
+        self._small_cost = problem.small_cost * problem.cost_unit
 
     def answer(
         self,
         loads: Floats,
-        wishes: Wishes = Wishes(),
+        options: SolveOptions = SolveOptions(),
         edits: Edits | None = None,
         *,
         changed: Mask | None = None,
@@ -82,20 +94,55 @@ class Answerer:
         advance: Advance = unwatched,
     ) -> Answers:
         """`changed` rows have edits that the network does not see; `predicted` stands in for it."""
-        count, engine = len(loads), self.engine
         edits = Edits.of_inputs(self._grid, loads) if edits is None else edits
-        if engine is None or not self.tries_network(wishes):
-            found = Answers.blank(self._grid, count, prices=wishes.prices)
+        if not options.soft:
+            return self._answer(loads, options, edits, changed, predicted, advance)
+        soft = self.soft_solver(self.penalties(options.soft))
+        cut = soft.reachable(loads, edits)
+        found = self._answer(cut.loads, options, cut.edits, changed, predicted, advance)
+        found = replace(found, relief=np.zeros((len(loads), SHARES + cut.share.shape[1])))
+        is_soft = found.status > answers.OPTIMAL
+        if len(rows := np.flatnonzero(is_soft)):
+            own = cut.loads[rows], cut.edits.of_rows(rows)
+            again = soft.solve(*own, prices=options.prices, advance=advance)
+            again.steps[:], again.outside[:] = again.steps + found.steps[rows], found.outside[rows]
+            found.put(rows, again)
+        soft.settle(loads, edits, cut, found, is_soft)
+        return found
+
+    def penalties(self, prices: SoftPrices) -> Penalties:
+        if prices not in self._penalties:
+            self._penalties = {prices: prices.per_unit(self._own)}
+        return self._penalties[prices]
+
+    def soft_solver(self, penalties: Penalties) -> SoftSolver:
+        if (soft := self._soft.get(penalties)) is None:
+            soft = SoftSolver(self.exact, penalties)
+            self._soft = dict([*self._soft.items(), (penalties, soft)][-KEPT_SOFT_SOLVERS:])
+        return soft
+
+    def _answer(
+        self,
+        loads: Floats,
+        options: SolveOptions,
+        edits: Edits,
+        changed: Mask | None,
+        predicted: Floats | None,
+        advance: Advance,
+    ) -> Answers:
+        count, engine = len(loads), self.engine
+        if engine is None or not self.tries_network(options):
+            found = Answers.blank(self._grid, count, prices=options.prices)
             found.status[:], rows = answers.VIOLATED, np.arange(count)
             found.summary[:], predicted = np.inf, None
         else:
-            state, summary = engine.run(loads, edits, wishes.tolerance, predicted)
-            wanted, outside = ~(summary[:, WORST] <= wishes.tolerance), summary[:, OUTSIDE] > 0
+            state, summary = engine.run(loads, edits, options.tolerance, predicted)
+            wanted, outside = ~(summary[:, WORST] <= options.tolerance), summary[:, OUTSIDE] > 0
             found = Answers.of_network(state, summary[:, :3], wanted * answers.VIOLATED, outside)
-            if wishes.repair:
+            if options.repair:
                 wanted |= outside | ~(self.relative_gap(summary) <= engine.guide.dear)
                 wanted = wanted if changed is None else wanted | changed
-            if not (wanted.any() and (wishes.repair or wishes.fallback)):
+            if not (wanted.any() and (options.repair or options.fallback)):
                 advance(count)
                 return found
             rows, predicted = np.flatnonzero(wanted), state
@@ -103,22 +150,39 @@ class Answerer:
 
         for first in range(0, len(rows), self._rows_per_part):
             part = rows[first : first + self._rows_per_part]
-            for some, start, how in self._starts(loads, part, wishes, changed, predicted, found):
+            for some, start, how in self._starts(loads, part, options, changed, predicted, found):
                 own = _rows_of(loads, some), edits.of_rows(some)
                 is_guided = start is not self.exact.nominal
                 into = start.state if is_guided else None
-                solutions = self.exact.attempt(how, start, *own, wishes.prices, advance, into)
-                is_repair = is_guided and not wishes.optimal
-                if wishes.fallback or wishes.optimal or engine is None:
+                duals, watch = (
+                    options.prices or bool(options.soft),
+                    unwatched if options.soft else advance,
+                )
+                solutions = self.exact.attempt(how, start, *own, duals, watch, into)
+                is_repair = is_guided and not options.optimal
+                if options.soft:
+                    self._keep_plain(solutions, *own, options)
+                    advance(int(solutions.is_optimal.sum()))
+                elif options.fallback or options.optimal or engine is None:
                     self.exact.settle(*own, solutions, was_first=not is_guided)
-                self._keep(solutions, some, found, wishes, is_repair=is_repair)
+                self._keep(solutions, some, found, options, is_repair=is_repair)
         return found
 
-    def tries_network(self, wishes: Wishes) -> bool:
+    def _keep_plain(
+        self, solutions: Solutions, loads: Floats, edits: Edits, options: SolveOptions
+    ) -> None:
+        """Only the rows at which nothing would give way stay optimal."""
+        found, soft = solutions.found, self.soft_solver(self.penalties(options.soft))
+        self.exact.improve(loads, edits, solutions)
+        found.verdict[~soft.is_plain(loads, edits, found.price, found.multiplier)] = UNSETTLED
+
+    def tries_network(self, options: SolveOptions) -> bool:
         """The power flow does not pay where no row would do without steps."""
-        if self.engine is None or wishes.optimal:
+        if self.engine is None or options.optimal:
             return False
-        return self.engine.guide.dear >= 0 or not wishes.repair
+        if options.soft and not self.soft_solver(self.penalties(options.soft)).trusts_network:
+            return False
+        return self.engine.guide.dear >= 0 or not options.repair
 
     def relative_gap(self, summary: Floats) -> Floats:
         return summary[:, GAP] / np.maximum(np.abs(summary[:, COST]), self._small_cost)
@@ -127,15 +191,15 @@ class Answerer:
         self,
         loads: Floats,
         rows: Indices,
-        wishes: Wishes,
+        options: SolveOptions,
         changed: Mask | None,
         predicted: Floats | None,
         found: Answers,
     ) -> Iterator[tuple[Indices, Start, Settings]]:
         """The rows in groups, each with its start and its settings."""
         engine, nominal = self.engine, self.exact.nominal
-        if engine is None or not (wishes.repair or wishes.optimal):
-            exactly = Wishes(wishes.tolerance, optimal=True)
+        if engine is None or not (options.repair or options.optimal):
+            exactly = SolveOptions(options.tolerance, optimal=True, soft=options.soft)
             yield rows, nominal, repair_settings(exactly, 0.0, 0.0, False)
             return
         in_place = _rows_of(found.state, rows) if predicted is None else None
@@ -153,7 +217,7 @@ class Answerer:
                     t if chosen.all() else t[chosen] for t in (*start[:3], start.weight)
                 )
                 barrier = start.barrier if is_near else np.maximum(start.barrier, nominal.barrier)
-                how = repair_settings(wishes, engine.guide.push, engine.guide.damping, is_near)
+                how = repair_settings(options, engine.guide.push, engine.guide.damping, is_near)
                 own = Start(state, price, multiplier, start.column, weight, barrier)
                 yield rows[chosen], own, how
 
@@ -162,22 +226,22 @@ class Answerer:
         solutions: Solutions,
         rows: Indices,
         found: Answers,
-        wishes: Wishes,
+        options: SolveOptions,
         *,
         is_repair: bool,
     ) -> None:
         worst = solutions.summary[:, WORST]
-        solved = solutions.is_optimal & (worst <= wishes.tolerance)
+        solved = solutions.is_optimal & (worst <= options.tolerance)
         repaired = is_repair & (solutions.source == AT_ONCE)
         status = np.where(repaired, answers.FEASIBLE, answers.OPTIMAL)
-        if wishes.fallback or not is_repair:
+        if options.fallback or not is_repair:
             status[~solved], repaired = answers.UNSOLVED, repaired & solved
             solutions.found.state[(solutions.found.verdict == UNSETTLED) & ~solved] = np.nan
-            better = solved | (found.status[rows] != answers.FEASIBLE)
+            better = solved | (found.status[rows] != answers.FEASIBLE) | bool(options.soft)
         else:
-            status[worst > wishes.tolerance] = answers.VIOLATED
+            status[worst > options.tolerance] = answers.VIOLATED
             before = found.summary[rows, WORST]
-            better = solved | ((before > wishes.tolerance) & (worst <= before))
+            better = solved | ((before > options.tolerance) & (worst <= before))
         part = Answers(
             state=solutions.found.state,
             summary=solutions.summary,
@@ -186,7 +250,8 @@ class Answerer:
             outside=found.outside[rows],
             steps=solutions.found.steps,
             to_ipopt=solutions.source == IPOPT,
-            price=solutions.found.price if wishes.prices else np.empty((len(rows), 0)),
+            price=solutions.found.price if options.prices else np.empty((len(rows), 0)),
+            relief=np.empty((len(rows), 0)),
         )
         found.steps[rows] = part.steps
         if better.all() and rows[-1] - rows[0] + 1 == len(rows):

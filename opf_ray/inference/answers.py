@@ -11,6 +11,7 @@ STATUSES = ("feasible", "optimal", "violated", "unsolved")
 FEASIBLE, OPTIMAL, VIOLATED, UNSOLVED = range(4)
 ORIGINS = ("network", "repaired", "exact")
 NETWORK, REPAIRED, EXACT = range(3)
+PENALTY, SHED, SPILLED, SHARES = range(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,21 +26,28 @@ class Answers:
     steps: Indices  # of the interior-point method
     to_ipopt: Mask
     price: Floats  # has no columns unless it was asked for
+    # With soft limits: PENALTY, SHED, SPILLED, and from SHARES on the share lost of each demand.
+    relief: Floats
 
     @classmethod
     def of_network(
         cls, state: Floats, summary: Floats, status: Indices, outside: Mask
     ) -> "Answers":
         origin, steps = np.zeros((2, len(state)), np.intp)
-        to_ipopt, price = np.zeros(len(state), bool), np.empty((len(state), 0))
-        return cls(state, summary, status, origin, outside, steps, to_ipopt, price)
+        to_ipopt, nothing = np.zeros(len(state), bool), np.empty((len(state), 0))
+        return cls(state, summary, status, origin, outside, steps, to_ipopt, nothing, nothing)
 
     @classmethod
-    def blank(cls, grid: Grid, count: int, *, prices: bool = False) -> "Answers":
+    def blank(
+        cls, grid: Grid, count: int, *, prices: bool = False, demands: int | None = None
+    ) -> "Answers":
         outside, to_ipopt = np.zeros((2, count), bool)
         status, origin, steps = np.zeros((3, count), np.intp)
         state, price = (np.empty((count, n)) for n in (grid.n_state, 2 * grid.n_bus * prices))
-        return cls(state, np.empty((count, 3)), status, origin, outside, steps, to_ipopt, price)
+        relief = np.zeros((count, 0 if demands is None else SHARES + demands))
+        return cls(
+            state, np.empty((count, 3)), status, origin, outside, steps, to_ipopt, price, relief
+        )
 
     def put(
         self, rows: Indices | slice, part: "Answers", chosen: Mask | slice = slice(None)

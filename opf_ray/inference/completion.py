@@ -82,8 +82,9 @@ def complete(
     """Newton steps with the fixed Jacobian. A lane that diverges goes back a step, and stays."""
     state, unknown, first = block.state, completion.unknown, len(block.lack)
     for k in range(len(equations.leader)):
-        led = state[first + equations.leader[k]] * equations.ratio[k]
-        state[first + equations.follower[k]] = led + equations.offset[k]
+        led = state[first + equations.leader[k]] * block.tie_ratio[k]
+        at = first + equations.follower[k]
+        state[at] = where(led == led, led + equations.offset[k], state[at])
 
     least = fill(state, math.inf)
     going = least > 0.0

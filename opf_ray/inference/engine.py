@@ -10,6 +10,7 @@ import numpy as np
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.exact.rows import Start
 from opf_ray.exact.solver import InteriorPoint
+from opf_ray.grid import Grid
 from opf_ray.grid.edits import Edits
 from opf_ray.inference.completion import Completion, complete, make_completion
 from opf_ray.inference.dense import Activations, make_activations
@@ -59,17 +60,19 @@ class Work(Record):
 
 
 class Engine:
-    def __init__(self, exact: InteriorPoint, model: Model) -> None:
-        self._grid, self._threads, self._unknowns = (
-            exact.grid,
-            exact.threads,
-            len(model.layout.unknown),
-        )
-        self.guide = model.guide if len(model.guide.weights) else _nominal_guide(exact)
+    def __init__(self, exact: InteriorPoint, model: Model, trained: Grid | None = None) -> None:
+        """`trained` is the model's own grid, where the solver's has more columns."""
+        self._grid, self._threads, trained = exact.grid, exact.threads, trained or exact.grid
+        self._unknowns = len(model.layout.unknown)
+        if len(model.guide.weights):
+            column = np.searchsorted(exact.grid.inequalities, trained.inequalities)
+            self.guide = replace(model.guide, column=column[model.guide.column])
+        else:
+            self.guide = _nominal_guide(exact)
         self._plan = Plan(
             equations=exact.equations,
             network=make_network(exact.grid, model, self.guide),
-            completion=make_completion(exact.grid, model.layout),
+            completion=make_completion(trained, model.layout),
         )
         self._work = Buffers(self._make_work)
         self._rows_per_part = WIDTH * (1 + VALUES_PER_PART // WIDTH // exact.grid.n_state)
@@ -81,11 +84,9 @@ class Engine:
         states = np.empty((len(loads), self._grid.n_state)) if state is None else state
         summary, residual = np.empty((len(loads), 5)), max(min(RESIDUAL, tolerance / 10), 1e-11)
 
-        weight = self._grid.demand_weight
-
         def work(buffers: Work, rows: Indices) -> None:
             if len(rows) > WIDTH:  # a block takes as many steps as its hardest row
-                rows = rows[np.argsort(loads[rows[0] : rows[-1] + 1, : len(weight)] @ weight)]
+                rows = rows[np.argsort(self._grid.total_load(loads[rows[0] : rows[-1] + 1]))]
             _answer(
                 self._plan, buffers, loads, edits, rows, states, summary, residual, state is None
             )

@@ -9,7 +9,7 @@ from opf_ray.grid import Grid
 from opf_ray.inference import dense
 from opf_ray.inference.dense import TILE, Activations, Layer, Layers, make_layers, tiled
 from opf_ray.inference.model import Guide, Model
-from opf_ray.kernels.check import Block, place_of_excess, scatter
+from opf_ray.kernels.check import Block, scatter
 from opf_ray.kernels.compiling import inline, kernel
 from opf_ray.kernels.lanes import lane_of, larger, root, smaller
 from opf_ray.kernels.records import Ints, Reals, Record
@@ -47,7 +47,7 @@ def make_network(grid: Grid, model: Model, guide: Guide) -> Network:
     box, widths = model.box, model.widths
     starts = np.cumsum([0, *map(tiled, widths)]).tolist()
     first_input = starts[-1] + tiled(len(model.features))
-    first_output = first_input + tiled(grid.n_input)
+    first_output = first_input + tiled(len(box.low))
     layers = []
     if len(model.features):
         layers.append(Layer(model.features, np.zeros(len(model.features)), first_input, starts[-1]))
@@ -73,7 +73,7 @@ def make_network(grid: Grid, model: Model, guide: Guide) -> Network:
         predicted=model.layout.predicted,
         output_mean=model.output_mean,
         output_scale=model.output_scale,
-        limit=place_of_excess(grid)[guide.column],
+        limit=grid.inequalities[guide.column],
         sign=guide.sign,
         doubt=guide.doubt,
     )
@@ -126,7 +126,7 @@ def _weight(network: Network, activations: Activations) -> Any:
 
 @kernel
 def estimate_gap(network: Network, block: Block, activations: Activations) -> Any:
-    """Multipliers times slacks: to first order, how much dearer than the optimum the state is."""
+    """Multipliers times slacks: to first order, how much more than the optimum the state costs."""
     dense.apply(network.layers, network.trunk + LIMITS, activations)
     gap, n = fill(block.state, 0.0), len(block.real)
     for k in range(len(network.limit)):

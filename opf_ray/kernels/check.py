@@ -3,11 +3,10 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid import Grid
-from opf_ray.grid.edits import Edits, Parameters
+from opf_ray.grid.edits import B_MUTUAL, B_SELF, G_MUTUAL, G_SELF, Edits, Parameters, first_settings
+from opf_ray.grid.equations import angle_impedances
 from opf_ray.kernels.compiling import entry, inline, kernel
 from opf_ray.kernels.functions import cosine_and_sine
 from opf_ray.kernels.lanes import larger, root, where
@@ -20,9 +19,6 @@ COST, VIOLATION, WORST = range(3)
 class Equations(Record):
     """A branch's ends are k and k + the number of branches."""
 
-    g_shunt: Reals
-    b_shunt: Reals
-    fixed_demand: Reals
     demand_row: Ints
     demand_weight: Reals
     generation_row: Ints
@@ -31,19 +27,23 @@ class Equations(Record):
     b_self: Reals
     g_mutual: Reals
     b_mutual: Reals
+    setting: Ints  # where `Block.setting` has those four instead; -1 if it has not
     rate_share: Reals
     angle_min: Reals
     angle_max: Reals
+    angle_impedance: Reals
     limits_current: bool
+    overload_price: float  # NaN where the limits are firm
+    voltage_price: float
     leader: Ints
     follower: Ints
-    ratio: Reals
     offset: Reals
     terms: int
     polynomial: Reals  # highest power first
     line_owner: Ints
     line_slope: Reals
     line_intercept: Reals
+    hinge_generator: Ints
     parameters: Reals
 
 
@@ -65,45 +65,54 @@ class Block(Record):
     admittance_scale: Lanes
     rate: Lanes
     reference_angle: Lanes
+    is_rigid: Lanes
     energised: Lanes
     vm_min: Lanes
     vm_max: Lanes
+    fixed_demand: Lanes
+    shunt: Lanes
+    tie_ratio: Lanes
+    hinge_power: Lanes
+    hinge_above: Lanes
+    hinge_below: Lanes
+    setting: Lanes
 
 
 def make_equations(grid: Grid) -> Equations:
-    ends, costs, (leader, follower, ratio, offset) = grid.ends, grid.costs, grid.ties
+    ends, costs, (leader, follower, _, offset) = grid.ends, grid.costs, grid.possible_ties
+    prices, inputs = grid.penalties, len(grid.loads.nominal)
     return Equations(
-        g_shunt=grid.buses.shunt.real,
-        b_shunt=grid.buses.shunt.imag,
-        fixed_demand=grid.fixed_demand,
-        demand_row=grid.demand_row,
-        demand_weight=grid.demand_weight,
+        demand_row=grid.demand_row[:inputs],
+        demand_weight=grid.demand_weight[:inputs],
         generation_row=grid.generation_row,
         bus=ends.near,
         g_self=ends.y_self.real,
         b_self=ends.y_self.imag,
         g_mutual=ends.y_mutual.real,
         b_mutual=ends.y_mutual.imag,
+        setting=first_settings(grid),
         rate_share=grid.branches.end_share.T,
         angle_min=grid.branches.angle_min,
         angle_max=grid.branches.angle_max,
         limits_current=grid.flow_limit == "current",
+        angle_impedance=angle_impedances(grid),
+        overload_price=math.nan if prices.overload is None else prices.overload,
+        voltage_price=math.nan if prices.voltage is None else prices.voltage,
         leader=leader,
         follower=follower,
-        ratio=ratio,
         offset=offset,
         terms=costs.polynomial.shape[1],
         polynomial=costs.polynomial[:, ::-1],
         line_owner=costs.line_owner,
         line_slope=costs.line_slope,
         line_intercept=costs.line_intercept,
+        hinge_generator=grid.hinges.generator,
         parameters=Parameters.of(grid).defaults,
     )
 
 
 def make_block(grid: Grid, width: int) -> Block:
-    places = vars(Parameters.of(grid)).copy()
-    defaults, n = places.pop("defaults"), grid.n_bus
+    places, defaults, n = Parameters.of(grid).parts(), Parameters.of(grid).defaults, grid.n_bus
     parameters = lanes(len(defaults), width)
     parameters[:] = defaults[:, None]
     return Block(
@@ -116,14 +125,8 @@ def make_block(grid: Grid, width: int) -> Block:
         excess=lanes(grid.n_state + 3 * len(grid.branches.rate), width),
         summary=lanes(3, width),
         parameters=parameters,
-        **{name: parameters[at[0] : at[-1] + 1] for name, at in places.items()},
+        **{name: parameters[at[0] if len(at) else 0 :][: len(at)] for name, at in places.items()},
     )
-
-
-def place_of_excess(grid: Grid) -> Indices:
-    """Where each of the grid's inequalities lies in `Block.excess`."""
-    first_angle = grid.n_state + len(grid.ends.rate)
-    return np.r_[grid.bounded, grid.n_state + grid.rated, first_angle + grid.angled]
 
 
 @entry
@@ -187,7 +190,7 @@ def store_summary(block: Block, rows: Indices, summary: Floats) -> None:
 @kernel
 def add_demand(equations: Equations, block: Block) -> None:
     for row in range(len(block.demand)):
-        block.demand[row] = equations.fixed_demand[row]
+        block.demand[row] = block.fixed_demand[row]
     for i in range(len(equations.demand_row)):
         block.demand[equations.demand_row[i]] += block.loads[i] * equations.demand_weight[i]
 
@@ -197,8 +200,13 @@ def _into_end(equations: Equations, block: Block, end: int, far: int, scale: Any
     """Add S = V conj(I) to what the end's bus lacks, and return the excess of its flow."""
     near, n = equations.bus[end], len(block.real)
     e, f, far_e, far_f = block.real[near], block.imag[near], block.real[far], block.imag[far]
-    g, b = equations.g_self[end], equations.b_self[end]
-    g_far, b_far = equations.g_mutual[end], equations.b_mutual[end]
+    own = block.setting
+    g, b = fill(own, equations.g_self[end]), fill(own, equations.b_self[end])
+    g_far, b_far = fill(own, equations.g_mutual[end]), fill(own, equations.b_mutual[end])
+    first = equations.setting[end]
+    if first >= 0:
+        g, b = own[first + G_SELF], own[first + B_SELF]
+        g_far, b_far = own[first + G_MUTUAL], own[first + B_MUTUAL]
     real = (e * g - f * b + far_e * g_far - far_f * b_far) * scale
     imag = (f * g + e * b + far_f * g_far + far_e * b_far) * scale
     p, q = e * real + f * imag, f * real - e * imag
@@ -217,8 +225,8 @@ def check(equations: Equations, block: Block) -> None:
         cos, sin = cosine_and_sine(va)
         block.real[bus], block.imag[bus] = vm * cos, vm * sin
         square, reference = vm * vm, block.reference_angle[bus]
-        lack[bus] = block.demand[bus] + square * equations.g_shunt[bus]
-        lack[n + bus] = block.demand[n + bus] - square * equations.b_shunt[bus]
+        lack[bus] = block.demand[bus] + square * block.shunt[bus]
+        lack[n + bus] = block.demand[n + bus] - square * block.shunt[n + bus]
         beyond = larger(vm - block.vm_max[bus], block.vm_min[bus] - vm)
         excess[bus] = where(energised, beyond, abs(vm))
         excess[n + bus] = where(reference == reference, abs(va - reference), 0.0)
@@ -242,6 +250,7 @@ def check(equations: Equations, block: Block) -> None:
         beyond = larger(angle - equations.angle_max[k], equations.angle_min[k] - angle)
         excess[first + 2 * count + k] = where(scale > 0.0, beyond, 0.0)
 
+    block.summary[COST] = _cost(equations, block) + _penalty(equations, block)
     total = worst = fill(state, 0.0)
     for k in range(len(excess)):
         over = larger(excess[k], 0.0)
@@ -250,10 +259,10 @@ def check(equations: Equations, block: Block) -> None:
         over = abs(lack[k])
         total, worst = total + over, larger(worst, over)
     for k in range(len(equations.leader)):
-        led = state[2 * n + equations.leader[k]] * equations.ratio[k] + equations.offset[k]
+        led = state[2 * n + equations.leader[k]] * block.tie_ratio[k] + equations.offset[k]
         over = abs(state[2 * n + equations.follower[k]] - led)
+        over = where(block.tie_ratio[k] == block.tie_ratio[k], over, 0.0)
         total, worst = total + over, larger(worst, over)
-    block.summary[COST] = _cost(equations, block)
     block.summary[VIOLATION], block.summary[WORST] = total, worst
 
 
@@ -272,4 +281,24 @@ def _cost(equations: Equations, block: Block) -> Any:
         highest = larger(line, highest)
         if k + 1 == len(owner) or owner[k + 1] != owner[k]:
             cost, highest = cost + highest * block.cost_scale[owner[k]], fill(state, -math.inf)
+    for k in range(len(equations.hinge_generator)):
+        move = state[first + equations.hinge_generator[k]] - block.hinge_power[k]
+        cost += larger(move * block.hinge_above[k], -move * block.hinge_below[k])
     return cost
+
+
+@inline
+def _penalty(equations: Equations, block: Block) -> Any:
+    """What soft limits cost. Their excess is then no violation."""
+    excess, penalty, count = block.excess, fill(block.state, 0.0), len(block.rate)
+    for bus in range(0 if math.isnan(equations.voltage_price) else len(block.real)):
+        is_soft = (block.vm_min[bus] < block.vm_max[bus]) & (block.energised[bus] > 0.0)
+        penalty += where(is_soft, larger(excess[bus], 0.0), 0.0) * equations.voltage_price
+        excess[bus] = where(is_soft, 0.0, excess[bus])
+    for k in range(0 if math.isnan(equations.overload_price) else count):
+        at = len(block.state) + k
+        by_angle = excess[at + 2 * count] * (1 / equations.angle_impedance[k])
+        overload = larger(larger(excess[at], excess[at + count]), larger(by_angle, 0.0))
+        penalty += overload * equations.overload_price
+        excess[at] = excess[at + count] = excess[at + 2 * count] = 0.0
+    return penalty

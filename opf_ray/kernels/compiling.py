@@ -24,7 +24,9 @@ from opf_ray.common.interrupts import interruptible
 
 F = TypeVar("F", bound=Callable[..., Any])
 PACKAGE = Path(__file__).parents[1]
-SOURCES = ("kernels", "exact", "inference")
+SOURCES = ("kernels/*.py", "exact/*.py", "inference/*.py", "grid/edits.py")
+# A file without one of these holds nothing that is compiled.
+MARKS = (b"kernels.compiling", b"kernels.records", b"numba", b"G_SELF", b"RESIDUAL =")
 # Kernels allocate nothing, so they do without numba's reference counts.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
@@ -59,8 +61,9 @@ def entry(function: F) -> F:
 @cache
 def source_digest() -> str:
     digest = hashlib.sha256(numba.__version__.encode())
-    for path in sorted(path for name in SOURCES for path in (PACKAGE / name).glob("*.py")):
-        digest.update(path.read_bytes())
+    for path in sorted(path for pattern in SOURCES for path in PACKAGE.glob(pattern)):
+        text = path.read_bytes()
+        digest.update(text if any(mark in text for mark in MARKS) else b"")
     return digest.hexdigest()[:16]
 
 

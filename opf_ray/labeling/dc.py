@@ -32,7 +32,7 @@ class DcSolver:
         self._solved = slice(n, 2 * n + grid.n_gen)
         state = (ca.vertcat(va, pg), grid.lower[self._solved], grid.upper[self._solved])
         generation = ca.vertcat(pg, ca.SX.zeros(grid.n_gen))
-        program = least_cost(grid.costs, generation, state, loads, constraints)
+        program = least_cost(grid, generation, [state], loads, constraints)
         self._bounds = program.bounds
         self._solver = ca.nlpsol("dc", "ipopt", program.symbols, {"ipopt": COLD, "print_time": 0})
 

@@ -8,11 +8,11 @@ from scipy import sparse
 
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid import Grid
-from opf_ray.grid.equations import scatter
-from opf_ray.grid.model import Costs
+from opf_ray.grid.equations import angle_impedances, scatter
 from opf_ray.labeling.labels import Optimum
 
 NEGLIGIBLE = 1e-5  # a multiplier under this share of the prices is the barrier's doing
+LOWEST_VOLTAGE = 0.01  # p.u., where the bands are soft
 Constraint = tuple[ca.SX, Floats | float, Floats | float]  # values, lower, upper
 
 
@@ -48,7 +48,12 @@ def read_optimum(grid: Grid, x: Floats, of_bounds: Floats, of_constraints: Float
     fixed = np.flatnonzero((grid.lower == grid.upper)[grid.bounded])
     multiplier[fixed] = 0
     multiplier[np.abs(multiplier) < NEGLIGIBLE * np.abs(price).mean()] = 0
-    return Optimum(np.clip(x[: grid.n_state], grid.lower, grid.upper), price, multiplier)
+    state, firm = (
+        x[: grid.n_state].copy(),
+        slice(grid.n_bus * (grid.penalties.voltage is not None), None),
+    )
+    state[firm] = np.clip(state[firm], grid.lower[firm], grid.upper[firm])
+    return Optimum(state, price, multiplier)
 
 
 def pick(vector: ca.SX, rows: Indices) -> ca.SX:
@@ -81,37 +86,86 @@ def formulate(grid: Grid) -> Program:
     balance = injection + demand - sum_into(grid.generation_row, 2 * n, generation)
 
     flow_squared = (p**2 + q**2) / (square if grid.flow_limit == "current" else 1)
-    rate = ends.rate[grid.rated]
     leader, follower, ratio, offset = grid.ties
-    angled = grid.angled
-    constraints: list[Constraint] = [
-        (balance, 0.0, 0.0),
-        # Dividing by twice the rating keeps the solver's tolerance in p.u. of flow.
-        (pick(flow_squared, grid.rated) / (2 * rate), -np.inf, rate / 2),
-        (pick(angle, angled), branches.angle_min[angled], branches.angle_max[angled]),
-        (pick(generation, follower) - pick(generation, leader) * ratio, offset, offset),
+    ties = pick(generation, follower) - pick(generation, leader) * ratio, offset, offset
+    on_branches, overloads = _branch_limits(grid, pick(flow_squared, grid.rated), angle)
+    (lower, upper), on_voltages, beyond_bands = _voltage_limits(grid, vm)
+    constraints: list[Constraint] = [(balance, 0.0, 0.0), *on_branches, ties, *on_voltages]
+    variables = [(ca.vertcat(vm, va, generation), lower, upper)]
+    variables += [(overloads, 0.0, np.inf), (beyond_bands, 0.0, np.inf)]
+    prices = grid.penalties
+    penalty = (prices.overload or 0) * ca.sum1(overloads) + (prices.voltage or 0) * ca.sum1(
+        beyond_bands
+    )
+    return least_cost(grid, generation, variables, loads, constraints, penalty)
+
+
+def _branch_limits(grid: Grid, flow_squared: ca.SX, angle: ca.SX) -> tuple[list[Constraint], ca.SX]:
+    """Where they are soft, all the limits of a branch give way by its one overload."""
+    rate, angled, branches = grid.ends.rate[grid.rated], grid.angled, grid.branches
+    angle, least, most = pick(angle, angled), branches.angle_min[angled], branches.angle_max[angled]
+    # Dividing by twice the rating keeps the solver's tolerance in p.u. of flow.
+    if grid.penalties.overload is None:
+        return [(flow_squared / (2 * rate), -np.inf, rate / 2), (angle, least, most)], ca.SX(0, 1)
+    limited, own = np.unique(np.r_[grid.rated % len(branches.rate), angled], return_inverse=True)
+    overload = ca.SX.sym("overload", len(limited))
+    allowed = pick(overload, own[: len(rate)]) + rate
+    turn = pick(overload, own[len(rate) :]) * angle_impedances(grid)[angled]
+    flows: Constraint = ((flow_squared - allowed**2) / (2 * rate), -np.inf, 0.0)
+    return [flows, (angle - turn, -np.inf, most), (angle + turn, least, np.inf)], overload
+
+
+def _voltage_limits(grid: Grid, vm: ca.SX) -> tuple[tuple[Floats, Floats], list[Constraint], ca.SX]:
+    """The bounds of the state, and for soft bands their constraints and variables."""
+    if grid.penalties.voltage is None:
+        return (grid.lower, grid.upper), [], ca.SX(0, 1)
+    lower, upper = grid.lower.copy(), grid.upper.copy()
+    soft = np.flatnonzero(grid.buses.vm_min < grid.buses.vm_max)
+    beyond, vm = ca.SX.sym("beyond", len(soft)), pick(vm, soft)
+    bands: list[Constraint] = [
+        (vm - beyond, -np.inf, upper[soft]),
+        (vm + beyond, lower[soft], np.inf),
     ]
-    state = (ca.vertcat(vm, va, generation), grid.lower, grid.upper)
-    return least_cost(grid.costs, generation, state, loads, constraints)
+    lower[soft], upper[soft] = LOWEST_VOLTAGE, np.inf
+    return (lower, upper), bands, beyond
 
 
 def least_cost(
-    costs: Costs, generation: ca.SX, state: Constraint, loads: ca.SX, constraints: list[Constraint]
+    grid: Grid,
+    generation: ca.SX,
+    variables: list[Constraint],
+    loads: ca.SX,
+    constraints: list[Constraint],
+    penalty: ca.SX | float = 0.0,
 ) -> Program:
-    """Each piecewise-linear cost adds a variable that must stay above all its lines."""
+    """Each piecewise-linear cost and each hinge adds a variable that stays above all its lines."""
+    costs, hinges = grid.costs, grid.hinges
     curves, curve_of_line = np.unique(costs.line_owner, return_inverse=True)
-    height = ca.SX.sym("height", len(curves))
-    scale = max(1.0, np.abs(costs.line_slope).max(initial=0))
-    lines = pick(generation, costs.line_owner) * costs.line_slope + costs.line_intercept
-    cost = scale * ca.sum1(height) + sum(
-        ca.dot(ca.DM(column), generation**power) for power, column in enumerate(costs.polynomial.T)
+    bent = np.flatnonzero(np.tile((hinges.above != 0) | (hinges.below != 0), 2))
+    hinge, hinge_of_line = np.unique(bent % (len(hinges.power) or 1), return_inverse=True)
+    curve_of_line = np.r_[curve_of_line, len(curves) + hinge_of_line]
+    owner = np.r_[costs.line_owner, np.tile(hinges.generator, 2)[bent]]
+    slope = np.r_[costs.line_slope, (own := np.r_[hinges.above, -hinges.below][bent])]
+    intercept = np.r_[costs.line_intercept, -own * np.tile(hinges.power, 2)[bent]]
+
+    height = ca.SX.sym("height", len(curves) + len(hinge))
+    scale = np.ones(height.numel())
+    np.maximum.at(scale, curve_of_line, np.abs(slope))
+    lines = (pick(generation, owner) * slope + intercept) / scale[curve_of_line]
+    cost = (
+        penalty
+        + ca.dot(ca.DM(scale), height)
+        + sum(
+            ca.dot(ca.DM(column), generation**power)
+            for power, column in enumerate(costs.polynomial.T)
+        )
     )
-    x, lbx, ubx = _stack([state, (height, -np.inf, np.inf)])
-    g, lbg, ubg = _stack([*constraints, (lines / scale - pick(height, curve_of_line), -np.inf, 0)])
+    x, lbx, ubx = stack([*variables, (height, -np.inf, np.inf)])
+    g, lbg, ubg = stack([*constraints, (lines - pick(height, curve_of_line), -np.inf, 0)])
     return Program(x, loads, cost, ca.densify(g), lbx, ubx, lbg, ubg)
 
 
-def _stack(parts: list[Constraint]) -> tuple[ca.SX, Floats, Floats]:
+def stack(parts: list[Constraint]) -> tuple[ca.SX, Floats, Floats]:
     return (
         ca.vertcat(*(values for values, _, _ in parts if values.numel())),
         np.concatenate([np.broadcast_to(low, values.numel()) for values, low, _ in parts]),

@@ -56,13 +56,15 @@ PROBES = (1.1, 0.9)  # multiples of nominal load
 class IpoptSolver:
     """Every solve starts from the nominal optimum, so no label depends on the one before."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, *, solves_nominal: bool = True) -> None:
         self._grid = grid
         self._program = formulate(grid)
         self._bounds = self._program.bounds
         self._flat = self._program.start(flat_start(grid))
         self._cold = self._build(COLD)
-        self._nominal = self._run(self._cold, grid.nominal, x0=self._flat)
+        self._nominal = (
+            self._run(self._cold, grid.nominal, x0=self._flat) if solves_nominal else None
+        )
 
     def solve(self, loads: Floats) -> Optimum | None:
         if np.array_equal(loads, self._grid.nominal):

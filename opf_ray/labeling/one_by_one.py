@@ -10,10 +10,10 @@ from scipy import sparse
 from opf_ray.common.arrays import Floats
 from opf_ray.common.interrupts import interruptible
 from opf_ray.grid import Grid
-from opf_ray.grid.costs import total_cost
+from opf_ray.grid.costs import hinge_cost, total_cost
+from opf_ray.grid.edited import edited
 from opf_ray.grid.edits import Edits, Parameters
-from opf_ray.grid.equations import excess
-from opf_ray.grid.spares import edited
+from opf_ray.grid.equations import excess, take_penalty
 from opf_ray.labeling.labels import Labels, Optimum
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class OneByOne:
         for row in range(len(labels)):
             own = edits.of_rows(np.array([row]))
             # casadi would swallow Ctrl-C.
-            if len(own.place):
+            if grid.varied or len(own.place):
                 interruptible(self._label_edited, own, labels, multiplier, row)
             else:
                 interruptible(self._label_row, labels, multiplier, row)
@@ -57,11 +57,14 @@ class OneByOne:
     def _label_edited(self, edits: Edits, labels: Labels, multiplier: Floats, row: int) -> None:
         """Builds the program of this row's own grid, which takes longer than solving it."""
         grid, loads = self._grid, labels.loads[row]
-        own = edited(grid, edits.applied(Parameters.of(grid).defaults)[0])
-        demand = np.bincount(grid.demand_row, loads * grid.demand_weight, 2 * grid.n_bus)
-        rows = np.r_[own.buses, grid.n_bus + own.buses]
-        if np.delete(demand + grid.fixed_demand, rows).any() or not own.grid.n_gen:
+        at = Parameters.of(grid)
+        parameters = edits.applied(at.defaults)[0]
+        own, is_dead = edited(grid, parameters), parameters[at.energised] == 0
+        demand = grid.demand(loads[None])[0] + parameters[at.fixed_demand]
+        must_run = parameters[at.lower][: grid.n_gen][is_dead[grid.generators.bus]]
+        if demand[np.tile(is_dead, 2)].any() or must_run.any() or not own.grid.n_gen:
             return
+        rows = np.r_[own.buses, grid.n_bus + own.buses]
         posed = replace(own.grid, loads=replace(own.grid.loads, nominal=loads[own.loads]))
         found = OneByOne(posed, self._solver).label(posed.nominal[None])
         labels.to_ipopt[row] = found.to_ipopt[0]
@@ -86,9 +89,13 @@ class OneByOne:
             return False
         grid = self._grid
         violations = np.maximum(excess(grid, labels.loads[row, None], optimum.state[None]), 0)
+        penalty = take_penalty(grid, violations[0])
         if not violations.max() <= LABEL_TOLERANCE:
             return False
         labels.state[row], labels.price[row], multiplier[row] = optimum
-        labels.cost[row] = total_cost(grid.costs, optimum.state[2 * grid.n_bus :])
+        generation = optimum.state[2 * grid.n_bus :]
+        labels.cost[row] = (
+            total_cost(grid.costs, generation) + hinge_cost(grid, generation) + penalty
+        )
         labels.violation[row], labels.worst[row] = violations.sum(), violations.max()
         return True

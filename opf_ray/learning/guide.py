@@ -10,7 +10,7 @@ from scipy import linalg
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.equations import one_sided_slack
-from opf_ray.inference.answering import TOLERANCE, Answerer, Wishes, repair_settings
+from opf_ray.inference.answering import TOLERANCE, Answerer, SolveOptions, repair_settings
 from opf_ray.inference.model import Guide, Model
 from opf_ray.kernels.check import COST, WORST
 from opf_ray.labeling.builtin import BuiltinSolver
@@ -39,7 +39,7 @@ class Pressures:
 
     @classmethod
     def of(cls, exact: BuiltinSolver, data: Labels) -> "Pressures":
-        least = BINDS * exact.problem.exchange.cost_unit
+        least = BINDS * exact.problem.cost_unit
         sides = [np.flatnonzero((side * data.multiplier > least).sum(0)) for side in (1, -1)]
         column, sign = np.concatenate(sides), np.repeat([1.0, -1.0], [len(s) for s in sides])
         multiplier, slack = cls(exact, column, sign, sign)._parts(data)
@@ -122,7 +122,7 @@ def calibrate(exact: BuiltinSolver, model: Model, validation: Labels) -> Model:
 
     @cache
     def steps(barrier: float, push: float, damping: float) -> float:
-        how = repair_settings(Wishes(fallback=False, hasty=True), push, damping, True)
+        how = repair_settings(SolveOptions(fallback=False, hasty=True), push, damping, True)
         found = exact.attempt(how, start._replace(barrier=np.array([barrier])), tried.loads, edits)
         gap = gap_percent(found.summary[:, COST], tried.cost)[found.is_optimal]
         return found.found.steps.mean() + 1e3 * max(0.0, gap.sum() / len(tried) - MEAN_GAP / 2)

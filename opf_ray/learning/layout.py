@@ -21,7 +21,7 @@ def choose_layout(grid: Grid, head: Head, states: Floats) -> Layout:
         takers = {row: takers[row] for row in _balancing_rows(grid, takers, headroom)}
 
     movable = grid.lower < grid.upper
-    movable[2 * n + grid.variations.limited] = True
+    movable[grid.variations.limited] = True
     base = np.where(movable, states.mean(0), grid.lower)
     share = np.zeros(2 * grid.n_gen)
     for entries in takers.values():

@@ -15,7 +15,7 @@ from torch.nn.functional import softplus
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.common.config import TrainConfig
 from opf_ray.grid import Grid
-from opf_ray.inference.answering import Answerer, Wishes
+from opf_ray.inference.answering import Answerer, SolveOptions
 from opf_ray.inference.answers import FEASIBLE
 from opf_ray.inference.model import Box, Model
 from opf_ray.labeling.builtin import BuiltinSolver
@@ -201,7 +201,7 @@ class Miner(Prospector):
 
 def steps_to_converge(answerer: Answerer, loads: Floats) -> Floats:
     """0 for a load whose repair finds no solution, as it would give no label."""
-    found = answerer.answer(loads, Wishes(fallback=False, hasty=True))
+    found = answerer.answer(loads, SolveOptions(fallback=False, hasty=True))
     return found.steps * (found.status == FEASIBLE) * 1.0
 
 

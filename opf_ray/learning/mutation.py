@@ -7,7 +7,7 @@ there the network is at its worst. The exact solver needs no witness.
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Mask
-from opf_ray.inference.answering import Answerer, Wishes
+from opf_ray.inference.answering import Answerer, SolveOptions
 from opf_ray.inference.answers import FEASIBLE
 from opf_ray.inference.model import Box
 from opf_ray.kernels.check import VIOLATION
@@ -20,12 +20,12 @@ STRIDE = 1.5  # times an input's range, so most moves end at a bound
 # lines would end in one place and teach one thing.
 RIVALS, RIVALRY_EVERY = 4, 5
 # As strict as a label, or the lines would end just beyond the edge.
-STRICT = Wishes(tolerance=1e-6, fallback=False, hasty=True)
+STRICT = SolveOptions(tolerance=1e-6, fallback=False, hasty=True)
 
 
 def violation_alone(answerer: Answerer, loads: Floats) -> Floats:
     """Vio_phm, in p.u."""
-    found = answerer.answer(loads, Wishes(repair=False, fallback=False))
+    found = answerer.answer(loads, SolveOptions(repair=False, fallback=False))
     return np.nan_to_num(found.summary[:, VIOLATION], nan=np.inf, posinf=np.inf)
 
 

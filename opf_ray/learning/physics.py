@@ -39,7 +39,8 @@ def rows(tensor: Tensor) -> np.ndarray:
 class FurtherInputs(Constants):
     """Generators' limits and branches' ratings, where they follow the inputs after the loads.
 
-    Branch outages are not seen: the miner leaves them as they are, and the check has the last word.
+    Other inputs, such as branch outages, are not seen: the miner leaves them as they are,
+    and the check has the last word.
     """
 
     def __init__(self, grid: Grid) -> None:
@@ -47,7 +48,7 @@ class FurtherInputs(Constants):
         variations, first, n = grid.variations, len(grid.loads.nominal), 2 * grid.n_bus
         self.keep(lower=grid.lower, upper=grid.upper, ones=np.ones(len(grid.branches.rate)))
         for name in ("lower", "upper", "status"):
-            columns, units = variations.generators(getattr(variations, f"is_{name}"))
+            columns, units = variations.entries(getattr(variations, f"is_{name}"))
             if name == "status":
                 columns, units = np.tile(columns, 2), np.r_[units, grid.n_gen + units]
             self.keep(**{f"{name}_input": first + columns, f"{name}_entry": n + units})
@@ -91,8 +92,8 @@ class Physics(Constants):
             g_shunt=grid.buses.shunt.real,
             b_shunt=grid.buses.shunt.imag,
             fixed_demand=grid.fixed_demand,
-            demand_row=grid.demand_row,
-            demand_weight=grid.demand_weight,
+            demand_row=grid.demand_row[: len(grid.loads.nominal)],
+            demand_weight=grid.demand_weight[: len(grid.loads.nominal)],
             generation_row=grid.generation_row,
             bounded=grid.bounded,
             lower=grid.lower[grid.bounded],
@@ -129,7 +130,9 @@ class Physics(Constants):
         p = (self.g_shunt * square).index_add(0, self.near, flows[0])
         q = (-self.b_shunt * square).index_add(0, self.near, flows[1])
         lack = torch.cat([p, q]) + self.fixed_demand
-        lack = lack.index_add(0, self.demand_row, self.demand_weight * loads)
+        lack = lack.index_add(
+            0, self.demand_row, self.demand_weight * loads[: len(self.demand_row)]
+        )
         return lack.index_add(0, self.generation_row, -state[2 * self.n_bus :])
 
     def limit_excess(self, loads: Tensor, state: Tensor, flows: tuple[Tensor, Tensor]) -> Tensor:

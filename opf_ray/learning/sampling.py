@@ -1,5 +1,6 @@
 """Ways to draw load scenarios."""
 
+from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
@@ -34,7 +35,7 @@ def load_box(
     further = variations.nominal[:, None] * np.ones(2)
     further[variations.is_status, 0] = 0
     if availability_range:
-        columns, units = variations.generators(variations.is_upper)
+        columns, units = variations.generators(variations.is_upper & ~variations.is_reactive)
         further[columns] = np.maximum(
             further[columns] * availability_range, grid.generators.lower[units, None]
         )
@@ -44,8 +45,10 @@ def load_box(
     return Box(ends.min(1), ends.max(1))
 
 
-def drawn_columns(grid: Grid, outages: str | None, *, availability: bool, costs: bool) -> list[str]:
-    """The further inputs that sampling is to vary."""
+def drawn_columns(
+    grid: Grid, outages: Iterable[str], *, availability: bool, costs: bool
+) -> list[str]:
+    """The further inputs that sampling is to vary. `outages` are the elements that may fail."""
     number = {name: k for k, name in enumerate(grid.names.generators)}
     units = [
         name
@@ -55,7 +58,7 @@ def drawn_columns(grid: Grid, outages: str | None, *, availability: bool, costs:
     lower, upper = grid.generators.lower, grid.generators.upper
     limited = [name for name in units if max(lower[number[name]], 0) < upper[number[name]] < np.inf]
     return [
-        *(f"{name}_{IN_SERVICE}" for name in (outage_elements(grid, outages) if outages else ())),
+        *(f"{name}_{IN_SERVICE}" for name in outages),
         *(f"{name}_{MAX_P}" for name in limited if availability),
         *(f"{name}_{COST_SCALE}" for name in units if costs),
     ]
@@ -76,12 +79,12 @@ def sample_near(
 
 
 def consistent(grid: Grid, rows: Floats) -> Floats:
-    """No generator's least P above its largest."""
+    """No generator's least P or Q above its largest."""
     variations, further = grid.variations, rows[:, len(grid.loads.nominal) :]
     lower = np.tile(grid.generators.lower, (len(rows), 1)) if grid.varied else rows[:, :0]
     upper = np.tile(grid.generators.upper, (len(rows), 1)) if grid.varied else rows[:, :0]
     (low_columns, low_units), (high_columns, high_units) = (
-        variations.generators(chosen) for chosen in (variations.is_lower, variations.is_upper)
+        variations.entries(chosen) for chosen in (variations.is_lower, variations.is_upper)
     )
     upper[:, high_units] = further[:, high_columns]
     lower[:, low_units] = further[:, low_columns] = np.minimum(
@@ -98,7 +101,13 @@ def _with_further(grid: Grid, box: Box, position: Floats, random: np.random.Gene
     further = random.random((len(position), len(grid.varied)))
     first, status = len(grid.loads.nominal), np.flatnonzero(grid.variations.is_status)
     further[:, status] = grid.variations.nominal[status]
-    if len(
+    if grid.drawn_outages:
+        columns = {name: k for k, name in enumerate(grid.varied)}
+        for row, outage in zip(
+            further, random.choice(grid.drawn_outages, len(further)), strict=True
+        ):
+            row[[columns[f"{name}_{IN_SERVICE}"] for name in outage.split("+")]] = 0
+    elif len(
         may_fail := status[(box.width[first + status] > 0) & (grid.variations.nominal[status] > 0)]
     ):
         further[np.arange(len(further)), random.choice(may_fail, len(further))] = 0
@@ -133,12 +142,11 @@ def sample(
 
 def hopeful(grid: Grid, loads: Floats, known: Floats, is_solved: Mask) -> Floats:
     """Without those whose total lies where hardly any known scenario had a solution."""
-    weight = grid.demand_weight * (grid.demand_row < grid.n_bus)
-    total = known @ weight
+    total = grid.total_load(known)
     heaviest_first = np.argsort(-total)
     count = np.arange(1, len(total) + 1)
     hopeless = (np.cumsum(is_solved[heaviest_first]) <= HOPELESS * count) & (count >= EVIDENCE)
-    return loads[loads @ weight < total[heaviest_first[hopeless]].min(initial=np.inf)]
+    return loads[grid.total_load(loads) < total[heaviest_first[hopeless]].min(initial=np.inf)]
 
 
 def fresh_loads(grid: Grid, box: Box, count: int, random: np.random.Generator) -> Floats:

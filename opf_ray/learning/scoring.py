@@ -6,7 +6,7 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.grid import Grid
-from opf_ray.inference.answering import TOLERANCE, Answerer, Wishes
+from opf_ray.inference.answering import TOLERANCE, Answerer, SolveOptions
 from opf_ray.inference.answers import NETWORK
 from opf_ray.inference.model import Model
 from opf_ray.kernels.check import COST, VIOLATION, WORST
@@ -49,7 +49,7 @@ def gap_percent(cost: Floats, optimum: Floats) -> Floats:
 def measure(answerer: Answerer, labels: Labels, *, repair: bool) -> Errors:
     """Without fallback."""
     grid = answerer.exact.grid
-    found = answerer.answer(labels.loads, Wishes(repair=repair, fallback=False))
+    found = answerer.answer(labels.loads, SolveOptions(repair=repair, fallback=False))
     cost, violation, worst = found.summary[:, [COST, VIOLATION, WORST]].T
     gap = gap_percent(cost, labels.cost)
     converged = violation * grid.base_mva < DIVERGED * total_load_mw(grid)

@@ -10,7 +10,7 @@ from scipy import sparse
 from opf_ray.common.errors import InputError
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
-from opf_ray.grid.variations import possible_columns
+from opf_ray.grid.variations import possible_columns, spare_load_columns
 from opf_ray.inference import answers
 from opf_ray.labeling.labels import Labels
 from opf_ray.storage.versions import FORMAT, stamp, unstamp
@@ -36,6 +36,7 @@ def to_table(
     ours = (
         columns.inputs(grid).to_columns(labels.loads)
         | columns.verdict(grid, status, labels.cost, labels.violation, labels.worst)
+        | columns.redispatch(grid, labels.loads, labels.state)
         | columns.outputs(grid, auxiliary=True).to_columns(labels.state)
         | prices.to_columns(labels.price)
     )
@@ -43,7 +44,7 @@ def to_table(
         multiplier = labels.multiplier
         ours[BINDING] = _packed(multiplier.indices.astype("<i4"), multiplier.indptr)
         ours[MULTIPLIER] = _packed(multiplier.data.astype("<f8"), multiplier.indptr)
-        about["varied"] = grid.varied
+        about["varied"] = grid.further_columns
     problem = {"grid": grid.fingerprint, "flow_limit": grid.flow_limit, "limits": LIMITS}
     metadata = {KEY: stamp("dataset", **problem, **about, format=version)}
     return columns.after(passed, ours).replace_schema_metadata(metadata)
@@ -146,8 +147,10 @@ def stored_problem(location: Location, grid: Grid) -> tuple[str | None, list[str
     """The fingerprint of a dataset's grid, which CSV lacks, and its inputs after the loads."""
     folder, (name, *_) = _parts(location)
     if name.lower().endswith(".csv"):
-        possible = set(possible_columns(grid))
-        return None, [name for name in _read_csv(folder, name).column_names if name in possible]
+        possible = {*possible_columns(grid), *spare_load_columns(grid)}
+        names = _read_csv(folder, name).column_names
+        inputs = names[: len(names) - names[::-1].index("status")] if "status" in names else names
+        return None, [name for name in inputs if name in possible]
     about = metadata(folder, name)
     return about["grid"], about.get("varied", [])
 

@@ -12,8 +12,8 @@ from opf_ray.common.arrays import flatten, unflatten
 from opf_ray.common.errors import InputError
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
-from opf_ray.grid.model import Holds, Links
-from opf_ray.inference.model import Guide, Model
+from opf_ray.inference.model import Model
+from opf_ray.storage.migration import migrated
 from opf_ray.storage.versions import stamp, unstamp
 
 MODEL = "model.safetensors"
@@ -48,22 +48,8 @@ def read_model(folder: Folder, name: str = MODEL) -> tuple[Grid, Model]:
     leaves = header["values"]
     for path, tensor in tensors.items():
         leaves[path.removesuffix(COMPLEX)] = tensor.view(complex) if COMPLEX in path else tensor
-    if header["format"] == 1:
-        leaves = _added_in_format_2(leaves) | leaves
+    leaves = migrated(leaves, header["format"])
     return unflatten(Grid, leaves, "grid."), unflatten(Model, leaves, "model.")
-
-
-def _added_in_format_2(leaves: dict[str, Any]) -> dict[str, Any]:
-    rate = leaves["grid.branches.rate"]
-    empty = ("varied", "idle", "names.areas", "names.zones", "names.titles")
-    return {f"grid.{path}": () for path in empty} | {
-        "grid.branches.end_share": np.ones((len(rate), 2)),
-        "grid.branches.rating": rate,
-        "grid.links": Links(),
-        "grid.holds": Holds(),
-        "grid.spares": None,
-        "model.guide": Guide.none(),
-    }
 
 
 def find_model(location: Location) -> tuple[Grid, Model]:

@@ -175,7 +175,7 @@ class RunFolder:
             "grid": {
                 "name": self._grid.names.grid,
                 "fingerprint": self._grid.fingerprint,
-                "varied": self._grid.varied,
+                "varied": self._grid.further_columns,
             },
             "config": self._config.model_dump(),
             "versions": {package: _version(package) for package in PACKAGES},

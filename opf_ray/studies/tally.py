@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from opf_ray.inference import answers
+from opf_ray.tables.reasons import FLOW
 from opf_ray.tables.result import Result
 
-SHOWN = 3
 MOST_POINTS = 4000  # of the curves; beyond, neighbouring rows are merged
 COST_LOW, COST_HIGH, PRICE_LOW, PRICE_HIGH, UNSOLVED, ROWS = range(6)
 
@@ -20,6 +20,10 @@ class Tally:
     seconds: float = 0.0
     reasons: Counter[str] = field(default_factory=Counter)
     binding: Counter[str] = field(default_factory=Counter)
+    gave_way: Counter[str] = field(default_factory=Counter)  # rows, for each limit
+    # Sums over the intact rows, and over those of each outage the MW that were shed.
+    totals: Counter[str] = field(default_factory=Counter)
+    shed_by_outage: Counter[str] = field(default_factory=Counter)
     # For each outage: rows, the unsolved ones, those compared with an intact row, the sum and the
     # largest of their rises in cost.
     outages: dict[str, list[float]] = field(default_factory=dict)
@@ -31,7 +35,7 @@ class Tally:
 
     @classmethod
     def of(cls, result: Result, seconds: float, *, is_studied: bool) -> "Tally":
-        found, outage, cost = result._found, result._scenarios.outage, result.cost
+        found, outage, cost = result._found, result._scenarios.outage, result.cost + result.penalty
         tally = cls(Counter(result.counts), seconds)
         tally.counts.update(
             rows=len(result),
@@ -42,7 +46,7 @@ class Tally:
             ),
             to_ipopt=int(found.to_ipopt.sum()),
         )
-        reasons = result._main_reasons()
+        reasons = {row: cause.in_brief for row, cause in result._causes.items()}
         tally.reasons.update(reasons.values())
         intact = np.ones(len(result), bool)
         if outage is not None:
@@ -52,12 +56,20 @@ class Tally:
                 np.array(names) == "",
             )
             tally.outage_reasons = {names[row]: reason for row, reason in reasons.items()}
+            for name, shed in zip(names, result.shed_mw.tolist(), strict=True):
+                if name and shed > 0:
+                    tally.shed_by_outage[name] += shed  # type: ignore[assignment]
+        sums = {
+            name: getattr(result, name)[intact]
+            for name in ("cost", "penalty", "shed_mw", "spilled_mw")
+        }
+        sums |= {"rows": intact[intact], "shedding": sums["shed_mw"] > 0}
+        tally.totals.update({name: float(np.nansum(own)) for name, own in sums.items()})
+        if found.relief.shape[1]:
+            tally.gave_way.update(limit.subject for own in result._broken.values() for limit in own)
         if is_studied:
-            for limits, is_answered in zip(
-                result._limits, found.status <= answers.OPTIMAL, strict=True
-            ):
-                flows = (limit.subject for limit in limits if limit.subject.endswith(" flow"))
-                tally.binding.update(name.removesuffix(" flow") for name in flows if is_answered)
+            limits = (limit for own in result._binding.values() for limit in own)
+            tally.binding.update(limit.element for limit in limits if limit.kind == FLOW)
             price = np.full((len(result), 1), np.nan)
             if found.price.size:
                 price = result._prices[:, : result._grid.n_bus] / result._grid.base_mva
@@ -68,7 +80,7 @@ class Tally:
     def add(self, part: "Tally") -> None:
         """Parts come in the order of their rows."""
         self.seconds += part.seconds
-        for name in ("counts", "reasons", "binding"):
+        for name in ("counts", "reasons", "binding", "gave_way", "totals", "shed_by_outage"):
             getattr(self, name).update(getattr(part, name))
         self.outage_reasons = part.outage_reasons | self.outage_reasons
         for name, cost in part.pending:
@@ -103,34 +115,6 @@ class Tally:
         """Each with its mean and its largest rise in cost."""
         found = [(name, own[3] / own[2], own[4]) for name, own in self.outages.items() if own[2]]
         return sorted(found, key=lambda outage: -outage[1])
-
-    def summary(self, seconds: float, *, is_trained: bool) -> str:
-        counts, rows = self.counts, self.counts["rows"]
-        shares = (
-            f"{counts[s]:,} {s} ({counts[s] / rows:.1%})" for s in answers.STATUSES if counts[s]
-        )
-        lines = [f"{rows:,} rows: {', '.join(shares)}"]
-        origins = (
-            f"{counts['unaided']:,} by the network alone; {counts['repaired']:,} repaired; "
-            f"{counts['outside']:,} outside the trained load range; "
-        )
-        lines.append(f"{origins * is_trained}{counts['to_ipopt']:,} went to Ipopt")
-        if self.reasons:
-            common = (f"{reason} ({count:,})" for reason, count in self.reasons.most_common(SHOWN))
-            lines.append(f"unsolved, by main reason: {'; '.join(common)}")
-        if failing := self.unsolvable_outages():
-            worst = (f"{name} ({count:,} of {total:,})" for name, count, total in failing[:SHOWN])
-            lines.append(
-                f"{len(failing):,} outages leave no solution, most often {', '.join(worst)}"
-            )
-        if costly := self.costly_outages():
-            dear = (f"{name} ({mean:+,.2f})" for name, mean, _ in costly[:SHOWN])
-            lines.append(f"outages that cost most, an hour on average: {', '.join(dear)}")
-        lines.append(
-            f"{1e6 * self.seconds / rows:,.1f} µs a row, fallbacks included; "
-            f"{1e6 * seconds / rows:,.1f} µs with reading and writing"
-        )
-        return "\n".join(lines)
 
 
 def _merged(points: np.ndarray) -> np.ndarray:

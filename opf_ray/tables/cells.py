@@ -45,7 +45,7 @@ def _as_numbers(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if not is_text(column):
         return column.cast(pa.int8()) if pa.types.is_boolean(column.type) else column
     column = column.cast(pa.string())
-    for word, digit in (("true", "1"), ("false", "0")):
+    for word, digit in (("(true|yes|y|on)", "1"), ("(false|no|n|off)", "0")):
         column = pc.replace_substring_regex(column, rf"(?i)^\s*{word}\s*$", digit)
     return column
 
@@ -57,7 +57,7 @@ class NumberReader:
         self._decimal, self._stated = decimal, decimal is not None
 
     def read(self, block: Block, positions: list[int], truths: Container[int] = ()) -> Floats:
-        """Of shape [positions, rows]. The columns in `truths` may say true and false."""
+        """Of shape [positions, rows]. The columns in `truths` may say true, yes or on."""
         columns = [block.table.column(k) for k in positions]
         columns = [
             c.cast(c.type.value_type) if pa.types.is_dictionary(c.type) else c for c in columns

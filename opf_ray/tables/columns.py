@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid import Grid
+from opf_ray.grid.changes import RowValues
 from opf_ray.grid.checks import bus_names
 from opf_ray.inference.answers import STATUSES
 
@@ -85,6 +86,16 @@ def verdict(grid: Grid, status: np.ndarray, cost: Floats, total: Floats, worst: 
     }
 
 
+def redispatch(grid: Grid, loads: Floats, state: Floats) -> Columns:
+    """Moves up and down alike. A generator that is out of service has no schedule."""
+    if not len(units := grid.hinges.generator):
+        return {}
+    rows = RowValues(grid, loads)
+    moves = np.abs(state[:, 2 * grid.n_bus + units] - rows.hinges[0]) * rows.running[:, units]
+    moves *= state[:, grid.generators.bus[units]] != 0
+    return {"redispatch_mw": numbers(moves.sum(1) * grid.base_mva)}
+
+
 def after(passed: pa.Table | None, columns: Columns) -> pa.Table:
     """The user's own columns, then ours. Theirs gets the prefix `input_` where names collide."""
     first: Columns = {}
@@ -128,6 +139,10 @@ def constraint_names(grid: Grid) -> list[str]:
         *(ends[k] for k in grid.rated),
         *(f"angle across {names.branches[k]}" for k in grid.angled),
         *(f"{power} balance at {bus}" for power in "PQ" for bus in buses),
-        *(f"power factor of {names.generators[k]}" for k in grid.tied),
+        *(
+            f"power factor of {names.generators[k]}"
+            for k in grid.possible_ties[0]
+            if k not in grid.links.source
+        ),
         *(f"losses before {names.generators[k]}" for k in grid.links.target),
     ]

@@ -6,7 +6,7 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
-from opf_ray.grid.edits import Parameters
+from opf_ray.grid.changes import RowValues
 from opf_ray.grid.equations import end_flows, parameters_of
 from opf_ray.tables.columns import Columns, Mapping
 
@@ -34,11 +34,9 @@ def flow_columns(grid: Grid, loads: Floats, state: Floats) -> Columns:
     for rows in np.array_split(np.arange(len(state)), 1 + values.size // VALUES_AT_ONCE):
         parameters = parameters_of(grid, loads[rows])
         power, flow = end_flows(grid, state[rows], parameters)
-        scale = np.ones((len(parameters), count))
-        rated = np.isfinite(branches.rate)
-        scale[:, rated] = parameters[:, Parameters.of(grid).rate[rated]] / branches.rate[rated]
+        scale = RowValues(grid, loads[rows]).rate_scale
         rating = np.where(np.isfinite(branches.rating), branches.rating, np.nan) * scale
-        loading = 100 * (flow.reshape(-1, 2, count) / branches.end_share.T).max(1) / rating
+        loading = 100 * (flow.reshape(len(rows), 2, count) / branches.end_share.T).max(1) / rating
         for own in (own for own in windings.values() if len(own) > 1):
             loading[:, own[0]] = loading[:, own].max(1)
         ends_of_links = 2 * grid.n_bus + np.r_[grid.links.source, grid.links.target]

@@ -120,8 +120,14 @@ def _with_costs(grid: Grid, given: dict[str, np.ndarray]) -> Grid:
 
     spares = grid.spares
     if spares is not None:
+        has_cost = np.array(
+            [name in given or not has_none for name in spares.generator_names], bool
+        )
+        has_cost |= (spares.generators.lower == spares.generators.upper)[: len(has_cost)]
         spares = replace(
-            spares, costs=replaced(spares.costs, spares.generator_names, spares.generator_sign)
+            spares,
+            costs=replaced(spares.costs, spares.generator_names, spares.generator_sign),
+            controls=replace(spares.controls, has_cost=has_cost),
         )
     costs = replaced(grid.costs, grid.names.generators, grid.names.generator_sign)
     return replace(grid, costs=costs, spares=spares)

@@ -29,7 +29,10 @@ def rank(vocabulary: Vocabulary, row: Sequence[str]) -> Rank:
     if len(cells) < SAMPLED_CELLS and is_mostly_words and vocabulary.long_columns(row):
         return NAMED, 1, len(cells)
     if inputs:
-        is_plain = any(re.search(r"(w|var|scale|service)$", plain(cell)) for cell in inputs)
+        is_plain = any(
+            re.search(r"(w|var|scale|service|_pu|_pos|_ratio|_degree|_price)$", plain(cell))
+            for cell in inputs
+        )
         return NAMED if is_plain else LOOSE, len(inputs), len(cells)
     numbers = [cell for cell in cells if NUMERIC.fullmatch(cell)]
     # Without a word or a gap in it, a row of whole numbers could just as well be data.

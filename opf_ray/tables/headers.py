@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +11,8 @@ import numpy as np
 
 from opf_ray.common.errors import InputError, some
 from opf_ray.grid import Grid
-from opf_ray.grid.variations import KINDS, possible_columns
+from opf_ray.grid.variations import KINDS, MAX_VM, MIN_VM, RATE_SCALE, possible_columns
+from opf_ray.tables.elements import Elements, plain, titles_of
 from opf_ray.tables.options import DETECTED, TableOptions
 
 IN_MW = {"gw": 1e3, "mw": 1.0, "kw": 1e-3, "w": 1e-6}
@@ -21,7 +21,15 @@ UNITS |= {f"{name[:-1]}var": ("q", size) for name, size in IN_MW.items()}
 QUANTITIES = dict.fromkeys(("p", "pd", "active", "real"), "p")
 QUANTITIES |= dict.fromkeys(("q", "qd", "reactive"), "q")
 FILLERS = {"power", "demand", "in", "of", "at"}
-ELEMENT = re.compile(r"(?:^|_)(load|sgen|bus)_?(\d{1,18})(?:_|$|(?=[a-z]))")
+ELEMENT = re.compile(r"(?:^|_)(load|sgen|bus|storage)_?(\d{1,18})(?:_|$|(?=[a-z]))")
+OUTAGE, OF_ALL = "outage", (RATE_SCALE, MIN_VM, MAX_VM)
+KEYED = re.compile(rf"((?:branch|gen|machine)_\d+(?:_[a-z0-9]+){{1,3}}?)_({'|'.join(KINDS)})")
+PERCENT = re.compile(r"(?i)[\s_(\[]*(in[ _])?(%|(?<![a-z])(percent|pct))[\s)\]]*$")
+# Elements that a header may name, the tables of a pandapower net among them.
+MENTION = re.compile(
+    r"(?:^|_)(bus|branch|line|trafo3w|trafo|gen|generator|sgen|ext_grid|load|storage|x?ward|dcline"
+    r"|shunt|switch|motor|impedance)_?(\d{1,18})(?:_|$|(?=[a-z]))"
+)
 NUMBERED = re.compile(r"(trafo3w|[a-z]+)_?(\d{1,18})_?([a-z].*)?")
 SCALE = re.compile(r"(?:(area|zone)_(.+)_)?load_scale")
 # Close enough that passing it through would silently leave a load at its nominal value.
@@ -30,6 +38,8 @@ ALMOST = re.compile(
     r"|(load|sgen)s?_\w+_[pq]_[a-z]?(w|var)(_\d+)?"
 )
 OUTPUTS = re.compile(r"vm_pu|va_degree|lam_[pq]|[pq]_(from_|to_|mv_)?m(w|var)|loading_percent")
+# Any other kind of column passes through, with a warning, where its element has no such input.
+ALWAYS_REFUSED = (*KINDS[:4], RATE_SCALE)
 SYNONYMS = {
     "in_service": ("status", "on", "online", "active", "committed", "available", "in_use"),
     "max_p_mw": ("pmax", "p_max", "max_p", "pmax_mw", "p_max_mw", "max_mw", "max_p_kw"),
@@ -45,8 +55,8 @@ NO_HEADER = (
 )
 
 
-def plain(header: str) -> str:
-    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", header).lower()).strip("_")
+def without_percent(header: str) -> str:
+    return plain(PERCENT.sub("", header))
 
 
 def is_whole(cell: str) -> bool:
@@ -85,6 +95,7 @@ class Vocabulary:
     def __init__(self, grid: Grid, options: TableOptions = DETECTED) -> None:
         self.grid, self.options = grid, options
         self.load_number = {name: k for k, name in enumerate(grid.names.loads)}
+        self.elements = Elements(grid)
 
     @cached_property
     def _loads_at(self) -> dict[str, list[int]]:
@@ -112,6 +123,28 @@ class Vocabulary:
             return [self.load_number[element]]
         return self._loads_at.get(element, []) if element.startswith("bus") else []
 
+    def spare_load(self, element: str) -> str | None:
+        """The demand that a column of this element would add to the grid."""
+        if self.loads_of(element):
+            return None
+        names = (element, element.replace("bus", "load")) if self._counts_by_bus else (element,)
+        return next((name for name in names if name in self._spare_loads), None)
+
+    @cached_property
+    def _spare_loads(self) -> set[str]:
+        return set(self.grid.spare_loads.names)
+
+    @cached_property
+    def _counts_by_bus(self) -> bool:
+        return any(name.startswith("load") for name in self._spare_loads)
+
+    def takes(self, power: Power) -> bool:
+        """A header of a bare name is no reason to add a demand."""
+        is_explicit = bool(power.quantity) or power.element.startswith("load")
+        return bool(
+            self.loads_of(power.element) or (is_explicit and self.spare_load(power.element))
+        )
+
     def element_titled(self, title: str) -> str | None:
         found = self._titled.get(plain(title), [])
         if len(found) > 1:
@@ -125,7 +158,9 @@ class Vocabulary:
         numbered = None
         if match and (found := measure(f"{text[: match.start()]}_{text[match.end() :]}")):
             numbered = Power(f"{match[1]}_{int(match[2])}", *found)
-            if None not in found and match[1] != "bus":
+            if match[1] == "storage" and not self.takes(numbered):
+                numbered = None  # dispatched or absent: see `advice`
+            elif None not in found and match[1] != "bus":
                 return numbered
         words = text.split("_")
         for count in range(len(words), max(0, len(words) - 4), -1):
@@ -142,14 +177,23 @@ class Vocabulary:
         return numbered
 
     def variation(self, header: str) -> str | None:
-        match = NUMBERED.fullmatch(re.sub("^ext_grid", "extgrid", plain(header)))
+        text = without_percent(header)
+        if keyed := KEYED.fullmatch(text):
+            found = self.elements.numbered(keyed[1])
+            if len(found) > 1:
+                raise InputError(
+                    f"column {header} could mean {some(found)}; use one of those names"
+                )
+            if found:
+                return f"{found[0]}_{keyed[2]}"
+        match = NUMBERED.fullmatch(re.sub("^ext_grid", "extgrid", text))
         if match is None or match[3] not in KINDS:
             return None
         return f"{match[1].replace('extgrid', 'ext_grid')}_{int(match[2])}_{match[3]}"
 
     def scaled_loads(self, header: str) -> np.ndarray | None:
         """The loads that a scale acts on; None if the column is no scale."""
-        if (match := SCALE.fullmatch(plain(header))) is None:
+        if (match := SCALE.fullmatch(without_percent(header))) is None:
             return None
         names, is_load = self.grid.names, ~self.grid.loads.renewable
         if not match[1]:
@@ -159,7 +203,9 @@ class Vocabulary:
 
     def is_input(self, header: str) -> bool:
         if (power := self.power(header)) is not None:
-            return bool(self.loads_of(power.element))
+            return self.takes(power)
+        if without_percent(header) in (*OF_ALL, OUTAGE):
+            return True
         scaled = self.scaled_loads(header)
         is_scale = scaled is not None and bool(scaled.any())
         return is_scale or self.variation(header) in self._variations
@@ -171,14 +217,21 @@ class Vocabulary:
         """Why a column that is no input must not simply pass through."""
         grid, text, power = self.grid, plain(header), self.power(header)
         if power is not None and power.element in grid.names.generators:
-            return "names a controllable element, whose power is a result and not an input"
+            result = "names a controllable element, whose power is a result and not an input"
+            return f"{result}; {_instead(power.element, 'p_mw')}"
         if power is not None and (power.quantity or not power.element.startswith("bus")):
             return f"names no load or fixed sgen that is in service in {grid.names.grid}"
         if (variation := self.variation(header)) is not None:
             element = variation.removesuffix(next(f"_{k}" for k in KINDS if variation.endswith(k)))
+            if element in self._named and not variation.endswith(ALWAYS_REFUSED):
+                return None
             if element in self.load_number:
                 return f"names an element that is not dispatched; set {element}_p_mw instead"
             return f"names nothing in {grid.names.grid} that has such an input"
+        if (keyed := KEYED.fullmatch(text)) and re.fullmatch(
+            r"[a-z]+(_\d+){2,}(_\w\w?)?", keyed[1]
+        ):
+            return f"names no branch or machine of {grid.names.grid} by its buses and id"
         if text == "load_scale":
             return f"has nothing to scale: {grid.names.grid} has no fixed load"
         if self.scaled_loads(header) is not None:
@@ -190,6 +243,48 @@ class Vocabulary:
             return "is not a valid input name: use load_<id>_p_mw or load_<id>_q_mvar"
         return None
 
+    @cached_property
+    def _named(self) -> set[str]:
+        names, inputs = (
+            self.grid.names,
+            (name.rpartition("_in_service")[0] for name in self._variations),
+        )
+        return {
+            *names.buses,
+            *names.loads,
+            *names.generators,
+            *self.grid.spare_loads.names,
+            *inputs,
+        }
+
+    @cached_property
+    def _by_title(self) -> dict[str, str]:
+        titled = ((plain(title), name) for name, title in titles_of(self.grid).items())
+        return {title: name for title, name in titled if re.search(r"[^\W\d_]", title)}
+
+    def advice(self, header: str) -> str | None:
+        """For a column that passes through: None, unless it names an element of the grid."""
+        text, words = plain(header), plain(header).split("_")
+        if match := MENTION.search(text):
+            element, rest = (
+                f"{match[1].replace('generator', 'gen')}_{int(match[2])}",
+                text[match.end() :],
+            )
+        else:
+            titles = (
+                "_".join(words[:count]) for count in range(len(words), max(0, len(words) - 5), -1)
+            )
+            if (title := next((t for t in titles if t in self._by_title), None)) is None:
+                return None
+            element, rest = self._by_title[title], text[len(title) + 1 :]
+        if element in self.grid.names.generators and measure(rest) is not None:
+            return _instead(element, rest)
+        if element.startswith("bus") and rest == "vm_pu":
+            return "to fix a voltage, give both its min_vm_pu and its max_vm_pu"
+        if element.startswith("trafo") and rest.startswith("tap"):
+            return "a transformer with tap_min, tap_max and tap_pos takes trafo_<id>_tap_pos"
+        return "`opf-ray inspect GRID --template FILE --all-columns` lists the inputs"
+
     def likely(self, header: str) -> str | None:
         """The input that a header misses narrowly."""
         text = plain(header)
@@ -199,11 +294,15 @@ class Vocabulary:
         if match is None or not match[3]:
             return None
         kinds = ("load", "sgen", "gen", "extgrid", "storage", "branch", "line", "trafo", "trafo3w")
-        if match[1] in (*kinds, "bus", "aux") and OUTPUTS.fullmatch(match[3]):
+        if match[1] in (*kinds, "bus", "aux") and (
+            OUTPUTS.fullmatch(match[3]) or match[3] in {*KINDS} - {*ALWAYS_REFUSED}
+        ):
             return None
         kind = "gen" if match[1] == "generator" else _closest(match[1], kinds, 0.7)
         endings = {word: ending for ending, words in SYNONYMS.items() for word in words}
-        ending = endings.get(match[3]) or _closest(match[3], (*KINDS, "p_mw", "q_mvar"), 0.75)
+        ending = endings.get(match[3]) or _closest(
+            match[3], (*ALWAYS_REFUSED, "p_mw", "q_mvar"), 0.75
+        )
         name = f"{kind}_{int(match[2])}_{ending}".replace("extgrid", "ext_grid")
         return name if kind and ending and self.is_input(name) else None
 
@@ -218,6 +317,9 @@ class Vocabulary:
             for kind in kinds
         }
         fitting = {kind: tuple(loads) for kind, loads in readings.items() if all(loads)}
+        buses = [Power(f"bus_{number}", "p", None) for number in numbers.values()]
+        if not fitting and self.options.ids == "bus" and all(map(self.takes, buses)):
+            fitting = {"bus": ()}
         if len(set(fitting.values())) > 1:
             choices = " or ".join(f"--ids {kind}" for kind in fitting)
             raise InputError(
@@ -236,7 +338,7 @@ class Vocabulary:
         return {k: Power(f"{next(iter(fitting))}_{n}", None, None) for k, n in numbers.items()}
 
     def _names_a_power(self, header: str) -> bool:
-        return (power := self.power(header)) is not None and bool(self.loads_of(power.element))
+        return (power := self.power(header)) is not None and self.takes(power)
 
     def long_columns(self, header: Sequence[str]) -> tuple[int, str, dict[int, Power]] | None:
         """Of a table with a row for each element: its column, its kind, and the powers' columns."""
@@ -256,6 +358,15 @@ class Vocabulary:
         ]:
             raise InputError(f"more than one column holds {str(repeated[0]).upper()}")
         return ranked[0], ELEMENT_COLUMNS[names[ranked[0]]], powers
+
+
+def _instead(element: str, power: str) -> str:
+    if (measure(power) or "p")[0] == "q":
+        return f"to fix Q, give both {element}_min_q_mvar and {element}_max_q_mvar"
+    return (
+        f"to fix P, give both {element}_min_p_mw and {element}_max_p_mw; "
+        f"for redispatch, {element}_schedule_p_mw"
+    )
 
 
 def _closest(word: str, known: Sequence[str], cutoff: float) -> str | None:

@@ -1,18 +1,34 @@
 """Matches a table's columns to a grid's inputs once, then converts block after block."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
 from opf_ray.common.arrays import Floats
-from opf_ray.common.errors import InputError, log, some
-from opf_ray.grid.variations import IN_SERVICE, varying
+from opf_ray.common.errors import InputError, log, some, warn
+from opf_ray.grid import Grid
+from opf_ray.grid import variations as kinds
+from opf_ray.grid.changes import refuse_faults
+from opf_ray.grid.variations import IN_SERVICE, outage_elements, varying
 from opf_ray.tables import columns
 from opf_ray.tables.blocks import Block
 from opf_ray.tables.cells import NumberReader, is_numeric
-from opf_ray.tables.headers import IN_MW, NO_HEADER, Power, Vocabulary, measure, plain
+from opf_ray.tables.headers import (
+    IN_MW,
+    NO_HEADER,
+    OF_ALL,
+    OUTAGE,
+    PERCENT,
+    Power,
+    Vocabulary,
+    measure,
+    plain,
+    without_percent,
+)
+from opf_ray.tables.outage_column import OutageColumn
 
 SUSPICIOUS_RATIO = 200  # times nominal
 
@@ -21,41 +37,79 @@ class Matching:
     def __init__(self, vocabulary: Vocabulary, first: Block) -> None:
         self._vocabulary, self._header = vocabulary, first.table.column_names
         self._numbers, self._warned_of_units = NumberReader(vocabulary.options.decimal), False
-        header, powers = self._header, self._powers()
+        header, powers = self._header, self._with_spare_loads(self._powers())
+        vocabulary = self._vocabulary
         others = [k for k in range(len(header)) if k not in powers]
         inputs = {
             k for k in others if vocabulary.is_input(header[k]) and not vocabulary.power(header[k])
         }
         varied = {k: name for k in sorted(inputs) if (name := vocabulary.variation(header[k]))}
+        of_all = {k: name for k in sorted(inputs) if (name := without_percent(header[k])) in OF_ALL}
+        outages = [k for k in sorted(inputs) if without_percent(header[k]) == OUTAGE]
         self._scales = {
-            k: vocabulary.scaled_loads(header[k]) for k in sorted(inputs - varied.keys())
+            k: vocabulary.scaled_loads(header[k])
+            for k in sorted(inputs - {*varied, *of_all, *outages})
         }
-        self.passed = [k for k in others if k not in inputs]
-        self._refuse_repeats(powers, varied)
+        self.passed = [k for k in others if k not in inputs or k in outages]
+        self._refuse_repeats(powers, varied | of_all | dict.fromkeys(outages, OUTAGE))
         for k in self.passed:
             if not vocabulary.is_input(header[k]) and (fault := vocabulary.fault(header[k])):
                 raise InputError(f"column {header[k]} {fault}")
-        if not powers and not inputs:
-            raise InputError(NO_HEADER)
 
-        self.grid = grid = varying(vocabulary.grid, list(varied.values()))
+        grid = varying(vocabulary.grid, varied.values())
+        self._outage = {k: OutageColumn(grid, header[k]) for k in outages}
+        has_outages = any(not own.is_note(first.table.column(k)) for k, own in self._outage.items())
+        if not (powers or has_outages or inputs - {*outages}):
+            raise InputError(NO_HEADER)
+        columns_of = {k: [name] for k, name in varied.items()}
+        columns_of |= {k: _each(grid, kind, {*varied.values()}) for k, kind in of_all.items()}
+        statuses = [f"{name}_{IN_SERVICE}" for name in outage_elements(grid, "all") if has_outages]
+        self.grid = grid = varying(
+            grid, [*(n for own in columns_of.values() for n in own), *statuses]
+        )
         self._nominal = grid.nominal * grid.input_unit
-        entry = {name: len(grid.loads.nominal) + k for k, name in enumerate(grid.varied)}
+        self._entry = {name: len(grid.loads.nominal) + k for k, name in enumerate(grid.varied)}
+        self._positions = [*powers, *columns_of, *self._scales]
+        self._shares = {k: self._share(k) for k in self._positions}
         targets = [target for k, power in powers.items() for target in self._targets(k, power)]
-        targets += [(k, entry[name], 1.0) for k, name in varied.items()]
-        self._positions = [*powers, *varied, *self._scales]
+        targets += [
+            (k, self._entry[n], self._shares[k]) for k, own in columns_of.items() for n in own
+        ]
         self._truths = {k for k, name in varied.items() if name.endswith(IN_SERVICE)}
         place = {position: k for k, position in enumerate(self._positions)}
         self._sources = np.array([place[k] for k, _, _ in targets], np.intp)
         self._entries = np.array([entry for _, entry, _ in targets], np.intp)
         self._factors = np.array([factor for _, _, factor in targets])
+        self._headers = {
+            name: header[k] for k, own in columns_of.items() for name in own if k in of_all
+        }
         self._note_absent()
-        self._note_unused(first)
+        self._note_unused(first, varied)
+
+    def _with_spare_loads(self, powers: dict[int, Power]) -> dict[int, Power]:
+        """The grid takes in the demands that only these columns give it."""
+        vocabulary = self._vocabulary
+        spares = {k: name for k, p in powers.items() if (name := vocabulary.spare_load(p.element))}
+        if spares:
+            grid = varying(vocabulary.grid, (f"{name}_p_mw" for name in spares.values()))
+            self._vocabulary = Vocabulary(grid, vocabulary.options)
+        return powers | {k: replace(powers[k], element=name) for k, name in spares.items()}
+
+    def _share(self, position: int) -> float:
+        """What a number of this column stands for: a hundredth, if its header says percent."""
+        header = self._header[position]
+        if "%" not in header and not PERCENT.search(header):
+            return 1.0
+        if not without_percent(header).endswith(("_scale", "_vm_pu", "_ratio")):
+            raise InputError(
+                f"column {header} cannot be in percent; only a scale, a ratio or a voltage can"
+            )
+        return 0.01
 
     def _powers(self) -> dict[int, Power]:
         vocabulary, header = self._vocabulary, self._header
         found = {k: vocabulary.power(name) for k, name in enumerate(header)}
-        powers = {k: p for k, p in found.items() if p and vocabulary.loads_of(p.element)}
+        powers = {k: p for k, p in found.items() if p and vocabulary.takes(p)}
         # A units row puts its unit behind the number.
         parts = [re.fullmatch(r"(.*?)(?: \[(.*)\])?", name, re.DOTALL) for name in header]
         numbered = vocabulary.numbered([part[1] if part else "" for part in parts])
@@ -104,8 +158,8 @@ class Matching:
         ]
         spelled += [
             *varied.values(),
-            *(plain(header[k]) for k in self._scales),
-            *(header[k] for k in self.passed),
+            *(without_percent(header[k]) for k in self._scales),
+            *(header[k] for k in self.passed if k not in varied),
         ]
         if repeated := [name for name, count in Counter(spelled).items() if count > 1]:
             raise InputError(f"column {some(repeated)} appears more than once")
@@ -114,6 +168,7 @@ class Matching:
         grid, names = self.grid, columns.inputs(self.grid).names
         given = np.isin(np.arange(len(grid.loads.nominal)), self._entries).reshape(-1, 2)
         follows = given[:, 0] & ~given[:, 1] & (grid.loads.nominal[0::2] != 0)
+        follows &= np.array([not name.startswith("storage") for name in grid.names.loads], bool)
         self._followers = 2 * np.flatnonzero(follows)
         self._absent = np.setdiff1d(np.arange(grid.n_input), self._entries)
         staying = ~given
@@ -126,6 +181,7 @@ class Matching:
                     "column %s: not used, as its loads have columns of their own",
                     self._header[position],
                 )
+        staying[np.isin(grid.names.loads, grid.added_loads)] = False
         notes = []
         if staying.any():
             notes.append(f"absent, so nominal: {some(names[k] for k in np.flatnonzero(staying))}")
@@ -135,12 +191,30 @@ class Matching:
         if notes:
             log.warning("; ".join(notes))
 
-    def _note_unused(self, first: Block) -> None:
-        header = self._header
+    def _note_unused(self, first: Block, varied: dict[int, str]) -> None:
+        header, grid, variations = self._header, self.grid, self.grid.variations
+        passed = [
+            k for k in self.passed if header[k] not in first.index_columns and k not in self._outage
+        ]
+        advice = {k: text for k in passed if (text := self._vocabulary.advice(header[k]))}
+        prices = variations.is_above | variations.is_below
+        prices[variations.hinges(prices)[0]] = False
+        for k, name in varied.items():
+            if variations.is_ignored[own := self._entry[name] - len(grid.loads.nominal)]:
+                advice[k] = "a gen that is not controllable keeps its p_mw"
+            elif prices[own]:
+                advice[k] = "the price of a move needs the generator's schedule_p_mw"
+        groups = defaultdict(list)
+        for k, text in advice.items():
+            groups[re.sub(r"\w+_\d+", "", text)].append(k)
+        for own_columns in groups.values():
+            warn(
+                "NOT USED: column %s; %s",
+                some(header[k] for k in own_columns),
+                advice[own_columns[0]],
+            )
         unused = [
-            header[k]
-            for k in self.passed
-            if header[k] not in first.index_columns and is_numeric(first.table.column(k))
+            header[k] for k in passed if k not in advice and is_numeric(first.table.column(k))
         ]
         if unused:
             is_scale = any(re.search("scal|factor|profile|multipl", plain(name)) for name in unused)
@@ -163,12 +237,13 @@ class Matching:
                 raise InputError(
                     f"row {row}, column {self._header[position]}: a scale cannot be negative"
                 )
-            inputs[:, entries] *= scale[:, None]
+            inputs[:, entries] *= scale[:, None] * self._shares[position]
+        for position, column in self._outage.items():
+            for row, out in enumerate(column.read(block.table.column(position), block.row_numbers)):
+                inputs[row, [self._entry[f"{name}_{IN_SERVICE}"] for name in out]] = 0
         count = len(grid.loads.nominal)
         if grid.varied:
-            grid.variations.refuse_faults(
-                inputs[:, count:] / grid.variations.unit, block.row_numbers
-            )
+            refuse_faults(grid, inputs / grid.input_unit, block.row_numbers, self._headers)
         self._warn_of_units(inputs[:, :count], np.abs(nominal[:count]))
         return inputs, block.table.select(self.passed) if self.passed else None
 
@@ -178,3 +253,11 @@ class Matching:
             self._warned_of_units = True
             names = some(columns.inputs(self.grid).names[k] for k in np.flatnonzero(large))
             log.warning("%s: hundreds of times nominal. In kW? Name that unit in the header", names)
+
+
+def _each(grid: Grid, kind: str, own: set[str]) -> list[str]:
+    """The columns that one for all elements stands for."""
+    elements = kinds.switchable_branches(grid)
+    if kind != kinds.RATE_SCALE:
+        elements = [name for name in grid.names.buses if name.startswith("bus")]
+    return [column for name in elements if (column := f"{name}_{kind}") not in own]

@@ -1,8 +1,14 @@
 """What a user may state about a table, where the table itself leaves a doubt."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from opf_ray.common.errors import InputError
+
+
+class UnknownOption(InputError, TypeError):
+    """To Python, an unknown keyword is a `TypeError`."""
+
 
 CHOICES = {"decimal": (".", ","), "ids": ("load", "sgen", "bus"), "unit": ("MW", "kW", "W")}
 
@@ -14,6 +20,13 @@ class TableOptions:
     sheet: str | None = None
     ids: str | None = None  # what a header of plain numbers counts
     unit: str | None = None  # of the powers whose header names none
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> "TableOptions":
+        """From the keywords that `Solver.solve` does not know itself."""
+        if unknown := sorted(given.keys() - vars(cls()).keys()):
+            raise UnknownOption(f"unknown option {unknown[0]!r}")
+        return cls(**given)
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():

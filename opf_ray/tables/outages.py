@@ -1,31 +1,40 @@
-"""Turns each scenario into several: intact, and then under each single outage."""
+"""Turns each scenario into several: intact, and then under each outage of a list."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from scipy import sparse
 
 from opf_ray.common.arrays import Indices
-from opf_ray.common.errors import InputError
 from opf_ray.grid import Grid
 from opf_ray.grid.variations import IN_SERVICE, outage_elements, varying
+from opf_ray.tables.outage_lists import read_outages
 from opf_ray.tables.scenarios import Scenarios
 
 
 class Outages:
-    def __init__(self, grid: Grid, kind: str) -> None:
-        if kind not in ("branches", "generators", "all"):
-            raise InputError(f"outages is 'branches', 'generators' or 'all', not {kind!r}")
-        self.elements = outage_elements(grid, kind)
-        statuses = [f"{element}_{IN_SERVICE}" for element in self.elements]
+    def __init__(self, grid: Grid, source: Any) -> None:
+        """`source` is what `read_outages` takes. An element that is never in service stays out."""
+        known = set(outage_elements(grid, "all"))
+        self.listed = [
+            outage._replace(elements=tuple(name for name in outage.elements if name in known))
+            for outage in read_outages(grid, source)
+        ]
+        statuses = [f"{name}_{IN_SERVICE}" for outage in self.listed for name in outage.elements]
         self.grid = varying(grid, statuses)
         entry = {name: k for k, name in enumerate(self.grid.varied, len(grid.loads.nominal))}
-        self._entries = np.array([entry[name] for name in statuses], np.intp)
-        self._names = pa.array(["", *self.elements], pa.string())
+        starts = np.cumsum([0, 0, *(len(outage.elements) for outage in self.listed)])
+        self._opened = sparse.csr_array(
+            (np.ones(len(statuses)), np.array([entry[name] for name in statuses], np.intp), starts),
+            (self.per_row, self.grid.n_input),
+        )
+        self._names = pa.array(["", *(outage.name for outage in self.listed)], pa.string())
 
     @property
     def per_row(self) -> int:
-        return 1 + len(self.elements)
+        return 1 + len(self.listed)
 
     def expand(self, scenarios: Scenarios, wanted: Indices | None = None) -> Scenarios:
         """`wanted` picks some of the rows that this makes."""
@@ -34,5 +43,5 @@ class Outages:
         repeated, grid = scenarios.take(rows), self.grid
         inputs = np.tile(grid.nominal * grid.input_unit, (len(rows), 1))
         inputs[:, : scenarios.grid.n_input] = repeated.inputs
-        inputs[np.flatnonzero(outage), self._entries[outage[outage > 0] - 1]] = 0
+        inputs[self._opened[outage].nonzero()] = 0
         return replace(repeated, grid=grid, inputs=inputs, outage=self._names.take(outage))

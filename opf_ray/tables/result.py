@@ -1,5 +1,6 @@
 """What `Solver.solve` returns."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,29 +9,41 @@ import pyarrow as pa
 
 from opf_ray.common.arrays import Floats, Mask
 from opf_ray.common.errors import InputError
+from opf_ray.common.folder import Folder, Location
+from opf_ray.grid.edits import Edits, Parameters
+from opf_ray.grid.model import Penalties
+from opf_ray.grid.operation import anywhere, islands_of_rows
+from opf_ray.grid.relief import demands
+from opf_ray.grid.solved_row import SolvedRow
 from opf_ray.inference import answers
-from opf_ray.inference.answers import Answers
+from opf_ray.inference.answers import PENALTY, SHARES, SHED, SPILLED, Answers
+from opf_ray.inference.soft import SoftSolver
 from opf_ray.kernels.check import COST, VIOLATION, WORST
 from opf_ray.tables import columns, reasons
+from opf_ray.tables.causes import NO_POINT, Cause, causes
 from opf_ray.tables.flows import flow_columns
 from opf_ray.tables.scenarios import Scenarios
 
 if TYPE_CHECKING:
     import pandas as pd
 
-EXTRAS = ("prices", "flows", "limits", "origin")
+EXTRAS = ("prices", "flows", "limits", "origin", "shed")
+IDLE = 1e-6  # p.u.
 
 
 class Result:
     """One answer for each scenario, in the order given. Tables are built only on request."""
 
-    def __init__(self, scenarios: Scenarios, found: Answers, extras: tuple[str, ...] = ()) -> None:
-        self._grid, self._scenarios, self._found, self._extras = (
-            scenarios.grid,
-            scenarios,
-            found,
-            extras,
-        )
+    def __init__(
+        self,
+        scenarios: Scenarios,
+        found: Answers,
+        extras: tuple[str, ...],
+        penalties: Penalties,
+        soft_solver: Callable[[Penalties], SoftSolver],
+    ) -> None:
+        self._grid, self._scenarios, self._found = scenarios.grid, scenarios, found
+        self._extras, self._penalties, self._soft_solver = extras, penalties, soft_solver
 
     def __len__(self) -> int:
         return len(self._found.status)
@@ -51,8 +64,21 @@ class Result:
 
     @property
     def cost(self) -> Floats:
-        """Per hour. This and the next two are NaN for an unsolved row."""
+        """Of generation, per hour. Like all figures it is NaN for an unsolved row."""
         return self._shown(self._found.summary)[:, COST].copy()
+
+    @property
+    def penalty(self) -> Floats:
+        """Per hour, for what gave way; 0 without soft limits, like the next two."""
+        return self._relief(PENALTY)
+
+    @property
+    def shed_mw(self) -> Floats:
+        return self._relief(SHED) * self._grid.base_mva
+
+    @property
+    def spilled_mw(self) -> Floats:
+        return self._relief(SPILLED) * self._grid.base_mva
 
     @property
     def violation_mw(self) -> Floats:
@@ -77,6 +103,13 @@ class Result:
         grid, found, scenarios = self._grid, self._found, self._scenarios
         state, figures = self._shown(found.state), self._shown(found.summary)
         ours = columns.verdict(grid, found.status, *figures[:, [COST, VIOLATION, WORST]].T)
+        if found.relief.shape[1]:
+            ours |= {
+                name: columns.numbers(getattr(self, name))
+                for name in ("shed_mw", "spilled_mw", "penalty")
+            }
+        if len(grid.hinges.generator):
+            ours |= columns.redispatch(grid, scenarios.per_unit, state)
         ours |= columns.outputs(grid).to_columns(state)
         if scenarios.outage is not None:
             ours = {"outage": scenarios.outage} | ours
@@ -84,10 +117,16 @@ class Result:
             ours |= columns.prices(grid).to_columns(self._prices)
         if "flows" in self._extras:
             ours |= flow_columns(grid, scenarios.per_unit, state)
-        if "limits" in self._extras:
-            ours["limits"] = pa.array(
-                map(reasons.as_text, self._limits), pa.string(), size=len(self)
+        if "shed" in self._extras:
+            count, names = (
+                len(grid.loads.bus),
+                tuple(f"{name}_shed_mw" for name in grid.names.loads),
             )
+            lost = np.abs(scenarios.inputs[:, : 2 * count : 2] * grid.loads.weight)
+            lost *= self._shown(found.relief)[:, SHARES : SHARES + count]
+            ours |= columns.Mapping(names, np.arange(count), np.ones(count)).to_columns(lost)
+        if "limits" in self._extras:
+            ours["limits"] = pa.array(self._limit_texts(), pa.string())
         if "origin" in self._extras:
             ours["origin"] = pa.array(answers.ORIGINS).take(pa.array(found.origin))
             ours["outside_range"] = pa.array(found.outside)
@@ -102,13 +141,32 @@ class Result:
         """Put one scenario's inputs and dispatch into the pandapower net, ready for `runpp`."""
         from opf_ray.grid.pandapower_write import write_scenario
 
-        state = self._found.state[row]
+        write_scenario(net, self._solved_row(row))
+
+    def write_matpower(self, path: Location, row: int = 0) -> None:
+        """Write one scenario's own grid as a MATPOWER `.m` file, with its dispatch and voltages."""
+        from opf_ray.grid.matpower_write import case_text
+
+        folder, name = Folder.of_file(path)
+        if not name.lower().endswith(".m"):
+            raise InputError(f"{Folder(path)}: the name of a MATPOWER file must end in .m")
+        folder.write(name, case_text(name[:-2], self._solved_row(row)).encode())
+
+    def _solved_row(self, row: int) -> SolvedRow:
+        state, grid = self._found.state[row], self._grid
         if self._found.status[row] == answers.UNSOLVED or not np.isfinite(state).all():
             raise InputError(f"row {row} is {self.status[row]} and has no dispatch to write")
-        grid, outputs = self._grid, columns.outputs(self._grid)
-        names = (*columns.inputs(grid).names, *outputs.names)
-        values = np.r_[self._scenarios.inputs[row], state[outputs.index] * outputs.factor]
-        write_scenario(net, grid, dict(zip(names, values, strict=True)))
+        loads = self._scenarios.inputs[[row]] / grid.input_unit
+        edits = Edits.of_inputs(grid, loads)
+        p, q = demands(grid, loads, edits)
+        lost = self._found.relief[row, SHARES:] if self._found.relief.shape[1] else 0 * p[0]
+        parameters = edits.applied(Parameters.of(grid).defaults)[0]
+        return SolvedRow(grid, loads[0], parameters, state, p[0] + 1j * q[0], lost)
+
+    def _relief(self, column: int) -> Floats:
+        relief = self._found.relief
+        own = relief[:, [column]] if relief.shape[1] else np.zeros((len(self), 1))
+        return self._shown(own)[:, 0]
 
     def _shown(self, values: Floats) -> Floats:
         unsolved = self._found.status == answers.UNSOLVED
@@ -116,23 +174,61 @@ class Result:
 
     @property
     def _prices(self) -> Floats:
-        """A bus without voltage has none."""
-        is_dead = np.tile(self._found.state[:, : self._grid.n_bus] == 0, 2)
-        return np.where(is_dead, np.nan, self._shown(self._found.price))
+        """A bus without voltage has none, but for that of shedding."""
+        grid, state, price = self._grid, self._found.state, self._shown(self._found.price).copy()
+        price[np.tile(self._is_idle(), 2)] = np.nan
+        is_dead = state[:, : grid.n_bus] == 0
+        price[np.tile(is_dead, 2)] = np.nan
+        if self._penalties.shed is not None:
+            price[:, : grid.n_bus][is_dead] = self._penalties.shed
+        return self._shown(price)
+
+    def _is_idle(self) -> Mask:
+        """Buses of an island in which no generator gives any P: no one price balances it."""
+        grid, at = self._grid, Parameters.of(self._grid)
+        works = ~(np.abs(self._found.state[:, 2 * grid.n_bus :][:, : grid.n_gen]) < IDLE)
+        idle = np.zeros((len(self), grid.n_bus), bool)
+        if (grid.varied or grid.island.any()) and len(rows := np.flatnonzero(~works.all(1))):
+            loads = self._scenarios.inputs[rows] / grid.input_unit
+            closed = Edits.of_inputs(grid, loads).applied(at.defaults, at.admittance_scale) > 0
+            island = islands_of_rows(grid, closed)
+            idle[rows] = ~anywhere(island, grid.generators.bus, works[rows])
+            idle[rows] &= ~anywhere(island, slice(None), grid.demand(loads)[:, : grid.n_bus] != 0)
+        return idle
+
+    def _limits_of(self, chosen: Mask) -> dict[int, list[reasons.Limit]]:
+        """Those that bind in an answered row, and those that a violated one breaks."""
+        found, rows = self._found, np.flatnonzero(chosen)
+        if not len(rows):
+            return {}
+        loads = self._scenarios.inputs[rows] / self._grid.input_unit
+        lost = found.relief[rows, SHARES:] if found.relief.shape[1] else None
+        binds = found.status[rows] <= answers.OPTIMAL
+        limits = reasons.Reasons(self._grid).of_rows(loads, found.state[rows], binds, lost)
+        return dict(zip(rows.tolist(), limits, strict=True))
 
     @cached_property
-    def _limits(self) -> list[list[reasons.Limit]]:
-        is_answered = self._found.status <= answers.OPTIMAL
-        found = reasons.Reasons(self._grid).of_rows(
-            self._scenarios.per_unit, self._found.state, is_answered
-        )
-        return list(found)
+    def _binding(self) -> dict[int, list[reasons.Limit]]:
+        return self._limits_of(self._found.status <= answers.OPTIMAL)
 
-    def _main_reasons(self) -> dict[int, str]:
+    @cached_property
+    def _broken(self) -> dict[int, list[reasons.Limit]]:
+        return self._limits_of(self._found.status == answers.VIOLATED)
+
+    @cached_property
+    def _causes(self) -> dict[int, Cause]:
         """Of each unsolved row."""
         rows = np.flatnonzero(self._found.status == answers.UNSOLVED)
         if not len(rows):
             return {}
         loads = self._scenarios.inputs[rows] / self._grid.input_unit
-        limits = reasons.Reasons(self._grid).of_rows(loads, self._found.state[rows], rows < 0)
-        return dict(zip(rows.tolist(), map(reasons.main_reason, limits), strict=True))
+        found = causes(
+            self._grid, loads, self._found.state[rows], self._penalties, self._soft_solver
+        )
+        return dict(zip(rows.tolist(), found, strict=True))
+
+    def _limit_texts(self) -> list[str]:
+        texts = {row: reasons.as_text(own, binds=True) for row, own in self._binding.items()}
+        texts |= {row: reasons.as_text(own) or NO_POINT for row, own in self._broken.items()}
+        texts |= {row: str(cause) for row, cause in self._causes.items()}
+        return [texts[row] for row in range(len(self))]

@@ -12,6 +12,7 @@ from opf_ray.common.arrays import Floats, Indices
 from opf_ray.common.errors import InputError
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
+from opf_ray.grid.changes import refuse_faults
 from opf_ray.tables import columns
 from opf_ray.tables.blocks import Block
 from opf_ray.tables.header_row import check_columns
@@ -164,6 +165,5 @@ def _from_array(grid: Grid, loads: Any) -> Floats:
         raise InputError(f"row {row}, column {k} ({name}): {array[row, k]} is not a finite number")
     array = np.ascontiguousarray(array, np.float64)
     if grid.varied:
-        further = array[:, len(grid.loads.nominal) :] / grid.variations.unit
-        grid.variations.refuse_faults(further, range(len(array)))
+        refuse_faults(grid, array / grid.input_unit, range(len(array)))
     return array

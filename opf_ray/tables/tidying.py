@@ -185,8 +185,8 @@ def _element(vocabulary: Vocabulary, kind: str, cell: object, row: object) -> st
         if not (kind := vocabulary.options.ids or kind):
             raise InputError(f"row {row}: say what {text} counts, with --ids load, sgen or bus")
         name = f"{kind}_{int(float(text))}"
-    if name is None or not vocabulary.loads_of(name):
-        raise InputError(f"row {row}: {text[:40]!r} names no load, fixed sgen or bus with load")
+    if name is None or not (vocabulary.loads_of(name) or vocabulary.spare_load(name)):
+        raise InputError(f"row {row}: {text[:40]!r} names no load, fixed sgen or bus")
     return name
 
 

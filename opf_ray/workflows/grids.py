@@ -1,5 +1,7 @@
 """The grid that a command works on, also where stored work rests on an earlier reading of it."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,8 @@ from opf_ray.inference.model import Box
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning.sampling import drawn_columns, is_status, load_box
 from opf_ray.tables.grids import load_grid
+from opf_ray.tables.outage_lists import KINDS
+from opf_ray.tables.outages import Outages
 
 
 def grid_for(source: Any, config: Config) -> Grid:
@@ -21,14 +25,17 @@ def grid_for(source: Any, config: Config) -> Grid:
 
 
 def as_stored(source: Any, grid: Grid, fingerprint: str | None) -> Grid:
-    """Format 1 assumed some limits that the user never gave. Its work keeps that grid."""
-    if fingerprint in (None, grid.fingerprint) or grid.varied:
-        return grid
-    try:
-        former = read_grid(source, grid.flow_limit, Reading(as_format_1=True))
-    except InputError:
-        return grid
-    return former if former.fingerprint == fingerprint else grid
+    """Earlier formats assumed some limits that the user never gave. Their work keeps that grid."""
+    for version in () if fingerprint in (None, grid.fingerprint) else (2, 1):
+        try:
+            former = read_grid(source, grid.flow_limit, Reading(format=version))
+        except InputError:
+            continue
+        for own in (former, replace(former, costs=grid.costs)):  # a table may have given those
+            with suppress(InputError, ValueError, IndexError):
+                if (own := varying(own, grid.further_columns)).fingerprint == fingerprint:
+                    return own
+    return grid
 
 
 def note_former_reading(where: object) -> None:
@@ -37,7 +44,12 @@ def note_former_reading(where: object) -> None:
 
 def with_drawn_inputs(grid: Grid, config: LabelConfig) -> Grid:
     ranges = {"availability": bool(config.availability_range), "costs": bool(config.cost_range)}
-    return varying(grid, drawn_columns(grid, config.outages, **ranges))
+    listed = Outages(grid, config.outages).listed if config.outages else []
+    elements = (name for outage in listed for name in outage.elements)
+    grid = varying(grid, drawn_columns(grid, elements, **ranges))
+    if config.outages in (None, *KINDS):
+        return grid
+    return replace(grid, drawn_outages=tuple("+".join(o.elements) for o in listed if o.elements))
 
 
 def box_for(grid: Grid, config: LabelConfig) -> Box:

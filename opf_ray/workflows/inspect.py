@@ -10,24 +10,30 @@ from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
 from opf_ray.grid.checks import bus_names
 from opf_ray.grid.spares import spare_names, take_in
-from opf_ray.grid.variations import possible_columns, varying
+from opf_ray.grid.variations import (
+    MAX_P,
+    MIN_P,
+    OF_REDISPATCH,
+    SETTINGS,
+    parts_of,
+    possible_columns,
+    spare_load_columns,
+    varying,
+)
 from opf_ray.solver import Solver
 from opf_ray.storage.run import refuse_to_overwrite
 from opf_ray.tables import columns
-from opf_ray.tables.reasons import as_text, branch_labels
+from opf_ray.tables.reasons import branch_labels
 from opf_ray.tables.writer import write_tables
-
-REASONS_SHOWN = 6
 
 
 def describe(solver: Solver) -> dict[str, Any]:
     grid, model = solver.grid, solver._model
     result = Solver.exact(grid).solve([grid.nominal * grid.input_unit])
-    loads, cost, broken = grid.loads, result.cost[0], result._limits[0]
+    loads, cost = grid.loads, result.cost[0]
     demand = loads.nominal[0::2] * loads.weight * grid.base_mva
     own = np.setdiff1d(np.arange(grid.n_gen), np.r_[grid.links.source, grid.links.target])
     capacity = grid.generators.upper[own].sum() * grid.base_mva
-    more = f"; and {len(broken) - REASONS_SHOWN} more" * (len(broken) > REASONS_SHOWN)
     found = {
         "name": grid.names.grid,
         "buses": sum(name.startswith("bus") for name in grid.names.buses),
@@ -44,7 +50,7 @@ def describe(solver: Solver) -> dict[str, Any]:
         "flow_limit": grid.flow_limit,
         "rated_branches": int(np.isfinite(grid.branches.rate).sum()),
         "cost": None if np.isnan(cost) else float(cost),
-        "cannot_be_met": as_text(broken[:REASONS_SHOWN]) + more if np.isnan(cost) else None,
+        "cannot_be_met": str(result._causes[0]) if np.isnan(cost) else None,
         "fingerprint": grid.fingerprint,
         "notes": list(grid.names.notes),
     }
@@ -85,13 +91,36 @@ def elements(solver: Solver) -> list[dict[str, Any]]:
     ]
 
 
+def _every_column(grid: Grid) -> list[str]:
+    """But for a schedule, which would replace the costs, and for what only an odd file needs."""
+    whole = take_in(grid, {name for names in spare_names(grid) for name in names})
+    turns = (whole.branches.tap != 1) | (whole.branches.shift != 0)
+    lines = {
+        n
+        for n, own in zip(whole.branch_ids, turns, strict=True)
+        if n.startswith("branch") and not own
+    }
+    fixed = {
+        n for n, own in zip(whole.names.generators, whole.controls.is_fixed, strict=True) if own
+    }
+
+    def is_wanted(element: str, kind: str) -> bool:
+        is_idle = (element in lines and kind in SETTINGS) or (
+            element in fixed and kind in (MIN_P, MAX_P)
+        )
+        return kind not in OF_REDISPATCH and not is_idle
+
+    stores = [name for name in spare_load_columns(grid) if name.startswith("storage")]
+    return [*stores, *(name for name in possible_columns(grid) if is_wanted(*parts_of(name)))]
+
+
 def write_template(grid: Grid, location: Location, *, all_columns: bool = False) -> None:
     """One row, at nominal load. It never replaces a file, which the user may have filled in."""
     folder, name = Folder.of_file(location)
     if folder.has(name):
         raise InputError(f"{folder / name} already exists; choose another --template")
     refuse_to_overwrite(location, "--template")
-    grid = varying(grid, possible_columns(grid)) if all_columns else grid
+    grid = varying(grid, _every_column(grid)) if all_columns else grid
     values = zip(columns.inputs(grid).names, grid.nominal * grid.input_unit, strict=True)
     # A limit that the grid lacks has no number to show.
     row = {key: [float(f"{value:.14g}")] for key, value in values if np.isfinite(value)}

@@ -21,7 +21,9 @@ from opf_ray.learning.sampling import SHARDS, sample, stream
 from opf_ray.storage import datasets
 from opf_ray.storage.run import refuse_to_overwrite
 from opf_ray.storage.versions import FORMAT
+from opf_ray.tables import columns
 from opf_ray.tables.options import DETECTED, TableOptions
+from opf_ray.tables.outages import Outages
 from opf_ray.tables.scenarios import stream_scenarios
 from opf_ray.tables.writer import is_table_path, write_tables
 from opf_ray.workflows import grids
@@ -47,6 +49,7 @@ class Source:
     file: Location | None = None
     table: TableOptions = DETECTED
     shard_rows: int = SHARD_ROWS
+    unvaried: Grid | None = None  # for which the file is read, where outages add to its columns
 
     def draw(self, index: int) -> Floats:
         config, random = self.config, stream(self.config.seed, SHARDS, index)
@@ -64,11 +67,18 @@ class Source:
 
     def _read(self) -> Iterator[Shard]:
         assert self.file is not None
-        index = 0
-        for block in stream_scenarios(self.grid, self.file, self.table):
-            for at in range(0, len(block), self.shard_rows):
-                passed = None if block.passed is None else block.passed.slice(at, self.shard_rows)
-                yield index, block.inputs[at : at + self.shard_rows] / block.grid.input_unit, passed
+        index, outages = 0, None
+        for block in stream_scenarios(self.unvaried or self.grid, self.file, self.table):
+            if self.config.outages and outages is None:
+                outages = Outages(block.grid, self.config.outages)
+            count = len(block) * (outages.per_row if outages else 1)
+            for at in range(0, count, self.shard_rows):
+                rows = np.arange(at, min(at + self.shard_rows, count))
+                own = outages.expand(block, rows) if outages else block.take(rows)
+                passed = own.passed
+                if own.outage is not None:
+                    passed = columns.after(passed, {"outage": own.outage})
+                yield index, own.per_unit, passed
                 index += 1
 
     def survey(self) -> tuple[int, int, dict[str, str]]:
@@ -84,6 +94,7 @@ class Source:
                 config.sgen_range,
             )
             drawn += (config.availability_range, config.cost_range) * bool(self.grid.varied)
+            drawn += self.grid.drawn_outages
             contents: Iterator[Any] = iter([repr(drawn).encode()])
         else:
             contents = (np.ascontiguousarray(loads) for _, loads, _ in self._read())
@@ -188,11 +199,13 @@ def _source(grid_source: Any, source: Source, stored: dict[str, Any], folder: Fo
     """With the grid that the scenarios need."""
     if source.file is None:
         grid = grids.with_drawn_inputs(source.grid, source.config)
-    elif grids.with_drawn_inputs(source.grid, source.config).varied:
-        raise InputError("outages, availability and costs are drawn only with --samples")
+    elif source.config.availability_range or source.config.cost_range:
+        raise InputError("availability and costs are drawn only with --samples")
     else:
         with notes_held_back():
             grid = next(stream_scenarios(source.grid, source.file, source.table)).grid
+        if source.config.outages:
+            source, grid = replace(source, unvaried=grid), Outages(grid, source.config.outages).grid
     former = grids.as_stored(grid_source, grid, stored.get("grid"))
     if former is not grid:
         grids.note_former_reading(folder)

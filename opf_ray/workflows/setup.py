@@ -15,7 +15,7 @@ from opf_ray.common.folder import Folder, Location
 from opf_ray.common.machine import usable_cpus
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import excess
-from opf_ray.grid.variations import possible_columns, varying
+from opf_ray.grid.variations import possible_columns, spare_load_columns, varying
 from opf_ray.inference.model import Box
 from opf_ray.labeling.labeler import ExactLabeler, with_duals
 from opf_ray.labeling.labels import Labels
@@ -23,6 +23,7 @@ from opf_ray.learning.sampling import SAMPLES, VALIDATION, sample, sample_near, 
 from opf_ray.storage import datasets, run
 from opf_ray.storage.run import RunFolder
 from opf_ray.tables.options import DETECTED, TableOptions
+from opf_ray.tables.outage_lists import KINDS
 from opf_ray.tables.scenarios import as_scenarios
 from opf_ray.workflows import grids
 
@@ -123,13 +124,15 @@ def prepare(
     grid = grid if given is None else given[0]
     scenarios = None if loads is None else as_scenarios(grid, loads, table)
     grid = grid if scenarios is None else scenarios.grid
-    if given is not None and grid.varied != given[0].varied:
+    if given is not None and grid.further_columns != given[0].further_columns:
         raise InputError("--loads has input columns that the labels of --data lack")
     history, labels = None if scenarios is None else scenarios.per_unit, given and given[1]
     own = [rows for rows in (history, None if labels is None else labels.loads) if rows is not None]
     if own and (settings.outages or settings.availability_range or settings.cost_range):
         raise InputError("with --loads or --data, the table says what varies besides the loads")
-    if not own and not resuming:
+    if resuming:
+        settings = settings.changed(outages=options.get("outages"))
+    if not own and (not resuming or settings.outages not in (None, *KINDS)):
         grid = grids.with_drawn_inputs(grid, settings)
     config = configuration.sized_for(
         kind, options, grid.n_bus, grid.base_mva, is_varied=bool(grid.varied)
@@ -165,7 +168,7 @@ def prepare(
 def _read_labels(source: Any, grid: Grid, data: Location) -> tuple[Grid, Labels]:
     """The grid with the labels' further inputs, and the labels."""
     fingerprint, varied = datasets.stored_problem(data, grid)
-    if set(varied) <= {*possible_columns(grid), *grid.varied}:
+    if set(varied) <= {*possible_columns(grid), *spare_load_columns(grid), *grid.further_columns}:
         grid = varying(grid, varied)
     former = grids.as_stored(source, grid, fingerprint)
     labels = _checked(former, datasets.read_dataset(data, former), data)

@@ -12,18 +12,19 @@ import numpy as np
 import pyarrow as pa
 
 from opf_ray.common.config import Config
-from opf_ray.common.errors import InputError, notes_held_back
+from opf_ray.common.errors import InputError, log, notes_held_back
 from opf_ray.common.folder import Folder, Location
 from opf_ray.common.progress import Advance, Display, unwatched
 from opf_ray.grid import Grid, names_a_grid
-from opf_ray.inference.answering import Wishes
-from opf_ray.solver import Solver
+from opf_ray.solver import Request, Solver
 from opf_ray.storage.run import refuse_to_overwrite
+from opf_ray.studies.summary import summary
 from opf_ray.studies.tally import Tally
 from opf_ray.tables.options import DETECTED, TableOptions
 from opf_ray.tables.outages import Outages
 from opf_ray.tables.reader import estimate_rows
 from opf_ray.tables.scenarios import Scenarios, stream_scenarios
+from opf_ray.tables.times import usual_step
 from opf_ray.tables.writer import check_table_path, write_tables
 from opf_ray.workflows.grids import grid_for
 
@@ -32,10 +33,9 @@ VALUES_PER_PART = 6_000_000
 
 @dataclass(frozen=True)
 class Job:
-    wishes: Wishes
-    extras: tuple[str, ...] = ()
-    outages: str | None = None
+    request: Request
     is_studied: bool = False  # a report is to follow
+    step_hours: float | None = None
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,11 @@ class Part:
         scenarios = self.scenarios
         if self.outages is not None:
             scenarios = self.outages.expand(scenarios, np.array(self.rows))
+        traced = (job.request.trace or 0) - 1 - self.first_row
+        if 0 <= traced < len(scenarios):
+            solver._trace(scenarios, traced, job.request)
         began = time.perf_counter()
-        result = solver._solve(scenarios, job.wishes, job.extras, advance)
+        result = solver._solve(scenarios, job.request, advance)
         tally = Tally.of(result, time.perf_counter() - began, is_studied=job.is_studied)
         return result.to_arrow(), tally
 
@@ -81,10 +84,10 @@ def parts_of(
     """Each holds about so many numbers, however many rows and outages there are."""
     outages, done = None, 0
     for block in blocks:
-        if job.outages is not None and outages is None:
-            outages = Outages(block.grid, job.outages)
+        if job.request.outages is not None and outages is None:
+            outages = Outages(block.grid, job.request.outages)
         grid, per_row = (outages.grid, outages.per_row) if outages else (block.grid, 1)
-        size = max(64, values // (grid.n_input + grid.n_state * (3 if job.extras else 1)))
+        size = max(64, values // (grid.n_input + grid.n_state * (3 if job.request.extras else 1)))
         for first in range(0, len(block) * per_row, size):
             stop = min(first + size, len(block) * per_row)
             rows = np.arange(first // per_row, -(-stop // per_row))
@@ -111,6 +114,8 @@ def solve_file(
     _check_outputs(loads, out, report)
     if resume and config.address is None:
         raise InputError("only a solve with --address keeps parts from which to --resume")
+    if job.request.trace and config.address is not None:
+        raise InputError("--trace cannot go with --address; trace the row without it")
     solver = open_solver(run, config)
     parts = parts_of(stream_scenarios(solver.grid, loads, table), job)
     # A bad file is refused before any compiling. For a cluster it is read again, with its notes.
@@ -134,7 +139,11 @@ def solve_file(
 
         folder, name = Folder.of_file(report)
         folder.write(name, study_page(solver.grid.names.grid, tally).encode())
-    return tally.summary(seconds, is_trained=solver._model is not None)
+    if (job.request.trace or 0) > tally.counts["rows"]:
+        log.warning("there is no row %s to trace", job.request.trace)
+    hours = job.step_hours or usual_step(first.scenarios) or 1.0
+    prices = job.request.options.soft.in_full(solver.grid)
+    return summary(tally, seconds, hours, prices, is_trained=solver._model is not None)
 
 
 def _check_outputs(loads: Location, out: Location, report: Location | None) -> None:
@@ -167,4 +176,4 @@ def warm_up(solver: Solver, grid: Grid, job: Job) -> None:
     """Loading the kernels and solving the nominal load are no part of the speed."""
     nominal = (grid.nominal * grid.input_unit)[None]
     for rows in (1, 4):
-        solver._solve(Scenarios(grid, nominal.repeat(rows, 0)), job.wishes, ())
+        solver._solve(Scenarios(grid, nominal.repeat(rows, 0)), job.request)

@@ -113,7 +113,14 @@ def _survey(solver: Solver, job: Job, parts: Iterator[Part]) -> tuple[str, int]:
     for part in parts:
         scenarios, count = part.scenarios, count + 1
         digest.update(
-            repr((part.rows, scenarios.grid.varied)).encode() + scenarios.inputs.tobytes()
+            repr(
+                (
+                    part.rows,
+                    scenarios.grid.varied,
+                    not part.first_row and part.outages and part.outages.listed,
+                )
+            ).encode()
+            + scenarios.inputs.tobytes()
         )
         if scenarios.passed is not None and not part.rows.start:
             digest.update(repr(scenarios.passed.to_pydict()).encode())

@@ -9,7 +9,7 @@ from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
 from opf_ray.grid.costs import total_cost
 from opf_ray.grid.matpower import compile_case
-from opf_ray.inference.answering import Answerer, Wishes
+from opf_ray.inference.answering import Answerer, SolveOptions
 from opf_ray.inference.model import Box
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.dc import DcSolver
@@ -71,7 +71,7 @@ def three_bus(budget: Budget, seed: int) -> dict[str, Any]:
         widths=(32, 32), **ascent
     )
     rounds = list(train_alone(grid, config, Box(np.zeros(2), np.array([MAX_THREE_BUS_LOAD, 0]))))
-    alone = Wishes(repair=False, fallback=False)
+    alone = SolveOptions(repair=False, fallback=False)
     fits = [
         Answerer(BuiltinSolver(grid), finished.model).answer(loads, alone).state[:, pg].tolist()
         for finished, _ in (rounds[0], rounds[-1])

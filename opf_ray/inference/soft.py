@@ -1,0 +1,184 @@
+"""Answers rows whose limits may give way.
+
+A plain optimum whose multipliers all lie under the prices is the soft one too, so most rows never
+meet the larger problem.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from opf_ray.common.arrays import Floats, Mask
+from opf_ray.common.progress import Advance, unwatched
+from opf_ray.exact.control import UNSETTLED
+from opf_ray.exact.rows import Start
+from opf_ray.exact.settings import settings
+from opf_ray.exact.solver import IPOPT, Solutions
+from opf_ray.grid.edits import Edits, Parameters
+from opf_ray.grid.equations import angle_impedances
+from opf_ray.grid.marginal_costs import marginal_costs
+from opf_ray.grid.model import Penalties
+from opf_ray.grid.relief import CutOff, Relaxed, demand_buses, demands, without_cut_off
+from opf_ray.inference import answers
+from opf_ray.inference.answers import PENALTY, SHARES, SHED, SPILLED, Answers
+from opf_ray.kernels.check import COST, WORST
+from opf_ray.labeling.builtin import BuiltinSolver
+
+GIVES_WAY = 2e-6  # p.u.; less is what the solver's tolerance leaves
+BARRIER_SHARE = 1e-3  # of a demand; less than this and than `GIVES_WAY` is the barrier's doing
+NETWORK_MARGIN = 4.0
+# Prices end hundreds of times above the plain ones, so the path must begin far from every limit.
+FIRST, START_BARRIER, START_PRICE = settings(push=0.3, penalty=1e3), 0.3, 0.5
+VALUES_AT_ONCE = 2_000_000
+
+
+class SoftSolver:
+    def __init__(self, exact: BuiltinSolver, penalties: Penalties) -> None:
+        self._exact, self._grid, self.penalties = exact, exact.grid, penalties
+        self.relaxed = Relaxed(exact.grid, penalties)
+        self._steepest = marginal_costs(exact.grid).steepest[self.relaxed.must_run]
+
+    @cached_property
+    def solver(self) -> BuiltinSolver:
+        return BuiltinSolver(self.relaxed.grid, self._exact.threads)
+
+    @cached_property
+    def _start(self) -> Start:
+        """The plain nominal state, at prices that are of the size of the soft ones."""
+        grid, unit, prices = self.relaxed.grid, self.solver.problem.cost_unit, self.penalties
+        largest = max(unit, prices.shed or 0, prices.overload or 0)
+        weight = self.solver.weight_for(np.array([largest]))
+        state, price = np.zeros((1, grid.n_state)), np.zeros((1, 2 * grid.n_bus))
+        state[:, self.relaxed.entries] = self._exact.nominal.state
+        price[:, : grid.n_bus] = START_PRICE * largest * weight
+        mean_load = self.solver.problem.load / max(1, len(grid.loads.bus))
+        barrier = START_BARRIER * mean_load * largest * weight / unit
+        return self.solver.flat._replace(state=state, price=price, weight=weight, barrier=barrier)
+
+    def _optima(self, loads: Floats, edits: Edits, advance: Advance) -> Solutions:
+        edits = self.relaxed.edits(loads, edits)
+        solutions = self.solver.attempt(FIRST, self._start, loads, edits, True, advance)
+        # Beside the price of shedding, any other looks so low that waste might pay.
+        solutions.found.wasteful[solutions.is_optimal & (np.median(solutions.found.price[:, : self._grid.n_bus], 1) > 0)] = 0
+        self.solver.settle(loads, edits, solutions, was_first=False)
+        return solutions
+
+    def reachable(self, loads: Floats, edits: Edits) -> CutOff:
+        if self.penalties.shed is None:
+            return CutOff(loads, edits, np.zeros((len(loads), len(demand_buses(self._grid)))))
+        return without_cut_off(self._grid, loads, edits)
+
+    @cached_property
+    def _most_multiplier(self) -> Floats:
+        """Of each inequality. A branch's two flows and its angle share one price."""
+        grid, prices = self._grid, self.penalties
+        most = np.full(grid.n_state + 3 * len(grid.branches.rate), np.inf)
+        if prices.voltage is not None:
+            most[: grid.n_bus] = prices.voltage
+        if prices.overload is not None:
+            by_angle = prices.overload / angle_impedances(grid)
+            most[grid.n_state :] = (
+                np.r_[np.full(len(grid.ends.rate), prices.overload), by_angle] / 3
+            )
+        return most[grid.inequalities]
+
+    def is_plain(self, loads: Floats, edits: Edits, price: Floats, multiplier: Floats) -> Mask:
+        """Whether nothing would give way at these duals of plain optima. In doubt it says no."""
+        holds = (
+            (multiplier <= self._most_multiplier) & (multiplier >= -self._most_multiplier)
+        ).all(1)
+        if (shed := self.penalties.shed) is None:
+            return holds
+        grid, at, units = self._grid, Parameters.of(self._grid), self.relaxed.must_run
+        (p, q), bus = demands(grid, loads, edits), demand_buses(grid)
+        holds &= (
+            (p * price[:, bus] + q * price[:, grid.n_bus + bus] <= shed * np.abs(p)) | (p == 0)
+        ).all(1)
+        if len(units):
+            own = self._steepest * edits.applied(at.defaults, at.cost_scale[units])
+            moves = np.abs(edits.applied(at.defaults, np.r_[at.hinge_above, at.hinge_below]))
+            own += moves.max(1, initial=0, keepdims=True) + np.abs(
+                price[:, grid.generators.bus[units]]
+            )
+            holds &= (own <= shed).all(1)
+        return holds
+
+    @cached_property
+    def trusts_network(self) -> bool:
+        """An answer of the network alone has no multipliers; the nominal ones must be far off."""
+        loads = np.array(self._grid.nominal[None])
+        edits = Edits.of_inputs(self._grid, loads)
+        solutions = self._exact.solve(loads, edits, retries=False)
+        duals = (
+            NETWORK_MARGIN * dual for dual in (solutions.found.price, solutions.found.multiplier)
+        )
+        return bool(solutions.is_optimal[0] and self.is_plain(loads, edits, *duals)[0])
+
+    def solve(
+        self, loads: Floats, edits: Edits, *, prices: bool, advance: Advance = unwatched
+    ) -> Answers:
+        """Of rows that nothing is cut off from. The cost includes the penalty, until `settle`."""
+        found = Answers.blank(
+            self._grid, len(loads), prices=prices, demands=len(demand_buses(self._grid))
+        )
+        parts = 1 + len(loads) * self.relaxed.grid.n_state // VALUES_AT_ONCE
+        for rows in np.array_split(np.arange(len(loads)), parts):
+            own = loads[rows], edits.of_rows(rows)
+            solutions = self._optima(*own, advance)
+            state, solved = solutions.found.state, solutions.is_optimal
+            state[solutions.found.verdict == UNSETTLED] = np.nan
+            found.state[rows], found.summary[rows] = (
+                state[:, self.relaxed.entries],
+                solutions.summary,
+            )
+            found.status[rows] = np.where(solved, answers.OPTIMAL, answers.UNSOLVED)
+            found.steps[rows], found.to_ipopt[rows] = (
+                solutions.found.steps,
+                solutions.source == IPOPT,
+            )
+            if prices:
+                found.price[rows] = solutions.found.price
+            if self.penalties.shed is not None:
+                shed, p = state[:, self.relaxed.shed_entries], demands(self._grid, *own)[0]
+                share = np.divide(shed, p, out=np.zeros(p.shape), where=p != 0).clip(0, 1)
+                is_noise = (np.abs(shed) < GIVES_WAY) & (share < BARRIER_SHARE)
+                found.relief[rows, SHARES:] = np.where(is_noise, 0, share)
+        found.origin[:] = answers.EXACT
+        return found
+
+    def settle(
+        self, loads: Floats, edits: Edits, cut: CutOff, found: Answers, is_soft: Mask
+    ) -> None:
+        """Tell the cost from the penalty, and judge each row against the grid as it was given."""
+        grid, at, price = self._grid, Parameters.of(self._grid), self.penalties.shed or 0.0
+        is_cut = np.diff(cut.edits.start) != np.diff(edits.start)
+        is_answered = found.status != answers.UNSOLVED
+        rows = np.flatnonzero((is_soft | is_cut | cut.share.any(1)) & is_answered)
+        found.relief[:, SHARES:] = np.maximum(found.relief[:, SHARES:], cut.share)
+        if not len(rows):
+            return
+        loads, edits, state = loads[rows], edits.of_rows(rows), found.state[rows]
+        summary, share = np.empty((len(rows), 3)), found.relief[rows, SHARES:]
+        self._exact.check(loads, edits, state, summary)
+        p, q = demands(grid, loads, edits)
+
+        units = self.relaxed.must_run
+        lower, upper = (edits.applied(at.defaults, limit[units]) for limit in (at.lower, at.upper))
+        power, least = state[:, 2 * grid.n_bus + units], np.clip(0, lower, upper)
+        short = np.maximum((least - power) * np.sign(least), 0)
+        short[(short < GIVES_WAY) & (short < BARRIER_SHARE * np.abs(least))] = 0
+        is_dead = state[:, grid.generators.bus[units]] == 0
+        lost = np.hstack([share * p, -short * np.sign(least)])
+        unreached = np.abs(np.hstack([cut.share[rows] * p, short * is_dead])).sum(1)
+        # The check of the plain grid counts the cost of generation alone.
+        penalty = (found.summary[rows, COST] - summary[:, COST]) * is_soft[rows] + price * unreached
+        gave_way = (is_soft[rows] & (summary[:, WORST] > GIVES_WAY)) | (unreached > 0)
+        gave_way |= (cut.share[rows] * q).any(1)
+        found.summary[rows] = summary
+        found.status[rows[gave_way]] = answers.VIOLATED
+        found.relief[rows, PENALTY] = penalty.clip(0)
+        found.relief[rows, SHED], found.relief[rows, SPILLED] = (
+            lost.clip(0).sum(1),
+            (-lost).clip(0).sum(1),
+        )
+        found.relief[rows[~gave_way]] = 0

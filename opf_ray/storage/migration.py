@@ -1,0 +1,80 @@
+"""Brings the fields of a stored model up to today's format."""
+
+from typing import Any
+
+import numpy as np
+
+from opf_ray.grid import model
+from opf_ray.inference.model import Guide
+
+Leaves = dict[str, Any]
+HOLDS = ("generator", "vm_min", "vm_max", "pinned", "angle", "bus_min", "bus_max")
+
+
+def migrated(leaves: Leaves, version: int) -> Leaves:
+    for added in (_added_in_format_2, _added_in_format_3)[version - 1 :]:
+        leaves = added(leaves) | leaves
+    return leaves
+
+
+def _added_in_format_2(leaves: Leaves) -> Leaves:
+    rate = leaves["grid.branches.rate"]
+    empty = ("varied", "idle", "names.areas", "names.zones", "names.titles")
+    holds = {f"grid.holds.{name}": np.zeros(0, np.intp) for name in HOLDS}
+    return (
+        holds
+        | {f"grid.{path}": () for path in empty}
+        | {
+            "grid.branches.end_share": np.ones((len(rate), 2)),
+            "grid.branches.rating": rate,
+            "grid.links": model.Links(),
+            "grid.spares": None,
+            "model.guide": Guide.none(),
+        }
+    )
+
+
+def _added_in_format_3(leaves: Leaves) -> Leaves:
+    """Format 2 kept a reader's choices and not their grounds, so those choices stand."""
+    held = leaves["grid.generators.bus"][leaves["grid.holds.generator"]]
+    vm_min, vm_max, angle = (
+        leaves[f"grid.buses.{name}"].copy() for name in ("vm_min", "vm_max", "reference_angle")
+    )
+    vm_min[held], vm_max[held] = leaves["grid.holds.bus_min"], leaves["grid.holds.bus_max"]
+    angle[held[~np.isnan(leaves["grid.holds.angle"])]] = np.nan
+    node = leaves["grid.names.bus_index"]
+    empty = ("added_loads", "drawn_outages", "names.keys", "names.kilovolts")
+    added = {f"grid.{path}": () for path in empty} | {
+        "grid.bands": model.Bands.of(vm_min[node], vm_max[node], angle[node]),
+        "grid.hinges": model.Hinges(),
+        "grid.penalties": model.Penalties(),
+        "grid.taps": model.Taps(),
+        "grid.spare_loads": model.SpareLoads(),
+        "grid.spares.held_open": (),
+    }
+    for part in ("grid", "grid.spares"):
+        if f"{part}.generators.bus" in leaves:
+            added[f"{part}.controls"] = _controls(leaves, part)
+            added[f"{part}.branches.emergency"] = np.ones(len(leaves[f"{part}.branches.rate"]))
+    return added
+
+
+def _controls(leaves: Leaves, part: str) -> model.Controls:
+    bus = leaves[f"{part}.generators.bus"]
+
+    def held(name: str, otherwise: float) -> np.ndarray:
+        values = np.full(len(bus), otherwise)
+        values[leaves[f"{part}.holds.generator"]] = leaves[f"{part}.holds.{name}"]
+        return values
+
+    pinned, is_slack = held("pinned", np.nan), ~np.isnan(held("angle", np.nan))
+    return model.Controls.usual(
+        len(bus),
+        is_slack=is_slack,
+        angle=np.nan_to_num(np.where(is_slack, leaves["grid.buses.reference_angle"][bus], 0)),
+        setpoint=pinned,
+        holds_setpoint=~np.isnan(pinned),
+        vm_min=held("vm_min", -np.inf),
+        vm_max=held("vm_max", np.inf),
+        ties_q=~np.isnan(leaves[f"{part}.generators.q_per_p"]),
+    )

@@ -1,0 +1,82 @@
+"""The lines that `solve` prints at its end."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from opf_ray.grid.relief import SoftPrices
+from opf_ray.inference.answers import STATUSES
+from opf_ray.studies.tally import Tally
+
+SHOWN = 3
+
+
+def summary(
+    tally: Tally, seconds: float, hours: float, prices: SoftPrices, *, is_trained: bool
+) -> str:
+    """Each row stands for so many `hours`."""
+    counts, rows = tally.counts, tally.counts["rows"]
+    shares = (f"{counts[s]:,} {s} ({counts[s] / rows:.1%})" for s in STATUSES if counts[s])
+    lines = [f"{rows:,} rows: {', '.join(shares)}"]
+    if rows == 1 and not counts["unsolved"]:
+        penalty = f", and a penalty of {tally.totals['penalty']:,.10g}" * bool(
+            tally.totals["penalty"]
+        )
+        lines.append(f"cost {tally.totals['cost']:,.10g} an hour{penalty}")
+    origins = (
+        f"{counts['unaided']:,} by the network alone; {counts['repaired']:,} repaired; "
+        f"{counts['outside']:,} outside the trained load range; "
+    )
+    lines.append(f"{origins * is_trained}{counts['to_ipopt']:,} went to Ipopt")
+    if tally.reasons:
+        lines.append(f"unsolved, by main reason: {_commonest(tally.reasons)}")
+        if None in (prices.shed_price, prices.overload_price, prices.voltage_price):
+            lines.append(
+                "--soft answers such rows too: load is shed and limits give way, at a price"
+            )
+    if prices:
+        lines += _soft(tally, hours, prices)
+    if tally.outages:
+        lines += _outages(tally, hours, is_soft=bool(prices))
+    lines.append(
+        f"{1e6 * tally.seconds / rows:,.1f} µs a row, fallbacks included; "
+        f"{1e6 * seconds / rows:,.1f} µs with reading and writing"
+    )
+    return "\n".join(lines)
+
+
+def _commonest(counts: Counter[str]) -> str:
+    return "; ".join(f"{name} ({count:,})" for name, count in Counter(counts).most_common(SHOWN))
+
+
+def _soft(tally: Tally, hours: float, prices: SoftPrices) -> Iterator[str]:
+    named = (
+        (prices.shed_price, "a MWh shed or spilled"),
+        (prices.overload_price, "a MVA of overload"),
+        (prices.voltage_price, "a p.u. of voltage"),
+    )
+    yield "prices: " + "; ".join(
+        f"{price:,.10g} {what}" for price, what in named if price is not None
+    )
+    if prices.shed_price is not None:
+        totals, intact = tally.totals, ", with the grid intact" * bool(tally.outages)
+        yield (
+            f"energy not served{intact}: {totals['shed_mw'] * hours:,.6g} MWh, in "
+            f"{totals['shedding'] * hours:,.6g} of {totals['rows'] * hours:,.10g} hours "
+            f"({hours:g} h a row); {totals['spilled_mw'] * hours:,.6g} MWh spilled"
+        )
+    if tally.gave_way:
+        yield f"limits that give way in most rows: {_commonest(tally.gave_way)}"
+
+
+def _outages(tally: Tally, hours: float, *, is_soft: bool) -> Iterator[str]:
+    if failing := tally.unsolvable_outages():
+        worst = (f"{name} ({count:,} of {total:,})" for name, count, total in failing[:SHOWN])
+        yield f"{len(failing):,} outages leave no solution, most often {', '.join(worst)}"
+    if shedding := Counter(tally.shed_by_outage).most_common():
+        worst = (f"{name} ({shed * hours:,.6g} MWh)" for name, shed in shedding[:SHOWN])
+        yield f"{len(shedding):,} outages leave load unserved, most of all {', '.join(worst)}"
+    if costly := tally.costly_outages():
+        worst = (f"{name} ({mean:+,.2f})" for name, mean, _ in costly[:SHOWN])
+        what = "cost most" + ", penalty included" * is_soft
+        yield f"outages that {what}, an hour on average: {', '.join(worst)}"
+    yield "each outage was redispatched freely, so this is no N-1 security check"
