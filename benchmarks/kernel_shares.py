@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic, is_jitted
 
-from opf_ray.exact import conditions, control, iteration, newton
+from opf_ray.exact import conditions, iteration
 from opf_ray.kernels.compiling import OPTIONS, kernel
 
 CYCLES = np.zeros(64, np.int64)
@@ -48,18 +48,30 @@ def _clocked(function: Any) -> Any:
 
 def clocked_loop() -> Callable[..., int]:
     """A stand-in for `iteration.iterate`."""
-    loop = iteration.iterate.py_func
+    return numba.njit(_with_clocks(iteration.iterate.py_func), **OPTIONS)
 
-    def with_clocks(module: ModuleType) -> ModuleType:
-        copy = ModuleType(module.__name__)
-        for name, value in vars(module).items():
-            is_called = name in loop.__code__.co_names and is_jitted(value)
-            setattr(copy, name, _clocked(value) if is_called else value)
-        return copy
 
-    names = vars(with_clocks(iteration))
-    names |= {m.__name__.split(".")[-1]: with_clocks(m) for m in (conditions, control, newton)}
-    return numba.njit(FunctionType(loop.__code__, names), **OPTIONS)
+def _with_clocks(function: FunctionType) -> FunctionType:
+    called = function.__code__.co_names
+
+    def clocked(name: str, value: Any) -> Any:
+        if name not in called:
+            return value
+        if value is conditions.evaluate:
+            return kernel(_with_clocks(value.py_func))
+        if isinstance(value, ModuleType):
+            copy = ModuleType(value.__name__)
+            vars(copy).update(
+                {
+                    key: clocked(key, own) if is_jitted(own) else own
+                    for key, own in vars(value).items()
+                }
+            )
+            return copy
+        return _clocked(value) if is_jitted(value) else value
+
+    names = {name: clocked(name, value) for name, value in function.__globals__.items()}
+    return FunctionType(function.__code__, names)
 
 
 def take_shares() -> dict[str, float]:

@@ -35,7 +35,7 @@ def loads_of(grid: Grid, low: float, high: float, count: int) -> np.ndarray:
 
 
 def by_ipopt(grid: Grid, loads: np.ndarray) -> tuple[float, np.ndarray]:
-    """Seconds a row and the optima: warm from the nominal optimum, its build left out."""
+    """Seconds a row and the optima: the faster of a warm and a flat start, the build left out."""
     relaxed = Relaxed(grid, SoftPrices(soft=True).per_unit(grid))
     nominal, defaults, seconds, costs = (
         IpoptSolver(relaxed.grid)._nominal,
@@ -52,10 +52,16 @@ def by_ipopt(grid: Grid, loads: np.ndarray) -> tuple[float, np.ndarray]:
                 WARM | {"max_iter": 500, "expect_infeasible_problem": "no"}, like=ipopt._cold
             ),
         )
-        began = time.perf_counter()
-        found = ipopt._run_warm(warm, row, nominal["x"])
-        seconds.append(time.perf_counter() - began)
-        costs.append(np.nan if found is None else warm.stats()["iterations"]["obj"][-1])
+        tries = []
+        for own, start in (
+            (warm, {"x0": nominal["x"], "lam_x0": nominal["lam_x"], "lam_g0": nominal["lam_g"]}),
+            (ipopt._cold, {"x0": ipopt._flat}),
+        ):
+            began = time.perf_counter()
+            if ipopt._run(own, row, **start) is not None:
+                tries.append((time.perf_counter() - began, own.stats()["iterations"]["obj"][-1]))
+        seconds.append(min(tries)[0])
+        costs.append(min(tries)[1])
     return float(np.mean(seconds)), np.array(costs)
 
 

@@ -105,8 +105,8 @@ def off_nominal_net(seed):
     return net
 
 
-def assert_runpp_reproduces(net, result, row=0, tolerance=1e-6):
-    """And breaks no limit."""
+def assert_runpp_reproduces(net, result, row=0, tolerance=1e-6, limits=True):
+    """And, with `limits`, breaks none of the net's."""
     result.write_to(net, row)
     pp.runpp(net, init="dc", numba=False, max_iteration=30)
     ours, theirs = result.to_pandas().iloc[row], net.res_bus.dropna()
@@ -114,6 +114,8 @@ def assert_runpp_reproduces(net, result, row=0, tolerance=1e-6):
         names = [f"bus_{index}_{column}" for index in theirs.index]
         error = ours[names].to_numpy(float) - theirs[column]
         assert abs((error + 180) % 360 - 180).max() < tolerance * scale
+    if not limits:
+        return
     for kind in ("line", "trafo", "trafo3w"):
         most = limit(net[kind], "max_loading_percent")
         loading = net[f"res_{kind}"].loading_percent

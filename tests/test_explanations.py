@@ -11,7 +11,7 @@ from opf_ray.grid.builtin import ieee_case
 from opf_ray.grid.matpower import compile_case
 
 from helpers import by_ipopt, six_bus_case
-from nets import assert_runpp_reproduces, off_nominal_net
+from nets import assert_runpp_reproduces, off_nominal_net, solar_feeder
 
 
 def test_prices_are_the_slopes_of_the_cost(six_bus, solver):
@@ -44,7 +44,7 @@ def test_flows_are_runpps(seed):
 
 def relaxed(case, limits):
     number = r"([\d.e+-]+)"
-    for limit in limits.split("; "):
+    for limit in map(str, limits):
         pattern = rf"(\w+)_(\d+) (\w+) (above|below) its \w+ by {number}"
         table, index, what, side, amount = re.match(pattern, limit).groups()
         row = int(index) - 1
@@ -59,18 +59,48 @@ def relaxed(case, limits):
 
 
 @pytest.mark.parametrize(
-    ("name", "scale"),
-    [("case30", 1.1), ("case30", 1.5), ("case57", 1.2), ("case9", 0.05), ("case9", 2.6), ("", 1.9)],
+    ("name", "scale", "cause"),
+    [
+        ("case30", 1.1, "the grid cannot carry it"),
+        ("case30", 1.5, "the grid cannot carry it"),
+        ("case57", 1.2, "the grid cannot carry it"),
+        ("case9", 0.05, "generation is in surplus"),
+        ("case9", 2.3, "the grid cannot carry it"),
+        ("", 1.5, "the grid cannot carry it"),
+    ],
 )
-def test_relaxing_the_named_limits_by_the_named_amounts_gives_a_solution(name, scale):
+def test_relaxing_the_named_limits_by_the_named_amounts_gives_a_solution(name, scale, cause):
     case = ieee_case(name) if name else six_bus_case()
     case |= {table: case[table].astype(float) for table in ("bus", "gen", "branch")}
     solver = Solver.exact(compile_case(case, "plain", "power"))
-    answer = solver.solve({"load_scale": scale}, extras=["limits"]).to_pandas().iloc[0]
+    result = solver.solve({"load_scale": scale}, extras=["limits"])
     case["bus"][:, 2:4] *= scale
-    assert answer.status == "unsolved"
+    assert result.status[0] == "unsolved"
+    assert result.to_pandas().limits[0].startswith(cause)
     assert np.isnan(by_ipopt(case))
-    assert np.isfinite(by_ipopt(relaxed(case, answer.limits)))
+    assert np.isfinite(by_ipopt(relaxed(case, result._causes[0].limits)))
+
+
+def test_a_shortage_is_the_demand_and_the_losses_less_the_capacity():
+    limits = Solver.exact("case9").solve({"load_scale": 3}, extras=["limits"]).to_pandas().limits[0]
+    short = float(re.match(r"generation is short by ([\d.]+) MW", limits)[1])
+    assert 3 * 315 - 820 < short < 1.06 * 3 * 315 - 820
+
+
+def test_reasons_are_few_and_do_not_blame_generators_for_the_grid():
+    solver = Solver.exact("pglib_opf_case118_ieee")
+    table = {"load_scale": np.linspace(1.3, 1.4, 8)}
+    for limits in solver.solve(table, extras=["limits"]).to_pandas().limits:
+        assert re.match(r"the grid cannot carry it: branch_\d+ flow above .*% \(bus \d+ to", limits)
+        assert " P " not in limits
+        assert len(limits) < 450
+
+
+def test_reasons_give_the_names_of_the_users_file():
+    net = solar_feeder()
+    net.line.loc[0, ["name", "max_loading_percent"]] = "Mill Lane", 1
+    answer = Solver.exact(net).solve({"load_scale": 3}, extras=["limits"]).to_pandas()
+    assert re.search(r"line_0 flow above its limit by [\d.]+% \(Mill Lane\)", answer.limits[0])
 
 
 def test_an_answered_row_names_the_limits_that_bind():

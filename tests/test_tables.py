@@ -95,7 +95,7 @@ def test_absent_columns_get_one_note_and_kw_a_warning(read, caplog):
         (CLEAN.replace("21.5", "21,5"), "row 2 has 5 cells"),
         (CLEAN.replace(",70", ""), "row 2 has 3 cells"),
         (CLEAN.replace("load_35_p_mw", "Load 20 P MW"), "load_20_p_mw appears more than once"),
-        (CLEAN.replace("load_35", "load_10"), "load_10_p_mw names no load"),
+        (CLEAN.replace("load_35", "load_11"), "load_11_p_mw names no load"),
         (CLEAN.replace("load_35_p_mw", "lod_35_p_mw"), r"is it load_35_p_mw\?"),
         (CLEAN.replace("load_35_p_mw", "gen_1_status"), r"is it gen_1_in_service\?"),
         (CLEAN.replace("load_35_p_mw", "load_scaling"), r"is it load_scale\?"),

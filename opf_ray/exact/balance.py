@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from opf_ray.exact.kinds import FLOW
+from opf_ray.exact.kinds import ANGLE_ACROSS, FLOW
 from opf_ray.exact.problem import ANGLE, DIAGONAL, VOLTAGE, Circuit, P, Problem, Q
 from opf_ray.exact.settings import Settings
 from opf_ray.exact.workspace import Workspace
@@ -10,7 +10,7 @@ from opf_ray.grid.edits import B_MUTUAL, B_SELF, G_MUTUAL, G_SELF
 from opf_ray.kernels.compiling import inline, kernel
 from opf_ray.kernels.factors import SIDE
 from opf_ray.kernels.functions import cosine_and_sine, exponential
-from opf_ray.kernels.lanes import larger, smaller
+from opf_ray.kernels.lanes import any_lane, larger, smaller
 from opf_ray.kernels.spans import fill
 
 RIDGE = 1e-8  # the curvature of a variable that has neither cost nor bounds
@@ -118,10 +118,11 @@ def voltage_products(work: Workspace, branch: int, near: int, far: int) -> tuple
 
 @kernel
 def at_branches(problem: Problem, work: Workspace, settings: Settings) -> None:
-    """The flows' part of the balance, of its Jacobian and of its Hessian. Watches near ratings."""
+    """The flows' part of the balance, of its Jacobian and of its Hessian. Watches near limits."""
     circuit, point, residual, limits = problem.circuit, work.point, work.residual, work.limits
     blocks, busy = work.factors.blocks, work.progress.busy[0]
-    alert = settings.flow_alert**2
+    alert, start = settings.flow_alert**2, problem.limits.start
+    first_flow, first_angle = start[FLOW], start[ANGLE_ACROSS]
     for branch in range(len(circuit.between)):
         a, b = circuit.bus[2 * branch], circuit.bus[2 * branch + 1]
         square_a, cos, sin = voltage_products(work, branch, a, b)
@@ -170,9 +171,15 @@ def at_branches(problem: Problem, work: Workspace, settings: Settings) -> None:
         alert_a, alert_b = rate_a * rate_a * alert, rate_b * rate_b * alert
         if circuit.limits_current:
             alert_a, alert_b = alert_a * square_a, alert_b * square_b
-        k = problem.limits.start[FLOW] + 2 * branch
-        limits.watched[k] = (limits.watched[k] | (pa * pa + qa * qa > alert_a)) & closed
-        limits.watched[k + 1] = (limits.watched[k + 1] | (pb * pb + qb * qb > alert_b)) & closed
+        across = point[at_a + ANGLE] - point[at_b + ANGLE]
+        most = circuit.angle_limit[2 * branch] - settings.angle_alert
+        least = settings.angle_alert - circuit.angle_limit[2 * branch + 1]
+        flows = pa * pa + qa * qa > alert_a, pb * pb + qb * qb > alert_b
+        angles = across > most, across < least
+        if any_lane((flows[0] | flows[1] | angles[0] | angles[1]) & closed):
+            for side in range(2):
+                limits.watched[first_flow + 2 * branch + side] |= flows[side] & closed
+                limits.watched[first_angle + 2 * branch + side] |= angles[side] & closed
 
 
 @inline

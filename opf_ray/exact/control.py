@@ -25,7 +25,7 @@ FIRST_DAMPING, MOST_DAMPING, LONG_STEP = 1.0, 1e8, 1.0
 # this many steps, a violation of this share of the load is taken as it is.
 PATIENCE, GROSS = 110, 0.002
 # On the way to an optimum the mean price hardly ever rises this much. Without one it soon does.
-SCARCITY = 1.75
+SCARCITY, SCARCE_WEIGHT = 1.75, 0.05
 
 
 @inline
@@ -70,10 +70,10 @@ def judge(problem: Problem, work: Workspace, settings: Settings) -> tuple[Any, A
         too_close = optimal & (weight <= REPAIR_WEIGHT)
         optimal, hopeful = optimal & ~too_close, hopeful & ~too_close
     if settings.gives_up:
-        level = larger(progress.price_level[0], weight)
+        level = larger(progress.price_level[0] / weight, 1.0)
         first = where(progress.steps[0] == 0.0, level, progress.first_price_level[0])
         progress.first_price_level[0] = first
-        hopeful &= ~(violates & (settled | (level > first * SCARCITY)))
+        hopeful &= ~(violates & ((settled & (weight < SCARCE_WEIGHT)) | (level > first * SCARCITY)))
     verdict = where(hopeful, GOING, UNSETTLED)
     infeasible = where(optimal, progress.stranded[0] > 0.0, infeasible)
     verdict = where(infeasible, INFEASIBLE, where(optimal, OPTIMAL, verdict))

@@ -44,11 +44,9 @@ def _flows(of: Elements) -> Members:
 
 
 def _angles(of: Elements) -> Members:
-    grid, (far_side, branch) = of.grid, np.divmod(of.ends, len(of.ends) // 2 or 1)
-    most = np.r_[grid.branches.angle_max, -grid.branches.angle_min][of.ends]
-    ends = np.flatnonzero(np.isfinite(most))
-    first = grid.n_state + len(of.ends)
-    return Members(ends, inequality=first + branch[ends], side=1.0 - 2 * far_side[ends])
+    far_side, branch = np.divmod(of.ends, len(of.ends) // 2 or 1)
+    first = of.grid.n_state + len(of.ends)
+    return Members(np.arange(len(of.ends)), inequality=first + branch, side=1.0 - 2 * far_side)
 
 
 def _overloads(of: Elements) -> Members:

@@ -189,17 +189,14 @@ def angle_excess(problem: Problem, work: Workspace, end: int) -> Any:
 @kernel
 def on_angles(problem: Problem, work: Workspace, settings: Settings) -> None:
     """The angle across <= its limit + overload * impedance."""
-    table, limits, busy = problem.limits, work.limits, work.progress.busy[0]
+    table, limits = problem.limits, work.limits
     count, zero = limits.listed[kinds.ANGLE_ACROSS], fill(work.point, 0.0)
     for k in range(table.start[kinds.ANGLE_ACROSS], table.start[kinds.ANGLE_ACROSS + 1]):
-        end = table.element[k]
-        excess = angle_excess(problem, work, end)
-        watched = (limits.watched[k] | (excess > -settings.angle_alert)) & busy
-        watched &= work.scenario.admittance_scale[end >> 1] > 0.0
-        if any_lane(watched):
-            limits.watched[k], limits.active[count], count = watched, k, count + 1
+        if any_lane(limits.watched[k]):
+            limits.active[count], count = k, count + 1
+            end = table.element[k]
             impedance = problem.circuit.angle_impedance[end]
-            excess -= overload_of(problem, work, end) * impedance
+            excess = angle_excess(problem, work, end) - overload_of(problem, work, end) * impedance
             slopes, bends = (
                 (zero + 1.0, zero, zero, zero - impedance),
                 (zero, zero, zero, zero, zero, zero, zero),

@@ -61,6 +61,7 @@ class Numbering(Record):
     """How rows in the grid's own numbering become lanes."""
 
     bus: Ints  # the grid's number of each
+    fixed_demand: Reals  # as in `parameters`, where a lane would have to read every cache line
     demand_row: Ints
     demand_weight: Reals
     place: Ints  # of each of the grid's parameters, in the next
@@ -202,6 +203,7 @@ def _numbering(
     count = len(grid.loads.nominal)
     numbering = Numbering(
         bus=buses,
+        fixed_demand=grid.fixed_demand[in_turn],
         demand_row=(2 * position[grid.demand_row % n] + grid.demand_row // n)[:count],
         demand_weight=grid.demand_weight[:count],
         place=np.argsort(order),

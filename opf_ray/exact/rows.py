@@ -67,7 +67,9 @@ def fill_lanes(problem: Problem, work: Workspace, batch: Batch) -> None:
         weight = start.weight[min(row, len(start.weight) - 1)]
         share = min(1.0, LARGEST_MULTIPLIER / (weight * _steepest_price(problem, work, lane)))
         _take_duals(problem, work, lane, price, multiplier, start.column, share)
-        _take_stranded(problem, work, lane)
+        progress.stranded[0, lane] = 0.0
+        if batch.edits.start[row] < batch.edits.start[row + 1]:
+            _take_stranded(problem, work, lane)
         progress.barrier[0, lane] = start.barrier[min(row, len(start.barrier) - 1)]
         progress.cost_weight[0, lane] = weight * share
         progress.dual_left[0, lane] = 1.0
@@ -84,8 +86,10 @@ def _take_scenario(
         factor, value = numbering.factor[edits.place[k]], edits.value[k]
         place = numbering.place[edits.place[k]]
         scenario.parameters[place, lane] = value * factor if factor else math.log(value)
+    is_edited = edits.start[row] < edits.start[row + 1]
     for k in range(len(scenario.demand)):
-        scenario.demand[k, lane] = scenario.fixed_demand[k, lane]
+        fixed = scenario.fixed_demand[k, lane] if is_edited else numbering.fixed_demand[k]
+        scenario.demand[k, lane] = fixed
     for k in range(len(numbering.demand_row)):
         scenario.demand[numbering.demand_row[k], lane] += loads[k] * numbering.demand_weight[k]
 
@@ -95,10 +99,8 @@ def _take_state(problem: Problem, work: Workspace, lane: int, state: Floats) -> 
     supply, point, scenario, n = problem.supply, work.point, work.scenario, len(work.real)
     for position in range(n):
         at, bus = SIDE * position, problem.numbering.bus[position]
-        is_rigid, reference = (
-            scenario.is_rigid[position, lane],
-            scenario.reference_angle[position, lane],
-        )
+        reference = scenario.reference_angle[position, lane]
+        is_rigid = not math.isnan(reference) and scenario.is_rigid[position, lane] > 0
         point[at + ANGLE, lane] = reference if is_rigid else state[n + bus]
         # Not clipped to its limits: times an admittance, that would be a large imbalance.
         lower, upper = scenario.lower[position, lane], scenario.upper[position, lane]
@@ -169,7 +171,10 @@ def _take_duals(
 def _applies(problem: Problem, work: Workspace, k: int, lane: int) -> bool:
     table, scenario, element = problem.limits, work.scenario, problem.limits.element[k]
     if table.kind[k] <= kinds.LAST_ON_BRANCHES:
-        return scenario.admittance_scale[element >> 1, lane] > 0
+        is_free = table.kind[k] == kinds.ANGLE_ACROSS and math.isinf(
+            problem.circuit.angle_limit[element]
+        )
+        return scenario.admittance_scale[element >> 1, lane] > 0 and not is_free
     lower, upper = scenario.lower[element, lane], scenario.upper[element, lane]
     is_free = table.price[table.kind[k]] == 0
     return lower < upper and math.isfinite(upper if table.sign[k] > 0 else lower) and not is_free

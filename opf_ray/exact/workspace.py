@@ -6,7 +6,7 @@ from opf_ray.exact.kinds import COUNT, LAST_ON_BRANCHES, OVERLOAD
 from opf_ray.exact.problem import Problem
 from opf_ray.kernels.factors import Factors, make_factors
 from opf_ray.kernels.records import Ints, Lanes, Record
-from opf_ray.kernels.spans import lanes
+from opf_ray.kernels.spans import lanes, lanes_together
 
 IDLE = -1
 BY_ANGLE, BY_NEAR, BY_FAR, BY_OVERLOAD = range(GRADIENT := 4)
@@ -101,29 +101,29 @@ def make_workspace(problem: Problem, sizes: dict[str, int], width: int) -> Works
     n, start = len(problem.numbering.bus), problem.limits.start
     count, overloads = start[-1], start[OVERLOAD + 1] - start[OVERLOAD]
 
-    parameters = lanes(len(problem.numbering.parameters), width)
+    size, of_limits = problem.circuit.first_overload + overloads, list(Limits.__annotations__)[3:]
+    arrays = lanes_together(
+        dict.fromkeys(of_limits, count)
+        | {"gradient": GRADIENT * start[LAST_ON_BRANCHES + 1], "coupling": BY_OVERLOAD * overloads}
+        | dict.fromkeys(("point", "residual", "step", "curvature"), size)
+        | dict.fromkeys(("magnitude", "real", "imag"), n)
+        | {"demand": 2 * n, "parameters": len(problem.numbering.parameters)},
+        width,
+    )
+    parameters = arrays.pop("parameters")
     parameters[:] = problem.numbering.parameters[:, None]
     parts = dict(zip(sizes, np.split(parameters, np.cumsum(list(sizes.values()))), strict=False))
-    limits = {name: lanes(count, width) for name in Limits.__annotations__} | {
-        "watched": lanes(count, width, bool),
-        "active": np.zeros(count),
-        "listed": np.zeros(COUNT + 1),
-        "gradient": lanes(GRADIENT * start[LAST_ON_BRANCHES + 1], width),
-        "coupling": lanes(BY_OVERLOAD * overloads, width),
-    }
     progress = {name: lanes(1, width) for name in Progress.__annotations__}
     progress |= {"row": np.full(width, IDLE), "busy": lanes(1, width, bool)}
-    size = problem.circuit.first_overload + overloads
     return Workspace(
-        scenario=Scenario(demand=lanes(2 * n, width), parameters=parameters, **parts),
-        limits=Limits(**limits),
+        scenario=Scenario(demand=arrays.pop("demand"), parameters=parameters, **parts),
+        limits=Limits(
+            watched=lanes(count, width, bool),
+            active=np.zeros(count),
+            listed=np.zeros(COUNT + 1),
+            **{name: arrays.pop(name) for name in of_limits},
+        ),
         progress=Progress(**progress),
         factors=make_factors(problem.pattern, width),
-        point=lanes(size, width),
-        residual=lanes(size, width),
-        step=lanes(size, width),
-        curvature=lanes(size, width),
-        magnitude=lanes(n, width),
-        real=lanes(n, width),
-        imag=lanes(n, width),
+        **arrays,
     )

@@ -58,7 +58,7 @@ def case_text(name: str, row: SolvedRow) -> str:
     )
     head = [
         f"function mpc = {re.sub(r'^(?![A-Za-z])', 'case_', re.sub(r'[^A-Za-z0-9]', '_', name))}",
-        f"% A scenario solved by opf-ray, less the load that was shed.",
+        "% A scenario solved by opf-ray, less the load that was shed.",
         f"% Ratings are {limit}.",
         "mpc.version = '2';",
         f"mpc.baseMVA = {grid.base_mva!r};",
@@ -139,7 +139,7 @@ def _generators(
 
 
 def _branches(grid: Grid, numbers: Indices, closed: Mask) -> tuple[Floats, np.ndarray]:
-    """And the buses' shunts for what a MATPOWER branch cannot hold: iron losses, uneven charging."""
+    """And bus shunts for what a MATPOWER branch cannot hold: iron losses, uneven charging."""
     own = grid.branches
     uneven = closed & ~np.isclose(own.z_source, own.z_target, 1e-9, 0)
     refuse(

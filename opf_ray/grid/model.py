@@ -129,7 +129,12 @@ class Controls:
         flags = dict.fromkeys(
             ("is_slack", "holds_setpoint", "is_machine", "is_fixed", "is_relief"), False
         )
-        usual = flags | {"forms_grid": True, "ties_q": False, "has_cost": True, "angle": 0.0}
+        usual: dict[str, Any] = flags | {
+            "forms_grid": True,
+            "ties_q": False,
+            "has_cost": True,
+            "angle": 0.0,
+        }
         usual |= {"setpoint": np.nan, "vm_min": -np.inf, "vm_max": np.inf, "ramp": np.inf}
         usual |= {"ward_bus": 0, "ward_demand": 0j, "ward_shunt": 0j}
         return cls(
@@ -150,7 +155,7 @@ class Bands:
 
     @classmethod
     def of(cls, vm_min: Floats, vm_max: Floats, angle: Floats, **more: Any) -> "Bands":
-        return cls(vm_min, vm_max, angle, *np.full((2, len(vm_min)), np.nan), **more)  # type: ignore[misc]
+        return cls(vm_min, vm_max, angle, *np.full((2, len(vm_min)), np.nan), **more)
 
 
 @dataclass(frozen=True, eq=False)

@@ -69,8 +69,8 @@ def voltages(
     """`vm_min` and `vm_max` are those of `Bands`. Buses that switches join keep the tightest."""
     controls, bus, node = grid.controls, grid.generators.bus, grid.names.bus_index
     least, most = np.zeros(island.shape), np.full(island.shape, np.inf)
-    np.maximum.at(least, (slice(None), node), vm_min)
-    np.minimum.at(most, (slice(None), node), vm_max)
+    np.maximum.at(least.T, node, vm_min.T)
+    np.minimum.at(most.T, node, vm_max.T)
     angle, is_reference = _references(grid, island, running)
     is_held = _held_if_unbounded(grid, island, running, q_max, np.isfinite(most), is_reference)
 

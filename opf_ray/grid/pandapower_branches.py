@@ -141,7 +141,9 @@ def _taps(net: Any, whole: dict[str, Any], names: np.ndarray) -> Taps:
             )
     if not found:
         return Taps()
-    joined = {name: np.concatenate([part[name] for part in found]) for name in vars(Taps())}
+    joined: dict[str, Any] = {
+        name: np.concatenate([part[name] for part in found]) for name in vars(Taps())
+    }
     return Taps(**joined | {"branch": tuple(joined["branch"])})
 
 

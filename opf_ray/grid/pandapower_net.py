@@ -241,7 +241,8 @@ def _elements(net: Any, name: str, network: PassiveNetwork, notes: list[str]) ->
 def _bands(net: Any, network: PassiveNetwork, nodes: Indices, reading: Reading) -> model.Bands:
     """Only the limits that the user gave."""
     table = net.bus.loc[list(network.node_of_bus)]
-    vm_min, vm_max = np.zeros(len(nodes)), np.full(len(nodes), np.inf)
+    vm_min: Floats = np.zeros(len(nodes))
+    vm_max: Floats = np.full(len(nodes), np.inf)
     if reading.as_format_1:
         vm_min, vm_max = network.buses.vm_min[nodes], network.buses.vm_max[nodes]
         vm_min[: len(table)], vm_max[: len(table)] = FORMAT_1_VOLTAGE_LIMITS

@@ -5,6 +5,7 @@ meet the larger problem.
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -59,7 +60,9 @@ class SoftSolver:
         edits = self.relaxed.edits(loads, edits)
         solutions = self.solver.attempt(FIRST, self._start, loads, edits, True, advance)
         # Beside the price of shedding, any other looks so low that waste might pay.
-        solutions.found.wasteful[solutions.is_optimal & (np.median(solutions.found.price[:, : self._grid.n_bus], 1) > 0)] = 0
+        solutions.found.wasteful[
+            solutions.is_optimal & (np.median(solutions.found.price[:, : self._grid.n_bus], 1) > 0)
+        ] = 0
         self.solver.settle(loads, edits, solutions, was_first=False)
         return solutions
 
@@ -84,7 +87,7 @@ class SoftSolver:
 
     def is_plain(self, loads: Floats, edits: Edits, price: Floats, multiplier: Floats) -> Mask:
         """Whether nothing would give way at these duals of plain optima. In doubt it says no."""
-        holds = (
+        holds: Any = (
             (multiplier <= self._most_multiplier) & (multiplier >= -self._most_multiplier)
         ).all(1)
         if (shed := self.penalties.shed) is None:

@@ -12,15 +12,27 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from opf_ray.kernels.lanes import Signature, Vector, convert, repeated
 
-CACHE_LINE = 64
+CACHE_LINE, HUGE_PAGE = 64, 2**21
 
 
 def lanes(size: int, width: int, dtype: Any = np.float64) -> np.ndarray:
-    """Zeros of shape [size, width], aligned to cache lines."""
+    """Zeros of shape [size, width], aligned to cache lines, and if large to huge pages."""
     length = size * width * np.dtype(dtype).itemsize
-    raw = np.zeros(length + CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % CACHE_LINE
+    boundary = HUGE_PAGE if length >= HUGE_PAGE // 2 else CACHE_LINE
+    # NumPy asks for huge pages from 4 MiB on.
+    raw = np.zeros(length + 2 * boundary, np.uint8)
+    start = -raw.ctypes.data % boundary
     return raw[start : start + length].view(dtype).reshape(size, width)
+
+
+def lanes_together(sizes: dict[str, int], width: int) -> dict[str, np.ndarray]:
+    """Parts of one array, which is large enough for huge pages where the parts are not."""
+    # Odd strides keep equal places of different parts out of one set of the cache.
+    starts = np.cumsum([0, *(size | 1 for size in sizes.values())])
+    whole = lanes(int(starts[-1]), width)
+    return {
+        name: whole[at:][:size] for (name, size), at in zip(sizes.items(), starts, strict=False)
+    }
 
 
 class Span(types.Type):

@@ -91,7 +91,7 @@ def formulate(grid: Grid) -> Program:
     on_branches, overloads = _branch_limits(grid, pick(flow_squared, grid.rated), angle)
     (lower, upper), on_voltages, beyond_bands = _voltage_limits(grid, vm)
     constraints: list[Constraint] = [(balance, 0.0, 0.0), *on_branches, ties, *on_voltages]
-    variables = [(ca.vertcat(vm, va, generation), lower, upper)]
+    variables: list[Constraint] = [(ca.vertcat(vm, va, generation), lower, upper)]
     variables += [(overloads, 0.0, np.inf), (beyond_bands, 0.0, np.inf)]
     prices = grid.penalties
     penalty = (prices.overload or 0) * ca.sum1(overloads) + (prices.voltage or 0) * ca.sum1(

@@ -58,7 +58,7 @@ class Tally:
             tally.outage_reasons = {names[row]: reason for row, reason in reasons.items()}
             for name, shed in zip(names, result.shed_mw.tolist(), strict=True):
                 if name and shed > 0:
-                    tally.shed_by_outage[name] += shed  # type: ignore[assignment]
+                    tally.shed_by_outage[name] += shed
         sums = {
             name: getattr(result, name)[intact]
             for name in ("cost", "penalty", "shed_mw", "spilled_mw")

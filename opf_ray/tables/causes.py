@@ -66,8 +66,8 @@ def causes(
             found.append(Cause("", "", of_grid))
         elif abs(lack) > VIOLATED and given.shed is None:
             amount = rounded_up(abs(lack) * grid.base_mva, "MW")
-            own = [limit for limit in limits if limit.kind == ACTIVE]
-            found.append(Cause(SHORT if lack > 0 else SURPLUS, amount, own))
+            units = [limit for limit in limits if limit.kind == ACTIVE]
+            found.append(Cause(SHORT if lack > 0 else SURPLUS, amount, units))
         elif not np.isfinite(state[row]).all():
             found.append(Cause(NO_POINT, "", []))
             unclear.append(row)
@@ -111,6 +111,8 @@ def _lacks(grid: Grid, loads: Floats, state: Floats) -> Iterator[float]:
         )
         for k, island in enumerate(islands_of_rows(grid, closed > 0)):
             island = np.unique(island, return_inverse=True)[1]
+            needed: Floats
+            least: Floats
             least, most, needed = (
                 np.bincount(island[bus], power, island.max() + 1)
                 for power in (lower[k], upper[k], state[rows[k], 2 * grid.n_bus :][:count])

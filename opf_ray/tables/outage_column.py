@@ -29,10 +29,8 @@ class OutageColumn:
         for row, cell in zip(rows, texts, strict=True):
             if cell not in found:
                 found[cell] = self._of_cell(row, cell)
-        if self._first_note is not None:
-            row, cell = self._first_note
-            if self._names_elements:
-                self._named(row, cell)
+        if self._first_note is not None and self._names_elements:
+            self._named(*self._first_note)  # refuses it
         return [found[cell] for cell in texts]
 
     def _of_cell(self, row: Any, cell: str | None) -> tuple[str, ...]:

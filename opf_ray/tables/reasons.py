@@ -138,7 +138,8 @@ class Reasons:
 
     def _powers(self, state: Floats, lower: Floats, upper: Floats, dead: Mask) -> Iterator[Limit]:
         grid, own = self._grid, slice(2 * self._grid.n_bus, None)
-        for unit in np.flatnonzero(dead[grid.generators.bus] & (lower[own][: grid.n_gen] != 0)):
+        is_cut = dead[grid.generators.bus] & (lower[own][: grid.n_gen] != 0)
+        for unit in np.flatnonzero(is_cut).tolist():
             yield self._cut_off(grid.names.generators[unit], lower[own][unit])
         for k, is_upper, excess in self._beyond(
             (state - upper)[own], (lower - state)[own], VIOLATED
