@@ -1,5 +1,6 @@
 """Answers tables of scenarios, with a trained network or without. It starts no Ray."""
 
+import inspect
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from opf_ray.common.arrays import Floats
-from opf_ray.common.errors import InputError, log, some
+from opf_ray.common.errors import InputError, likely, log, some
 from opf_ray.common.folder import Location
 from opf_ray.common.machine import usable_cpus
 from opf_ray.common.progress import Advance, unwatched
@@ -64,7 +65,10 @@ class Request:
             word.strip() for word in (extras.split(",") if isinstance(extras, str) else extras)
         )
         if unknown := [word for word in extras if word not in EXTRAS]:
-            raise InputError(f"unknown extra {unknown[0]!r}: choose among {', '.join(EXTRAS)}")
+            raise InputError(
+                f"unknown extra {unknown[0]!r}{likely(unknown[0], EXTRAS)}: "
+                f"choose among {', '.join(EXTRAS)}"
+            )
         prices = "prices" in extras
         if not (repair and fallback):
             if optimal or prices:
@@ -167,7 +171,9 @@ class Solver:
             soft=SoftPrices(shed_price, overload_price, voltage_price, soft),
             trace=trace,
         )
-        reading = TableOptions.of(table) if table else DETECTED
+        reading = (
+            TableOptions.of(table, inspect.signature(self.solve).parameters) if table else DETECTED
+        )
         scenarios = (
             loads if isinstance(loads, Scenarios) else as_scenarios(self._grid, loads, reading)
         )

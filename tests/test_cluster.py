@@ -22,7 +22,7 @@ import pytest
 import ray
 from pyarrow import fs
 
-from opf_ray import InputError, Solver
+from opf_ray import InputError, Solver, load_grid
 from opf_ray.common import locks, s3
 from opf_ray.common.folder import Folder
 from opf_ray.distributed import pool as pool_module
@@ -46,6 +46,7 @@ from helpers import (
     draw,
     flags,
     kill_tree,
+    labeled,
     run,
     start,
     wait_for,
@@ -157,6 +158,14 @@ def test_the_audit_warns_of_a_dear_label_and_keeps_to_its_time(
     with Auditor(session, six_bus, config(), dear, time.perf_counter() + 1e4) as without_time:
         time.sleep(0.5)
     assert without_time.conclude().seconds == 0
+
+
+def test_a_large_grid_is_audited_by_ipopt_on_all_its_rows(session):
+    grid = load_grid("pglib_opf_case500_goc")
+    labels = labeled(grid, 16)
+    with Auditor(session, grid, config(), labels, time.perf_counter() - 400) as auditor:
+        wait_for(lambda: auditor.conclude().rows == 16, 60)
+    assert auditor.conclude().largest_difference < 1e-5
 
 
 def test_resources_that_never_come_are_named(session, six_bus):
@@ -436,10 +445,36 @@ def test_an_output_over_the_copy_limit_arrives_whole_or_not_at_all(bucket, monke
         file.write(content)
         raise OSError("midway")
     monkeypatch.setattr(S3Backend, "upload_part_copy", refuse)
-    with pytest.raises(OSError, match="could not be made"):
+    with pytest.raises(OSError, match="could not be made") as refusal:
         folder.write("refused", content)
+    folder.sweep()
     everything = folder.filesystem.get_file_info(fs.FileSelector(folder.path))
-    assert [info.base_name for info in everything] == ["whole"]
+    kept, whole = sorted(info.base_name for info in everything)
+    assert (whole, folder.read(kept)) == ("whole", content)
+    assert kept in str(refusal.value)
+
+
+def test_the_copy_of_a_large_file_trusts_the_given_certificates(bucket, monkeypatch):
+    made = []
+    monkeypatch.setattr("boto3.client", lambda _, **options: made.append(options))
+    store = Folder(bucket("certified") + "&tls_ca_file_path=/etc/own.pem").filesystem
+    with pytest.raises(OSError, match="could not be made"):
+        s3.copy_in_parts(store, "a/b", "a/c")
+    assert made[0]["verify"] == "/etc/own.pem"
+
+
+def test_a_pool_leaves_other_jobs_requests_for_nodes_alone(session, six_bus):
+    from ray.autoscaler.sdk import request_resources
+    from ray.experimental.internal_kv import _internal_kv_get
+
+    request_resources(num_cpus=77)
+    theirs = _internal_kv_get(b"autoscaler_resource_request")
+    try:
+        with LabelerPool(session, six_bus, config(labelers=40), cpus=0.5, room=0.5) as pool:
+            assert pool.submit(draw(six_bus, 3)).result().is_solved.all()
+        assert _internal_kv_get(b"autoscaler_resource_request") == theirs is not None
+    finally:
+        request_resources(bundles=[])
 
 
 def test_a_lease_excludes_a_second_driver_and_a_dead_ones_expires(bucket):

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import powerio
 import pytest
 
@@ -14,7 +15,7 @@ from opf_ray.labeling.labeler import nominal_optimum
 
 from helpers import SIX_BUS, by_ipopt, six_bus_case
 
-THREE_WINDINGS = """4, 7, 9, '1', 1, 1, 1, 0.001, -0.002, 2, 'T3', 1, 1, 1.0
+THREE_WINDINGS = """4, 7, 9, '1', 1, 1, 1, 0, 0, 2, 'T3', 1, 1, 1.0
 0.001, 0.1, 100.0, 0.002, 0.2, 100.0, 0.003, 0.15, 100.0, 1.0, 0.0
 1.02, 0, 0.0, 100.0, 0.0, 0.0, 0, 0, 1.1, 0.9, 1.1, 0.9, 33, 0, 0.0, 0.0, 0.0
 1.0, 0, 0.0, 50.0, 0.0, 0.0, 0, 0, 1.1, 0.9, 1.1, 0.9, 33, 0, 0.0, 0.0, 0.0
@@ -57,18 +58,6 @@ def test_three_windings_have_powerios_admittances(tmp_path):
     assert abs(bus_admittance(load_grid(path)) - theirs).max() < 1e-9
 
 
-@pytest.mark.parametrize(
-    ("section", "record", "message"),
-    [
-        ("LOAD", "5,'2',1,1,1,1.0,1.0,2.0,0.0,3.0,0.0,1,1,0\n", "constant current"),
-        ("FACTS", "'F',4,0,1,0,0,1.0,50,0,0.9,1.1,1,0,0.05,100,1,0,0,0,0,''\n", "FACTS"),
-    ],
-)
-def test_what_a_conversion_would_lose_is_refused(tmp_path, section, record, message):
-    with pytest.raises(InputError, match=message):
-        load_grid(case14_with(tmp_path, section, record))
-
-
 def test_an_opfdata_example(tmp_path):
     """50 MW over a line without resistance, at 1,000 for each p.u."""
     line, link = {"senders": [0], "receivers": [1]}, {"senders": [0], "receivers": [0]}
@@ -89,6 +78,21 @@ def test_an_opfdata_example(tmp_path):
     example = {"grid": grid, "solution": solution, "metadata": {"objective": 500.0}}
     (tmp_path / "example.json").write_text(json.dumps(example))
     assert nominal_optimum(load_grid(tmp_path / "example.json")).cost[0] == pytest.approx(500)
+
+
+def test_costs_from_a_dataframe_and_in_other_units(tmp_path):
+    (tmp_path / "costs.csv").write_text("generator,c1,c2 ($/MW2h)\ngen_1,2,0.2\n")
+    assert by_ipopt("case30", costs=tmp_path / "costs.csv") == pytest.approx(616.202, abs=1e-3)
+    frame = pd.DataFrame({"c1 (EUR/kWh)": [0.002], "c2": [0.2]}, ["gen_1"])
+    assert by_ipopt("case30", costs=frame) == pytest.approx(616.202, abs=1e-3)
+    with pytest.raises(InputError, match="its unit is not understood"):
+        load_grid("case30", costs={"generator": ["gen_1"], "c1 (ct/kWh)": [2]})
+
+
+def test_a_piecewise_cost_of_one_point_is_a_constant():
+    case = six_bus_case()
+    case["gencost"][4] = 1, 0, 0, 3, 15, 25, 15, 25, 15, 25
+    assert by_ipopt(case) == pytest.approx(by_ipopt(SIX_BUS) + 25 + 3 * 15)
 
 
 def test_costs_replace_those_of_any_grid(tmp_path):

@@ -27,7 +27,7 @@ def _options(parsed: Namespace, kind: type[config.Config]) -> dict[str, Any]:
     return options
 
 
-def _pick(parsed: Namespace, *names: str) -> dict[str, Any]:
+def _pick(parsed: object, *names: str) -> dict[str, Any]:
     return {name: getattr(parsed, name) for name in names}
 
 
@@ -62,20 +62,23 @@ def train(parsed: Namespace) -> None:
 
 
 def solve(parsed: Namespace) -> None:
-    settings = config.validate(config.Config, _given(parsed, config.Config))
+    settings = config.validate(config.SolveConfig, _options(parsed, config.SolveConfig))
+    from opf_ray.grid import names_a_grid
     from opf_ray.grid.relief import SoftPrices
     from opf_ray.solver import Request
     from opf_ray.workflows.solve import Job, solve_file
 
+    if not names_a_grid(parsed.run):  # a file that also served `train` holds how to read a grid
+        settings = settings.changed(**_pick(parsed, "costs", "dc_lines"))
     request = Request.of(
-        **_pick(parsed, "tolerance", "repair", "fallback", "optimal", "outages", "trace"),
-        extras=parsed.extras or (),
-        soft=SoftPrices(**_pick(parsed, "shed_price", "overload_price", "voltage_price", "soft")),
+        **_pick(settings, "tolerance", "repair", "fallback", "optimal", "outages", "trace"),
+        extras=settings.extras or (),
+        soft=SoftPrices(**_pick(settings, "shed_price", "overload_price", "voltage_price", "soft")),
     )
-    if parsed.report and parsed.repair and parsed.fallback:  # it shows prices
+    if parsed.report and settings.repair and settings.fallback:  # it shows prices
         options = dataclasses.replace(request.options, optimal=True, prices=True)
         request = dataclasses.replace(request, options=options)
-    job = Job(request, is_studied=bool(parsed.report), step_hours=parsed.step_hours)
+    job = Job(request, is_studied=bool(parsed.report), step_hours=settings.step_hours)
     more: dict[str, Any] = _pick(parsed, "report", "resume") | {"table": _table(parsed)}
     with Display() as display:
         display.say(

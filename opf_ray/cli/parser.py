@@ -1,17 +1,27 @@
 """The command line. Options come from the fields of the typed configuration."""
 
 import argparse
+import itertools
 import types
 import typing
 from typing import Any, Literal, NoReturn
 
 from opf_ray import __version__
-from opf_ray.common.config import Config, LabelConfig, ReproduceConfig, TrainConfig, TuneConfig
-from opf_ray.common.errors import InputError
+from opf_ray.common.config import (
+    Config,
+    LabelConfig,
+    ReproduceConfig,
+    SolveConfig,
+    TrainConfig,
+    TuneConfig,
+)
+from opf_ray.common.errors import InputError, likely
 
-GRID = "a built-in name such as case118, a PGLib name, or a .m, .mat, .raw or .json file"
+GRID = (
+    "a built-in name such as case118, a PGLib name, or a .m, .mat, "
+    ".raw, .json, .aux, .uct or .zip file"
+)
 RUN = "a run folder or its model.safetensors"
-OUTAGES = "branches, generators, all, or the outages in a table or a .con file"
 READING = {"flow_limit", "dc_lines", "costs"}
 FIRST_ADVANCED = "initial_samples"
 
@@ -20,17 +30,30 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see `{self.prog} --help`)")
 
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """A mistyped option is named before whatever is missing because of it."""
+        commands = [own.choices for own in self._actions if own.nargs == argparse.PARSER]
+        words = list(itertools.takewhile(lambda word: word != "--", args or ()))
+        if commands:
+            first = next((word for word in words if not word.startswith("-")), None)
+            if first is not None and first not in (known := commands[0] or ()):
+                self.error(
+                    f"unknown command {first!r}{likely(first, known)}: "
+                    f"choose from {', '.join(known)}"
+                )
+        elif not any(own.nargs == argparse.REMAINDER for own in self._actions):
+            for flag in (word.partition("=")[0] for word in words if word.startswith("--")):
+                if flag not in self._option_string_actions:
+                    self.error(
+                        f"unrecognized option {flag}{likely(flag, self._option_string_actions)}"
+                    )
+        return super().parse_known_args(args, namespace)
+
 
 def count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
     return int(text)
-
-
-def positive(text: str) -> float:
-    if not 0 < float(text) < float("inf"):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
-    return float(text)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -72,55 +95,9 @@ def build_parser() -> argparse.ArgumentParser:
         ("loads", "a .csv, .csv.gz, .xlsx or .parquet file, or a folder of Parquet files"),
     )
     _output(sub, "a .csv or .parquet file", resumable=False)
-    sub.add_argument("--optimal", action="store_true", help="carry every scenario to its optimum")
-    sub.add_argument(
-        "--extras", metavar="LIST", help="more columns: any of prices,flows,limits,origin,shed"
-    )
-    sub.add_argument(
-        "--outages",
-        metavar="OUTAGES",
-        help=f"each scenario intact, then redispatched under each of {OUTAGES}",
-    )
-    sub.add_argument(
-        "--soft", action="store_true", help="shed load and let limits give way, at default prices"
-    )
-    for name, what in (
-        ("shed", "a MWh that is shed or spilled"),
-        ("overload", "a MVA above a rating for an hour"),
-        ("voltage", "a p.u. outside a bus's band for an hour"),
-    ):
-        sub.add_argument(f"--{name}-price", type=float, metavar="P", help=f"the price of {what}")
-    sub.add_argument(
-        "--step-hours",
-        type=positive,
-        metavar="H",
-        help="the time that a row stands for (default: from the time column, else 1)",
-    )
-    sub.add_argument(
-        "--trace", type=count, metavar="ROW", help="print the steps of this output row"
-    )
     sub.add_argument("--report", metavar="FILE.html", help="draw a study; implies --optimal")
-    sub.add_argument(
-        "--tolerance",
-        type=float,
-        default=1e-4,
-        metavar="PU",
-        help="largest violation allowed (default: 1e-4)",
-    )
-    sub.add_argument(
-        "--no-fallback",
-        dest="fallback",
-        action="store_false",
-        help="never solve from scratch; what the repair cannot mend is violated",
-    )
-    sub.add_argument(
-        "--no-repair",
-        dest="repair",
-        action="store_false",
-        help="skip the repair: a few steps of the exact solver from the network's answer",
-    )
     _text_format(sub)
-    _flags(sub, Config, only={*READING, "labelers", "label_timeout", "resource_timeout"})
+    _options(sub, SolveConfig, left_out={"labeler", "seed", "address"})
     sub.add_argument("--address", help="spread the table over a Ray cluster, HOST:PORT or auto")
     sub.add_argument(
         "--resume", action="store_true", help="with --address, continue an interrupted solve"
@@ -206,11 +183,12 @@ def _options(
     parser: argparse.ArgumentParser,
     kind: type[Config],
     hidden: typing.Container[str] = (),
+    left_out: typing.Iterable[str] = (),
 ) -> None:
     parser.add_argument(
         "--config", metavar="FILE.toml", help="options from a file; a flag beats it"
     )
-    _flags(parser, kind, kind.model_fields, hidden)
+    _flags(parser, kind, kind.model_fields.keys() - {*left_out}, hidden)
 
 
 def _flags(
@@ -232,7 +210,9 @@ def _flags(
         default = field.default
         if isinstance(default, tuple):
             default = " ".join(map(str, default)) or None
-        text = f"{field.description}" + ("" if default is None else f" (default: {default})")
+        text = f"{field.description}" + (
+            "" if default is None or default is False else f" (default: {default})"
+        )
         flag = "--" + name.rstrip("_").replace("_", "-")
         group.add_argument(
             flag,

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from opf_ray.common.errors import InputError
+from opf_ray.common.errors import InputError, likely
 from opf_ray.common.machine import usable_cpus
 from opf_ray.common.text import existing_file, read_text
 
@@ -71,6 +71,27 @@ class Config(BaseModel):
 
     def changed(self, **changes: Any) -> Self:
         return validate(type(self), self.model_dump() | changes)
+
+
+class SolveConfig(Config):
+    optimal: bool = _option(False, "carry every scenario to its optimum")
+    extras: str | None = _option(None, "more columns: any of prices,flows,limits,origin,shed")
+    outages: str | None = _option(
+        None,
+        "each scenario intact, then redispatched under each of: branches, generators, all, "
+        "or the outages in a table or a .con file",
+    )
+    soft: bool = _option(False, "shed load and let limits give way, at default prices")
+    shed_price: float | None = _option(None, "the price of a MWh that is shed or spilled", ge=0)
+    overload_price: float | None = _option(None, "of a MVA above a rating for an hour", ge=0)
+    voltage_price: float | None = _option(None, "of a p.u. outside a bus's band for an hour", ge=0)
+    step_hours: Positive | None = _option(
+        None, "the time that a row stands for (default: from the time column, else 1)"
+    )
+    tolerance: float = _option(1e-4, "largest violation allowed, in p.u.")
+    fallback: bool = _option(True, "solve from scratch what the repair cannot mend")
+    repair: bool = _option(True, "take a few steps of the exact solver from the network's answer")
+    trace: int | None = _option(None, "print the steps of this output row", ge=1)
 
 
 class LabelConfig(Config):
@@ -274,6 +295,9 @@ PLACEMENT = {
     "resource_timeout",
 }
 
+# What runs did before these options existed, and so do when they are resumed.
+FORMER_BEHAVIOUR = {"generations": 0, "hard_share": 0.0, "retry_labels": True}
+
 C = TypeVar("C", bound=Config)
 T = TypeVar("T", bound=TrainConfig)
 
@@ -295,7 +319,7 @@ def validate(kind: type[C], options: dict[str, Any]) -> C:
             raise InputError(message) from None
         name = str(first["loc"][0]).rstrip("_")
         if first["type"] == "extra_forbidden":
-            raise InputError(f"unknown option {name!r}") from None
+            raise InputError(f"unknown option {name!r}{likely(name, kind.model_fields)}") from None
         raise InputError(f"option {name} = {reprlib.repr(first['input'])}: {message}") from None
 
 
@@ -316,7 +340,8 @@ def options_for(
     kind: type[C], file: str | PathLike[str] | None, options: dict[str, Any]
 ) -> dict[str, Any]:
     """One file can serve every command: each skips the options that only others take."""
-    others = {*TuneConfig.model_fields, *ReproduceConfig.model_fields} - kind.model_fields.keys()
+    kinds = (TuneConfig, ReproduceConfig, SolveConfig)
+    others = {name for other in kinds for name in other.model_fields} - kind.model_fields.keys()
     stored = {name: value for name, value in gather(file, {}).items() if name not in others}
     return stored | gather(None, options)
 

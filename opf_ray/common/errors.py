@@ -1,5 +1,6 @@
 """The errors that users see, and the logger that carries notes."""
 
+import difflib
 import importlib
 import logging
 import threading
@@ -34,6 +35,14 @@ def import_extra(module: str, extra: str) -> ModuleType:
 def printable(text: object) -> str:
     """A user's text cannot steer the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def likely(word: str, known: Iterable[str]) -> str:
+    """For a message: the known word that was probably meant, if any."""
+    lowered = {name.lower(): name for name in known}
+    begun = [name for name in lowered if len(word) > 3 and name.startswith(word.lower())]
+    close = difflib.get_close_matches(word.lower(), begun or lowered, 1, 0 if begun else 0.7)
+    return f" (did you mean {lowered[close[0]]}?)" if close else ""
 
 
 def some(items: Iterable[object], most: int = 5) -> str:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyarrow import fs
 
 from opf_ray.common import locks, s3
-from opf_ray.common.errors import InputError
+from opf_ray.common.errors import InputError, likely
 
 Location = Union[str, os.PathLike[str], "Folder"]
 PARTIAL = ".partial"
@@ -111,15 +111,30 @@ class Folder:
             if self.is_local:
                 with open(partial, "r+b") as written:
                     os.fsync(written.fileno())
-            if self.filesystem.type_name == "s3" and size > s3.COPY_LIMIT:
-                s3.copy_in_parts(self.filesystem, partial, self._at(name))
-                self.filesystem.delete_file(partial)
-            else:
-                self.filesystem.move(partial, self._at(name))
+            locks.require_leases(self)
         except BaseException:
             with suppress(OSError):
                 self.filesystem.delete_file(partial)
             raise
+        try:
+            if self._needs_parts(size):
+                s3.copy_in_parts(self.filesystem, partial, self._at(name))
+                with suppress(OSError):
+                    self.filesystem.delete_file(partial)
+            else:
+                self.filesystem.move(partial, self._at(name))
+        except OSError as error:
+            raise OSError(f"{error}; its content is whole in {self._scheme}{partial}") from error
+
+    def _needs_parts(self, size: int) -> bool:
+        return self.filesystem.type_name == "s3" and size > s3.COPY_LIMIT
+
+    def likely(self, name: str) -> str:
+        """For a message about a name that is not here."""
+        try:
+            return likely(name, self.names())
+        except (OSError, InputError):
+            return ""
 
     def create(self) -> None:
         if self.is_local:
@@ -140,10 +155,11 @@ class Folder:
         self.filesystem.delete_dir(self.path)
 
     def sweep(self) -> None:
-        """Delete what killed writers left."""
+        """Delete what killed writers left. A large upload is whole, and may be the only copy."""
         everything = fs.FileSelector(self.path, allow_not_found=True, recursive=True)
         for info in self.filesystem.get_file_info(everything):
-            if info.base_name.startswith(".") and info.base_name.endswith(PARTIAL):
+            is_partial = info.base_name.startswith(".") and info.base_name.endswith(PARTIAL)
+            if is_partial and not self._needs_parts(info.size or 0):
                 with suppress(FileNotFoundError):
                     self.filesystem.delete_file(info.path)
 

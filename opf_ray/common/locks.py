@@ -79,44 +79,84 @@ def _file_lock(folder: "Folder") -> Iterator[None]:
                 return
 
 
-@contextmanager
-def _lease(folder: "Folder") -> Iterator[None]:
+class _Lease:
     """Where there are no locks, the holder keeps rewriting a file, and others watch it."""
 
-    def read() -> bytes | None:
+    def __init__(self, folder: "Folder") -> None:
+        self.folder, self._owner = folder, secrets.token_hex(8)
+        self._renewed, self.is_lost, self._turn = 0.0, False, threading.Lock()
+
+    def read(self) -> bytes | None:
         try:
-            return folder.read(LEASE)
+            return self.folder.read(LEASE)
         except (InputError, FileNotFoundError):
             return None
 
-    if (seen := read()) is not None:
+    def is_ours(self) -> bool:
+        return self._owner.encode() in (self.read() or b"")
+
+    def write(self) -> None:
+        began = time.time()  # the wall clock also counts the time that a machine slept
+        with self.folder.filesystem.open_output_stream((self.folder / LEASE).path) as file:
+            file.write(json.dumps({"owner": self._owner, "time": began}).encode())
+        self._renewed = began
+
+    def renew(self, *, if_older: float = 0.0) -> None:
+        with self._turn:
+            if not self.is_lost and time.time() - self._renewed >= if_older:
+                self.is_lost = not self.is_ours()
+                if not self.is_lost:
+                    self.write()
+
+    def require(self) -> None:
+        """Nobody takes a lease that was renewed lately; any other must be looked at."""
+        self.renew(if_older=LEASE_EXPIRY / 2)
+        if self.is_lost:
+            raise RuntimeError(
+                f"another opf-ray process has taken over {self.folder}; this one stops"
+            )
+
+
+_LEASES: set[_Lease] = set()
+
+
+def require_leases(folder: "Folder") -> None:
+    """Before a file appears in this folder."""
+    for lease in list(_LEASES):
+        if f"{folder}/".startswith(f"{lease.folder}/"):
+            lease.require()
+
+
+@contextmanager
+def _lease(folder: "Folder") -> Iterator[None]:
+    lease, released = _Lease(folder), threading.Event()
+    if (seen := lease.read()) is not None:
         log.warning("%s is leased; waiting up to %d s to see if it is in use", folder, LEASE_EXPIRY)
         deadline = time.monotonic() + LEASE_EXPIRY
-        while time.monotonic() < deadline and (now := read()) is not None:
+        while time.monotonic() < deadline and (now := lease.read()) is not None:
             if now != seen:
                 raise _busy(folder)
             time.sleep(LEASE_RENEWAL / 5)
-    owner, released = secrets.token_hex(8), threading.Event()
-
-    def renew() -> None:
-        with folder.filesystem.open_output_stream((folder / LEASE).path) as file:
-            file.write(json.dumps({"owner": owner, "time": time.time()}).encode())
 
     def keep() -> None:
         while not released.wait(LEASE_RENEWAL):
             with suppress(OSError):
-                renew()
+                lease.renew()
 
-    renew()
+    lease.write()
     time.sleep(LEASE_RENEWAL / 5)  # of two drivers that start together, the later write wins
-    if owner.encode() not in (read() or b""):
+    if not lease.is_ours():
         raise _busy(folder)
     keeper = threading.Thread(target=keep, daemon=True)
     keeper.start()
+    _LEASES.add(lease)
     try:
         yield
+        lease.require()
     finally:
+        _LEASES.discard(lease)
         released.set()
         keeper.join()
         with suppress(OSError):
-            folder.remove(LEASE)
+            if lease.is_ours():
+                folder.remove(LEASE)

@@ -23,6 +23,7 @@ def copy_in_parts(filesystem: Any, source: str, target: str) -> None:
         aws_session_token=options.get("session_token") or None,
         region_name=options.get("region") or None,
         endpoint_url=endpoint,
+        verify=options.get("tls_ca_file_path") or None,
         config=Config(s3={"addressing_style": "path" if endpoint else "auto"}),
     )
     (bucket, key), (_, target_key) = (path.split("/", 1) for path in (source, target))

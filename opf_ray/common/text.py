@@ -5,7 +5,7 @@ import io
 from pathlib import Path
 from typing import BinaryIO
 
-from opf_ray.common.errors import InputError
+from opf_ray.common.errors import InputError, likely
 
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -44,7 +44,8 @@ def _encoding_of(file: BinaryIO) -> str:
 
 def existing_file(path: Path, max_bytes: int) -> Path:
     if not path.is_file():
-        raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
+        hint = likely(path.name, (own.name for own in path.parent.glob("*")))
+        raise InputError(f"{path}: {'not a file' if path.exists() else f'no such file{hint}'}")
     size = path.stat().st_size
     if size > max_bytes:
         raise InputError(f"{path}: {size >> 20:,} MiB is over the limit of {max_bytes >> 20:,} MiB")

@@ -16,7 +16,6 @@ from functools import partial
 from typing import Any
 
 import ray
-from ray.autoscaler.sdk import request_resources
 from threadpoolctl import threadpool_limits
 
 from opf_ray.common.arrays import Floats
@@ -88,7 +87,7 @@ class LabelerPool:
         room: float = 0,
     ) -> None:
         """Each labeler takes `cpus`. `room` CPUs of the cluster stay free for others."""
-        self._room, self._wanted = room, 0
+        self._room = room
         self._cluster, self._grid, self._config, self._display = cluster, grid, config, display
         retries = not isinstance(config, TrainConfig) or config.retry_labels
         self._make = make or partial(ExactLabeler, solver=config.labeler, retries=retries)
@@ -119,13 +118,6 @@ class LabelerPool:
         self._thread.join()
         for worker in self._workers:
             ray.kill(worker.actor)
-        self.withdraw()
-
-    def withdraw(self) -> None:
-        """The wish for more nodes, which would outlive the pool."""
-        if self._wanted and self._cluster.can_grow:
-            request_resources(bundles=[])
-        self._wanted = 0
 
     @property
     def running(self) -> int:
@@ -288,8 +280,6 @@ class LabelerPool:
                 self._lost(worker, f"no answer in {now - worker.since:.0f} s")
             elif worker.chunk is None and not self._waiting and now - worker.since > IDLE_SECONDS:
                 self._release(worker)
-        if self._wanted and not self._workers and not self._waiting:
-            self.withdraw()
         if self.running or not self._waiting:
             self._served = now
         elif now - self._served > self._config.resource_timeout:
@@ -308,19 +298,19 @@ class LabelerPool:
         self.size = self._config.labelers or capacity
         if not self._cluster.can_grow and self._cpus:
             self.size = min(self.size, capacity)
+        fitting = self.size
         if self._room:
-            # Labelers that wait for a node would take that room, so the wish goes another way.
-            if self._cluster.can_grow and self.size != self._wanted:
-                request_resources(num_cpus=math.ceil(self.size * self._cpus + self._room))
-            self._wanted = self.size
-            self.size = max(1, min(self.size, int((capacity - self._room) / self._cpus)))
-        options: dict[str, Any] = {"num_cpus": self._cpus, "scheduling_strategy": "SPREAD"}
-        if plain and gpus:
-            options["label_selector"] = {"ray.io/node-id": f"!in({','.join(gpus)})"}
+            fitting = max(1, int((capacity - self._room) / self._cpus))
+            if not (self._cluster.can_grow and self._config.labelers):
+                self.size = min(self.size, fitting)
         busy = sum(worker.chunk is not None for worker in self._workers)
         for _ in range(
             min(self.size, busy + sum(c.stop - c.start for c in self._waiting)) - len(self._workers)
         ):
+            options: dict[str, Any] = {"num_cpus": self._cpus, "scheduling_strategy": "SPREAD"}
+            # One that would take the others' room waits for a new node instead.
+            if avoided := cpus if len(self._workers) >= fitting else gpus if plain else None:
+                options["label_selector"] = {"ray.io/node-id": f"!in({','.join(avoided)})"}
             actor = self._actor_class.options(**options).remote(self._make, self._grid_ref)
             self._workers.add(worker := _Worker(actor, since=now))
             self._when_done(actor.node.remote(), worker, self._started)

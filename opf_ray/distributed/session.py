@@ -78,20 +78,26 @@ def _start(stack: ExitStack) -> None:
         )
 
 
+def check_address(address: str) -> str | None:
+    """Returns its host. Ray itself would retry for minutes."""
+    if address == "auto" or ray.is_initialized():
+        return None
+    match = re.fullmatch(r"\[?([\w.:-]+?)\]?:(\d{1,5})", address)
+    if match is None or int(match[2]) > 65535:
+        raise InputError(
+            f"--address is HOST:PORT or auto, not {address!r}; "
+            "a dashboard's URL goes with `opf-ray submit`"
+        )
+    try:
+        socket.create_connection((match[1], int(match[2])), timeout=10).close()
+    except OSError as error:
+        raise InputError(f"no Ray cluster answers at {address}: {error}") from None
+    return match[1]
+
+
 def _join(stack: ExitStack, address: str) -> None:
-    if address != "auto":
-        match = re.fullmatch(r"\[?([\w.:-]+?)\]?:(\d{1,5})", address)
-        if match is None or int(match[2]) > 65535:
-            raise InputError(
-                f"--address is HOST:PORT or auto, not {address!r}; "
-                "a dashboard's URL goes with `opf-ray submit`"
-            )
-        try:  # Ray itself would retry for minutes
-            socket.create_connection((match[1], int(match[2])), timeout=10).close()
-        except OSError as error:
-            raise InputError(f"no Ray cluster answers at {address}: {error}") from None
-        if match[1] in ("localhost", "127.0.0.1", "::1"):
-            stack.enter_context(guard.on_loopback())
+    if check_address(address) in ("localhost", "127.0.0.1", "::1"):
+        stack.enter_context(guard.on_loopback())
     shipped = (
         {}
         if INSIDE_JOB in os.environ

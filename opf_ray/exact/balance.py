@@ -18,8 +18,11 @@ DUAL_RIDGE = 1e-15  # the balance of a lone bus may depend on no variable at all
 
 
 @inline
-def start_balance(work: Workspace, bus: int) -> tuple[Any, Any]:
-    """The bus's voltage, and its demand and its shunt's S = vm^2 conj(y), which is returned."""
+def start_balance(circuit: Circuit, work: Workspace, bus: int) -> tuple[Any, Any, Any, Any]:
+    """The bus's voltage, its demand, and its shunt's S = vm^2 conj(y).
+
+    Returns the parts of P and Q that go with vm^2, and those that go with vm.
+    """
     at, scenario = SIDE * bus, work.scenario
     vm = exponential(work.point[at + VOLTAGE])
     cos, sin = cosine_and_sine(work.point[at + ANGLE])
@@ -28,7 +31,22 @@ def start_balance(work: Workspace, bus: int) -> tuple[Any, Any]:
     p, q = square * scenario.shunt[2 * bus], square * -scenario.shunt[2 * bus + 1]
     work.residual[at + P] = scenario.demand[2 * bus] + p
     work.residual[at + Q] = scenario.demand[2 * bus + 1] + q
-    return p, q
+    by_p = by_q = fill(work.point, 0.0)
+    if len(circuit.current_share):
+        p, by_p = _follow_voltage(circuit, work, bus, P, p)
+        q, by_q = _follow_voltage(circuit, work, bus, Q, q)
+    return p, q, by_p, by_q
+
+
+@inline
+def _follow_voltage(
+    circuit: Circuit, work: Workspace, bus: int, power: int, shunt: Any
+) -> tuple[Any, Any]:
+    row, vm = 2 * bus + power - P, work.magnitude[bus]
+    demand = work.scenario.demand[row] * work.scenario.energised[bus]
+    current, impedance = demand * circuit.current_share[row], demand * circuit.impedance_share[row]
+    work.residual[SIDE * bus + power] += current * (vm - 1.0) + impedance * (vm * vm - 1.0)
+    return shunt + impedance * vm * vm, current * vm
 
 
 @kernel
@@ -38,12 +56,14 @@ def at_buses(problem: Problem, work: Workspace) -> None:
     damping = work.progress.damping[0] + RIDGE
     for bus in range(len(work.real)):
         at, block = SIDE * bus, problem.circuit.diagonal[bus]
-        p, q = start_balance(work, bus)
+        p, q, by_p, by_q = start_balance(problem.circuit, work, bus)
         priced = (p * point[at + P] + q * point[at + Q]) * 2.0
-        residual[at + ANGLE], residual[at + VOLTAGE] = 0.0, priced
+        slope = priced + by_p * point[at + P] + by_q * point[at + Q]
+        residual[at + ANGLE], residual[at + VOLTAGE] = 0.0, slope
         work.curvature[at + VOLTAGE] = damping
-        blocks[block + DIAGONAL * VOLTAGE] = priced * 2.0
-        blocks[block + SIDE * P + VOLTAGE], blocks[block + SIDE * Q + VOLTAGE] = p * 2.0, q * 2.0
+        blocks[block + DIAGONAL * VOLTAGE] = slope + priced
+        blocks[block + SIDE * P + VOLTAGE] = p * 2.0 + by_p
+        blocks[block + SIDE * Q + VOLTAGE] = q * 2.0 + by_q
         unreached = work.scenario.energised[bus] - (1.0 + DUAL_RIDGE)
         blocks[block + DIAGONAL * P] = blocks[block + DIAGONAL * Q] = unreached
     for at in range(problem.circuit.first_overload, len(point)):
@@ -169,7 +189,7 @@ def at_branches(problem: Problem, work: Workspace, settings: Settings) -> None:
             rate * circuit.rate_share[2 * branch + 1],
         )
         alert_a, alert_b = rate_a * rate_a * alert, rate_b * rate_b * alert
-        if circuit.limits_current:
+        if circuit.is_current[2 * branch]:
             alert_a, alert_b = alert_a * square_a, alert_b * square_b
         across = point[at_a + ANGLE] - point[at_b + ANGLE]
         most = circuit.angle_limit[2 * branch] - settings.angle_alert

@@ -48,7 +48,7 @@ def worst_residual(problem: Problem, work: Workspace) -> tuple[Any, Any, Any]:
     table, point, residual, n = problem.limits, work.point, work.residual, len(work.real)
     imbalance = excess = residual_cost = fill(point, 0.0)
     for bus in range(n):
-        start_balance(work, bus)
+        start_balance(problem.circuit, work, bus)
     for entry in range(len(problem.supply.row)):
         residual[problem.supply.row[entry]] -= point[SIDE * n + entry]
     for branch in range(len(problem.circuit.between)):
@@ -81,6 +81,6 @@ def _add_flow(problem: Problem, work: Workspace, end: int, square: Any, cos: Any
     work.residual[SIDE * near + P] += p
     work.residual[SIDE * near + Q] += q
     rate, size = work.scenario.rate[end >> 1] * circuit.rate_share[end], p * p + q * q
-    if not any_lane(size > (rate * rate * square if circuit.limits_current else rate * rate)):
+    if not any_lane(size > (rate * rate * square if circuit.is_current[end] else rate * rate)):
         return fill(work.point, 0.0)
-    return (root(size) / work.magnitude[near] if circuit.limits_current else root(size)) - rate
+    return (root(size) / work.magnitude[near] if circuit.is_current[end] else root(size)) - rate

@@ -151,7 +151,7 @@ def _flow_excess(problem: Problem, work: Workspace, end: int, rate: Any) -> tupl
     circuit, near = problem.circuit, problem.circuit.bus[end]
     square, cos, sin = voltage_products(work, end >> 1, near, circuit.bus[end ^ 1])
     power = 1.0  # of its own vm, in the cross parts: a current is the power over vm
-    if circuit.limits_current:
+    if circuit.is_current[end]:
         per_vm, power = 1.0 / work.magnitude[near], 0.0
         square, cos, sin = square * per_vm, cos * per_vm, sin * per_vm
     own_p, own_q, cross_p, cross_q = flow_parts(circuit, work, end, square, cos, sin)

@@ -37,7 +37,9 @@ class Circuit(Record):
     rate_share: Reals  # of each end, of its branch's rate
     angle_limit: Reals  # of each end, on its own angle minus the other's
     angle_impedance: Reals  # of each end: the angle that counts as a unit of overload
-    limits_current: bool
+    is_current: Ints  # each end's rate
+    current_share: Reals  # of each bus's P and Q in turn; empty if no demand follows its voltage
+    impedance_share: Reals
     overload_price: float
     first_overload: int  # in a point; its size where ratings are firm
 
@@ -149,7 +151,11 @@ def _circuit(
     is_loop = (grid.ends.near == grid.ends.far)[ends]  # both ends share one voltage
     y_mutual = grid.ends.y_mutual[ends] * ~is_loop
     y_self = grid.ends.y_self[ends] + grid.ends.y_mutual[ends] * is_loop
-    price = grid.penalties.overload
+    price, buses = grid.penalties.overload, np.argsort(position)
+    current, impedance = (
+        shares.reshape(2, -1).T[buses] if len(shares) else shares
+        for shares in (grid.dependence.current, grid.dependence.impedance)
+    )
     return Circuit(
         diagonal=diagonal,
         between=between,
@@ -162,7 +168,9 @@ def _circuit(
         rate_share=branches.end_share.T.ravel()[ends],
         angle_limit=np.r_[branches.angle_max, -branches.angle_min][ends],
         angle_impedance=np.tile(angle_impedances(grid), 2)[ends],
-        limits_current=grid.flow_limit == "current",
+        is_current=grid.ends.is_current[ends],
+        current_share=current,
+        impedance_share=impedance,
         overload_price=0.0 if price is None else max(price / unit, LEAST_PRICE),
         first_overload=SIDE * grid.n_bus + 2 * grid.n_gen,
     )

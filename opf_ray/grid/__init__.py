@@ -6,9 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from opf_ray.common.errors import InputError
+from opf_ray.common.errors import InputError, likely
 from opf_ray.common.text import existing_file, read_text
-from opf_ray.grid.builtin import IEEE_CASES, ieee_case, pglib_path
+from opf_ray.grid import formats
+from opf_ray.grid.builtin import IEEE_CASES, ieee_case, pglib_names, pglib_path
 from opf_ray.grid.checks import MAX_FILE_BYTES
 from opf_ray.grid.matlab import parse_case
 from opf_ray.grid.matpower import compile_case, read_mat
@@ -17,7 +18,6 @@ from opf_ray.grid.reading import USUAL, Reading
 
 __all__ = ["Grid", "names_a_grid", "read_grid"]
 
-SUFFIXES = (".m", ".mat", ".raw", ".json")
 PGLIB = "pglib_opf_"
 
 
@@ -26,7 +26,7 @@ def names_a_grid(name: str) -> bool:
     path = Path(name).expanduser()
     if path.is_dir() or "://" in name:
         return False
-    return name in IEEE_CASES or name.startswith(PGLIB) or path.suffix.lower() in SUFFIXES
+    return name in IEEE_CASES or name.startswith(PGLIB) or formats.is_known(path)
 
 
 def read_grid(source: Any, flow_limit: FlowLimit | None = None, reading: Reading = USUAL) -> Grid:
@@ -49,11 +49,12 @@ def _read_named(name: str, flow_limit: FlowLimit | None, reading: Reading) -> Gr
     if name in IEEE_CASES:
         return compile_case(ieee_case(name), name, flow_limit or "current", reading)
     path = Path(name).expanduser()
-    if path.suffix.lower() not in SUFFIXES:
+    if not formats.is_known(path):
         if not name.startswith(PGLIB):
             raise InputError(
-                f"unknown grid {name!r}: give {', '.join(IEEE_CASES)}, a PGLib name, "
-                f"or a file ending in {', '.join(SUFFIXES)}"
+                f"unknown grid {name!r}{likely(name, _known_names(path))}: "
+                f"give {', '.join(IEEE_CASES)}, "
+                f"a PGLib name, or a file ending in {', '.join(formats.BY_SUFFIX)}"
             )
         path = pglib_path(name)
     existing_file(path, MAX_FILE_BYTES)
@@ -63,22 +64,36 @@ def _read_named(name: str, flow_limit: FlowLimit | None, reading: Reading) -> Gr
         raise InputError(f"{path.name}: {error}") from None
 
 
-def _read_file(path: Path, flow_limit: FlowLimit | None, reading: Reading) -> Grid:
-    suffix = path.suffix.lower()
-    text = "" if suffix == ".mat" else read_text(path)
-    is_opfdata = suffix == ".json" and '"generator_link"' in text and "pandapowerNet" not in text
-    if suffix == ".raw" or is_opfdata:
-        from opf_ray.grid.exchange import read_exchange
+def _known_names(path: Path) -> list[str]:
+    beside = (str(path.parent / own.name) for own in path.parent.glob("*") if formats.is_known(own))
+    return [*IEEE_CASES, *beside, *pglib_names()]
 
-        kind = "opfdata-json" if is_opfdata else "psse"
-        return read_exchange(path, kind, flow_limit or "power", reading)
-    if suffix == ".json":
+
+def _read_file(path: Path, flow_limit: FlowLimit | None, reading: Reading) -> Grid:
+    kind = formats.format_of(path)
+    text = "" if kind in ("mat", "cgmes") else read_text(path)
+    kind = formats.format_of_json(text) if kind == "json" else kind
+    if kind == "psse" and reading.format is None:
+        from opf_ray.grid.raw import read_raw
+
+        return read_raw(text, path.stem, flow_limit, replace(reading, ties_loads=False))
+    if kind == "cgmes":
+        from opf_ray.grid.cgmes import read_cgmes
+
+        return read_cgmes(path, flow_limit or "current", reading)
+    if kind == "pandapower":
         from opf_ray.grid.pandapower_json import parse_net
         from opf_ray.grid.pandapower_net import compile_net
 
         net = parse_net(text)
         return compile_net(net, net.name or path.stem, flow_limit or "current", reading)
-    case = read_mat(path) if suffix == ".mat" else parse_case(text)
+    if kind not in ("matlab", "mat"):
+        from opf_ray.grid.exchange import read_exchange
+
+        return read_exchange(
+            path, kind, flow_limit or ("current" if kind == "ucte" else "power"), reading
+        )
+    case = read_mat(path) if kind == "mat" else parse_case(text)
     # PGLib's published optima leave the power factor of a dispatchable load free.
     if PGLIB in path.stem or re.search(rf"^\s*function\b.*{PGLIB}", text, re.MULTILINE):
         reading = replace(reading, ties_loads=reading.as_format_1)

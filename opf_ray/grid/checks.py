@@ -32,8 +32,6 @@ def check(grid: Grid) -> Grid:
     names, branches, buses = grid.names, grid.branches, grid.buses
     if not grid.n_gen:
         raise InputError("the grid has no generator in service")
-    if not len(branches.source):
-        raise InputError("the grid has no branch in service")
     lower, upper = grid.generators.lower, grid.generators.upper
     empty = (~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).reshape(2, -1)
     refuse(names.generators, empty[0], "the lower P limit is above the upper one")

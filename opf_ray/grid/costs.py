@@ -32,10 +32,11 @@ class CostBuilder:
         is_new = np.r_[True, (np.diff(power) != 0) | (np.diff(cost) != 0)][: len(power)]
         power, cost = power[is_new], cost[is_new]
         finite = np.isfinite(power).all() and np.isfinite(cost).all()
+        if len(power) == 1 and finite:
+            self.add_polynomial(entry, cost, name)
+            return
         if len(power) < 2 or not finite or (np.diff(power) <= 0).any():
-            raise InputError(
-                f"the piecewise-linear cost of {name} needs two or more points of rising power"
-            )
+            raise InputError(f"the piecewise-linear cost of {name} needs points of rising power")
         slope = np.diff(cost) / np.diff(power)
         intercept = cost[:-1] - slope * power[:-1]
         if (np.diff(slope) < -CONVEXITY_SLACK * np.abs(slope).max()).any():

@@ -85,6 +85,7 @@ def edited(grid: Grid, parameters: Floats) -> Edited:
         generators=replace(generators, bus=number[generators.bus]),
         costs=costs,
         controls=controls,
+        dependence=pick(grid.dependence, np.tile(live, 2)[: len(grid.dependence.current)]),
         loads=Loads(
             number[grid.loads.bus[loads]],
             grid.loads.nominal[inputs],

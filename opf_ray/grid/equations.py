@@ -61,7 +61,7 @@ def end_flows(grid: Grid, state: Floats, parameters: Floats) -> tuple[Complexes,
             current[:, own] = y[..., 2 * side] * near + y[..., 2 * side + 1] * far
     current *= np.tile(parameters[:, at.admittance_scale], 2)
     power = v[:, ends.near] * current.conj()
-    return power, np.abs(current if grid.flow_limit == "current" else power)
+    return power, np.abs(np.where(ends.is_current, current, power))
 
 
 def parameters_of(grid: Grid, loads: Floats) -> Floats:
@@ -107,9 +107,11 @@ def excess(grid: Grid, loads: Floats, state: Floats) -> Floats:
     beyond = np.where(parameters[:, at.admittance_scale] > 0, beyond, -np.inf)
 
     injection = power @ scatter(grid.ends.near, n).T
-    balance = np.hstack([injection.real, injection.imag]) + parameters[:, at.fixed_demand]
+    balance = np.hstack([injection.real, injection.imag])
+    demand = grid.demand(loads) + parameters[:, at.fixed_demand]
     balance += np.hstack([state[:, :n] ** 2, -(state[:, :n] ** 2)]) * parameters[:, at.shunt]
-    balance += grid.demand(loads) - generation @ scatter(grid.generation_row, 2 * n).T
+    balance += demand * grid.dependence.factor(state[:, :n])
+    balance -= generation @ scatter(grid.generation_row, 2 * n).T
     leader, follower, _, offset = grid.possible_ties
     ratio = parameters[:, at.tie_ratio]
     untied = generation[:, follower] - ratio * generation[:, leader] - offset
@@ -172,7 +174,7 @@ def _flows_at(grid: Grid, state: Floats, parameters: Floats, at: Indices) -> Flo
         for bus in (ends.near[at], ends.far[at])
     )
     current = np.abs(ends.y_self[at] * near + ends.y_mutual[at] * far)
-    return current if grid.flow_limit == "current" else current * abs(near)
+    return np.where(ends.is_current[at], current, current * abs(near))
 
 
 def angle_impedances(grid: Grid) -> Floats:

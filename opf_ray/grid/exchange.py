@@ -1,6 +1,7 @@
-"""PSS/E RAW files and OPFData's JSON examples, through the package powerio."""
+"""PowerModels JSON, PowerWorld AUX, UCTE and OPFData's examples, through the package powerio."""
 
 import io
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,89 +10,79 @@ import numpy as np
 
 from opf_ray.common.errors import InputError, import_extra, some
 from opf_ray.common.text import read_text
-from opf_ray.grid.checks import check
-from opf_ray.grid.matpower import ISOLATED, REFERENCE, compile_case
-from opf_ray.grid.model import Branches, FlowLimit, Grid
+from opf_ray.grid.matpower import ISOLATED, REFERENCE, Additions, compile_case, least_generation
+from opf_ray.grid.model import FlowLimit, Grid
 from opf_ray.grid.reading import Reading
 
-UNMODELLED = {
-    "hvdc": "DC lines of a RAW file",
-    "static_var_compensators": "static var compensators",
-    "storage": "storage units",
-    "switches": "switching devices",
-}
-# Sections that describe or schedule, and do not bear on the optimum.
-HARMLESS = ("OWNER", "ZONE", "INTER-AREA", "MULTI-SECTION", "SUBSTATION", "AREA")
+UNMODELLED = {"static_var_compensators": "static var compensators", "storage": "storage units"}
 KINDS = {"REF": REFERENCE, "PV": 2, "PQ": 1}
+UNREAD_OBJECT = re.compile(r"DATA (\w+) has \d+ row\(s\) not modeled")  # of PowerWorld
+BEARING = re.compile(r"(?i)^(dc|vscdc|mtdc|lineshunt|dfacts|.*correction|.*capability)")
+SWITCH_REACTANCE = 1e-5  # p.u.
 
 
 def read_exchange(path: Path, kind: str, flow_limit: FlowLimit, reading: Reading) -> Grid:
     """`kind` is powerio's name of the format."""
     powerio = import_extra("powerio", "raw")
     try:
-        module = powerio.parse(io.StringIO(read_text(path)), format=kind)
+        module = powerio.parse(io.StringIO(text := read_text(path)), format=kind)
         network = getattr(module.value, "network", module.value)
-        lost = powerio.emit(module, "matpower").diagnostics if kind == "psse" else []
+        if not getattr(network, "buses", None) or not getattr(network, "generators", None):
+            raise ValueError("it holds no single grid with buses and generators")
+        lost = powerio.emit(module, "matpower").diagnostics if kind != "opfdata-json" else []
     except (powerio.PowerIOError, ValueError) as error:
         raise InputError(f"not a readable {kind} file: {error}") from None
-    notes = _refuse_losses(network, module.diagnostics if kind == "psse" else [], lost, reading)
-    branches = [*network.branches, *_windings(network)]
+    # Stored work rests on the reading that made it, whatever that lost.
+    notes = [] if reading.format else _refuse_losses(network, kind, module.diagnostics, lost)
+    branches = [*network.branches, *_switches(network), *_windings(network)]
     case = _as_case(network, branches)
-    has_costs = "gencost" in case
-    if not has_costs and reading.needs_costs:
-        notes.append("the file has no costs, so total generation is minimised; --costs gives them")
-        case["gencost"] = np.tile([2, 0, 0, 2, 1, 0], (len(case["gen"]), 1))
-    if any(shunt.get("section_count") is not None for shunt in network.shunts) or any(
-        branch["control"] for branch in network.branches
-    ):
-        notes.append("taps and switched shunts stay as they are")
-    grid = compile_case(case, path.stem, flow_limit, replace(reading, ties_loads=False))
-    assert grid.spares is not None
-
-    def with_shunts(compiled: Branches, names: tuple[str, ...]) -> Branches:
-        own = [branches[int(name.split()[1]) - 1] for name in names]
-        at = {
-            end: np.array([b[f"g_{end}"] + 1j * b[f"b_{end}"] for b in own], complex)
-            for end in ("fr", "to")
-        }
-        return replace(compiled, y_source=at["fr"], y_target=at["to"])
-
-    last = max(bus["id"] for bus in network.buses)
-    numbers = (int(name.removeprefix("bus_")) for name in grid.names.buses)
-    buses = tuple(f"bus_{n}" if n <= last else f"aux_{n - last - 1}" for n in numbers)
-    return check(
-        replace(
-            grid,
-            branches=with_shunts(grid.branches, grid.names.branches),
-            spares=replace(
-                grid.spares, branches=with_shunts(grid.spares.branches, grid.spares.branch_names)
-            ),
-            names=replace(grid.names, buses=buses, notes=(*grid.names.notes, *notes)),
-        )
+    least_generation(case, reading, notes)
+    if kind == "ucte":
+        notes.append("the file has no voltage limits, so 0.9 to 1.1 p.u. is assumed")
+        if len(codes := _node_codes(text)) == len(network.buses):
+            case["bus_name"] = codes
+    shunts = [[b[f"g_{end}"] + 1j * b[f"b_{end}"] for end in ("fr", "to")] for b in branches]
+    more = Additions(
+        end_shunts=np.array(shunts, complex).reshape(-1, 2),
+        is_current=np.zeros(len(branches), bool),
+        first_star=len(network.buses),
+        notes=tuple(notes),
     )
+    return compile_case(case, path.stem, flow_limit, replace(reading, ties_loads=False), more)
 
 
-def _refuse_losses(network: Any, read: list[Any], lost: list[Any], reading: Reading) -> list[str]:
-    """Returns notes on what is lost without harm."""
-    notes = []
+def _refuse_losses(network: Any, kind: str, read: list[Any], lost: list[Any]) -> list[str]:
+    """Returns notes on what powerio says of the file."""
     for table, meaning in UNMODELLED.items():
         if any(element.get("in_service", True) for element in getattr(network, table)):
-            if table != "hvdc" or reading.dc_lines:
-                hint = "; --no-dc-lines leaves them out" * (table == "hvdc")
-                raise InputError(f"{meaning} are not modelled{hint}")
-            notes.append("DC lines are left out")
+            raise InputError(f"{meaning} are not modelled")
     if any("voltage dependent load" in diagnostic.message for diagnostic in lost):
-        raise InputError("loads of constant current or admittance are not modelled")
-    for diagnostic in read:
-        text = diagnostic.message.partition(": preserved")[0]
-        is_section = diagnostic.code.endswith("SECTION_UNSUPPORTED")
-        is_harmless = is_section and any(f"PSS/E {word}" in text for word in HARMLESS)
-        is_harmless |= is_section and " DC " in text and not reading.dc_lines
-        if not is_harmless and diagnostic.code.endswith(("UNSUPPORTED", "REFERENCE_DROPPED")):
-            raise InputError(f"the optimum could depend on what cannot be read: {text}")
-        if diagnostic.severity != "remark":
-            notes.append(text)
-    return [some(notes, 3)] if len(notes) > 3 else notes
+        raise InputError(
+            "loads of constant current or admittance are read only from RAW files and nets"
+        )
+    unread = [match[1] for own in read if (match := UNREAD_OBJECT.search(own.message))]
+    if bearing := [name for name in unread if BEARING.search(name)]:
+        raise InputError(
+            f"the optimum could depend on {some(bearing)}, which is not read; save it as a RAW file"
+        )
+    read = [own for own in read if not UNREAD_OBJECT.search(own.message)]
+    notes = [own.message for own in read if own.severity != "remark" and kind != "opfdata-json"]
+    notes = [some(notes, 3)] if len(notes) > 3 else notes
+    return notes + [f"not used: {some(unread)}"] * bool(unread)
+
+
+def _node_codes(text: str) -> list[str]:
+    """Of a UCTE file, in its order."""
+    blocks = re.findall(r"(?ms)^##Z\w\w[^\n]*\n(.*?)(?=^##|\Z)", text)
+    return [line[:8].strip() for block in blocks for line in block.splitlines() if line.strip()]
+
+
+def _switches(network: Any) -> list[dict[str, Any]]:
+    plain = dict.fromkeys(("g_fr", "b_fr", "g_to", "b_to"), 0.0) | {"x": SWITCH_REACTANCE}
+    return [
+        plain | own | {"in_service": own["closed"], "rate_a": own.get("thermal_rating") or 0}
+        for own in network.switches
+    ]
 
 
 def _windings(network: Any) -> list[dict[str, Any]]:
@@ -147,7 +138,7 @@ def _as_case(network: Any, branches: list[dict[str, Any]]) -> dict[str, Any]:
 
     def table(elements: list[dict[str, Any]], keys: str) -> np.ndarray:
         return np.array(
-            [[float(element.get(key, 0)) for key in keys.split()] for element in elements]
+            [[float(element.get(key) or 0) for key in keys.split()] for element in elements]
         )
 
     case = {
@@ -155,14 +146,19 @@ def _as_case(network: Any, branches: list[dict[str, Any]]) -> dict[str, Any]:
         "bus": np.array(list(buses.values()), float),
         "gen": table(network.generators, "bus pg qg qmax qmin vg mbase in_service pmax pmin"),
         "branch": table(
-            branches, "from_id to_id r x - rate_a - - tap shift in_service angmin angmax"
+            branches, "from_id to_id r x - rate_a rate_b rate_c tap shift in_service angmin angmax"
         ),
     }
-    costs = [generator["cost"] for generator in network.generators]
-    if costs and all(costs):
-        width = max(len(cost["coeffs"]) for cost in costs)
-        rows = (
-            [c["model"], 0, 0, c["ncost"], *c["coeffs"], *[0] * width][: 4 + width] for c in costs
-        )
-        case["gencost"] = np.array(list(rows), float)
+    case["bus_name"] = [bus.get("name") or "" for bus in network.buses]
+    flows = "pf pt qf qt vf vt pmin pmax qminf qmaxf qmint qmaxt loss0 loss1"
+    case["dcline"] = table(network.hvdc, f"from to in_service {flows}")
+    for name, elements in (("gencost", network.generators), ("dclinecost", network.hvdc)):
+        costs = [element.get("cost") for element in elements]
+        if any(costs):
+            free: Any = {"model": 2, "ncost": 1, "coeffs": [0]}
+            rows = [
+                [c["model"], 0, 0, c["ncost"], *c["coeffs"]] for c in (c or free for c in costs)
+            ]
+            width = max(map(len, rows))
+            case[name] = np.array([[*row, *[0] * width][:width] for row in rows], float)
     return case

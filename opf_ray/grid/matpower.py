@@ -2,13 +2,14 @@
 
 import re
 from collections import Counter
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from opf_ray.common.arrays import Floats, Indices, Mask
+from opf_ray.common.arrays import Complexes, Floats, Indices, Mask
 from opf_ray.common.errors import InputError, some
 from opf_ray.grid import model
 from opf_ray.grid.checks import check, check_size, refuse
@@ -82,7 +83,11 @@ def read_mat(path: Path) -> dict[str, Any]:
     cases = [v for v in (*variables.values(), variables) if isinstance(v, dict) and "bus" in v]
     if len(cases) != 1:
         raise InputError(f"expected one MATPOWER case, found {len(cases)}")
-    case = {k: v for k, v in cases[0].items() if not k.startswith("__") and np.size(v)}
+    case = {
+        k: v
+        for k, v in cases[0].items()
+        if not k.startswith("__") and (np.size(v) or k == "branch")
+    }
     # Format 1 has separate variables and no version.
     if str(case.get("version", "1" if cases[0] is variables else "2")).strip() in ("1", "1.0"):
         raise InputError(FORMAT_1)
@@ -91,10 +96,29 @@ def read_mat(path: Path) -> dict[str, Any]:
     return case
 
 
+@dataclass(frozen=True)
+class Additions:
+    """What another format holds beyond a MATPOWER case, by the rows of that case's tables."""
+
+    end_shunts: Complexes  # [branches, 2], behind the tap
+    is_current: Mask
+    first_star: int  # buses from this row on have no number in the user's file
+    q_per_p: Floats | None = None
+    emergency_band: Floats | None = None  # [buses, 2]
+    dependent_load: Complexes | None = None  # [buses, 2]: the parts that follow vm and vm^2
+    keys: tuple[str, ...] | None = None
+    titles: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
 def compile_case(
-    case: dict[str, Any], name: str, flow_limit: model.FlowLimit, reading: Reading = USUAL
+    case: dict[str, Any],
+    name: str,
+    flow_limit: model.FlowLimit,
+    reading: Reading = USUAL,
+    more: Additions | None = None,
 ) -> model.Grid:
-    notes = _check_fields(case, reading)
+    notes = [*_check_fields(case, reading), *(more.notes if more else ())]
     base = _base_mva(case)
     bus, gen, branch, dcline = (_table(case, field) for field in COLUMNS)
     check_size(len(bus.number))
@@ -109,12 +133,12 @@ def compile_case(
     running = (gen.status > 0) & live[gen_bus]
     closed = (branch.status > 0) & live[source] & live[target]
     linked = (dcline.status > 0) & live[terminals].all(0)
-    if linked.any():
+    if linked.any() and not (reading.dc_lines and more):
         notes.append(DC_LINES_MODELLED if reading.dc_lines else "DC lines are left out")
-        linked &= reading.dc_lines
+    linked &= reading.dc_lines
     loaded = (bus.pd != 0) | (bus.qd != 0)
     if (loaded & ~live).any():
-        notes.append(f"the load at isolated bus {some(numbers[loaded & ~live])} is left out")
+        notes.append(_left_out(numbers, bus, loaded & ~live, "isolated bus {}"))
     island = model.islands(len(numbers), source[closed], target[closed])
     sources = np.r_[gen_bus[running], terminals[:, linked].ravel()]
     supplied = np.isin(island, island[sources])
@@ -122,9 +146,13 @@ def compile_case(
         p_range = np.r_[np.c_[gen.pmin, gen.pmax][running], _terminal_ranges(_rows(dcline, linked))]
         supplied &= _has_purpose(bus, island, sources, *p_range.T)
     bus_labels = [f"bus {number}" for number in numbers]
-    refuse(bus_labels, live & loaded & ~supplied, "load that no generator in service can reach")
-    if (live & ~supplied).any():
-        notes.append(f"bus {some(numbers[live & ~supplied])}: no load and no supply, left out")
+    if (unreached := live & loaded & ~supplied).any() and more:
+        notes.append(_left_out(numbers, bus, unreached, "bus {}, which no generator reaches,"))
+    else:
+        refuse(bus_labels, unreached, "load that no generator in service can reach")
+    first_star = more.first_star if more else len(numbers)
+    if (empty := (live & ~supplied & ~loaded)[:first_star]).any():
+        notes.append(f"bus {some(numbers[:first_star][empty])}: no load and no supply, left out")
     live &= supplied
     closed &= live[source]
     running &= live[gen_bus]
@@ -133,15 +161,23 @@ def compile_case(
 
     def units(chosen: Mask, lines: Mask) -> Units:
         at = np.r_[gen_bus[chosen], terminals[:, lines].ravel()]
-        return _units(case, gen, chosen, dcline, lines, index[at], np.radians(bus.va[at]), reading)
+        found = _units(case, gen, chosen, dcline, lines, index[at], np.radians(bus.va[at]), reading)
+        if more and more.q_per_p is not None:
+            q_per_p = np.r_[more.q_per_p[chosen], found.generators.q_per_p[chosen.sum() :]]
+            found = found._replace(generators=replace(found.generators, q_per_p=q_per_p))
+        return found
 
     def branches(chosen: Mask) -> tuple[model.Branches, tuple[str, ...]]:
         ends = source[chosen], target[chosen]
-        labels = zip(np.flatnonzero(chosen) + 1, numbers[ends[0]], numbers[ends[1]], strict=True)
-        return (
-            _branches(_rows(branch, chosen), index[ends[0]], index[ends[1]], base),
-            tuple(f"branch {row} (bus {a} to {b})" for row, a, b in labels),
-        )
+        far = (numbers[k] if k < first_star else "its star point" for k in ends[1])
+        labels = zip(np.flatnonzero(chosen) + 1, numbers[ends[0]], far, strict=True)
+        found = _branches(_rows(branch, chosen), index[ends[0]], index[ends[1]], base)
+        if more:
+            y_source, y_target = more.end_shunts[chosen].T.copy()
+            found = replace(
+                found, y_source=y_source, y_target=y_target, is_current=more.is_current[chosen]
+            )
+        return found, tuple(f"branch {row} (bus {a} to {b})" for row, a, b in labels)
 
     buses = model.Buses(
         vm_min=np.maximum(bus.vmin[live], 0),
@@ -161,7 +197,10 @@ def compile_case(
     bus_titles = zip(numbers, titles if isinstance(titles, list) else [], strict=False)
     names = model.Names(
         grid=name,
-        buses=tuple(f"bus_{number}" for number in numbers[live]),
+        buses=tuple(
+            f"bus_{numbers[k]}" if k < first_star else f"aux_{k - first_star}"
+            for k in np.flatnonzero(live)
+        ),
         bus_index=np.arange(live.sum()),
         generators=own.names,
         generator_sign=own.sign,
@@ -170,8 +209,12 @@ def compile_case(
         notes=tuple(notes),
         areas=tuple(f"area_{area:g}" for area in bus.area[loaded]),
         zones=tuple(f"zone_{zone:g}" for zone in bus.zone[loaded]),
-        titles=tuple(f"bus_{number}={title.strip()}" for number, title in bus_titles),
-        keys=_keys(numbers, source, target, gen_bus),
+        titles=(
+            *(f"bus_{n}={title.strip()}" for n, title in bus_titles if title.strip()),
+            *_generator_titles(case),
+            *(more.titles if more else ()),
+        ),
+        keys=(more and more.keys) or _keys(numbers, source, target, gen_bus),
         kilovolts=tuple(np.nan_to_num(bus.base_kv[live]).tolist()),
     )
 
@@ -188,7 +231,7 @@ def compile_case(
     spares = model.Spares(
         spare.generators, spare.costs, spare.controls, spare.names, spare.sign, *open_branches
     )
-    bare = live & ~loaded
+    bare = live & ~loaded & (np.arange(len(numbers)) < first_star)
     spare_loads = model.SpareLoads(
         tuple(f"load_{number}" for number in numbers[bare]),
         index[bare],
@@ -196,9 +239,48 @@ def compile_case(
         np.ones(bare.sum()),
     )
     bands = model.Bands.of(buses.vm_min, buses.vm_max, buses.reference_angle)
+    if more and more.emergency_band is not None:
+        least, most = more.emergency_band[live].T.copy()
+        bands = replace(bands, emergency_min=least, emergency_max=most)
     parts = buses, own_branches, own.generators, own.costs, loads, names, own.controls, bands
     grid = model.Grid(base, flow_limit, *parts, own.links, spares=spares, spare_loads=spare_loads)
+    if more and more.dependent_load is not None:
+        grid = replace(grid, dependence=_dependence(_rows(bus, live), more.dependent_load[live]))
     return check(operated(grid))
+
+
+def _left_out(numbers: Indices, bus: SimpleNamespace, chosen: Mask, where: str) -> str:
+    return (
+        f"the load at {where.format(some(numbers[chosen]))} is left "
+        f"out: {bus.pd[chosen].sum():.6g} MW"
+    )
+
+
+def _dependence(bus: SimpleNamespace, parts: Complexes) -> model.Dependence:
+    total, parts = np.r_[bus.pd, bus.qd], np.r_[parts.real, parts.imag].T
+    names = [f"bus {number:g}" for number in np.tile(bus.number, 2)]
+    refuse(
+        names,
+        (total == 0) & parts.any(0),
+        "the parts of its load cancel at 1 p.u., which is not modelled",
+    )
+    return model.Dependence.of(
+        *np.divide(parts, total, out=np.zeros(parts.shape), where=total != 0)
+    )
+
+
+def _generator_titles(case: dict[str, Any]) -> list[str]:
+    titles = case.get("gen_name")
+    if not isinstance(titles, list) or len(titles) != len(_matrix(case, "gen")):
+        return []
+    return [f"gen_{row}={str(title).strip()}" for row, title in enumerate(titles, 1)]
+
+
+def least_generation(case: dict[str, Any], reading: Reading, notes: list[str]) -> None:
+    """Give a case from a format without costs the same cost for every MW."""
+    if "gencost" not in case and reading.needs_costs:
+        notes.append("the file has no costs, so total generation is minimised; --costs gives them")
+        case["gencost"] = np.tile([2, 0, 0, 2, 1, 0], (len(case["gen"]), 1))
 
 
 def _terminal_ranges(lines: SimpleNamespace) -> Floats:
@@ -331,7 +413,7 @@ def _base_mva(case: dict[str, Any]) -> float:
 
 def _table(case: dict[str, Any], field: str) -> SimpleNamespace:
     names = COLUMNS[field].split()
-    is_absent = field == "dcline" and not np.size(case.get(field, []))
+    is_absent = field in ("branch", "dcline") and not np.size(case.get(field, []))
     matrix = np.zeros((0, len(names))) if is_absent else _matrix(case, field)
     if matrix.shape[1] < REQUIRED_WIDTH[field]:
         raise InputError(
@@ -390,6 +472,7 @@ def _branches(
         end_share=np.ones((len(rate), 2)),
         rating=rate,
         emergency=_emergency_share(branch),
+        is_current=np.zeros(len(rate), bool),
     )
 
 

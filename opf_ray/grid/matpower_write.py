@@ -53,7 +53,7 @@ def case_text(name: str, row: SolvedRow) -> str:
         tables |= _dc_lines(row, own, numbers, generation)
     limit = (
         "currents at 1 p.u.; solve it with --flow-limit current"
-        if grid.flow_limit == "current"
+        if grid.ends.is_current.any()
         else "apparent powers"
     )
     head = [
@@ -100,7 +100,8 @@ def _buses(
 ) -> Floats:
     n, base, buses = grid.n_bus, grid.base_mva, grid.buses
     demand = np.zeros(n, complex)
-    np.add.at(demand, demand_buses(row.grid), row.demand * (1 - row.lost) * base)
+    np.add.at(demand, demand_buses(row.grid), row.served * base)
+    demand = demand.real * row.voltage_factor.real + 1j * demand.imag * row.voltage_factor.imag
     kind = np.where(np.isin(np.arange(n), grid.generators.bus[running]), 2, 1)
     kind = np.where(row.state[:n] == 0, 4, np.where(np.isnan(buses.reference_angle), kind, 3))
     kilovolts, groups = np.zeros(n), np.ones((2, n))
@@ -124,6 +125,8 @@ def _generators(
     ratio, unclear = power_factors(own.lower, own.upper, np.ones(grid.n_gen, bool))
     p_max = np.where((unclear | ~np.isnan(ratio)) & ~grid.controls.ties_q, NOT_QUITE_ZERO, p_max)
     vm, power = np.where(row.state[own.bus] > 0, row.state[own.bus], 1.0), generation * base
+    is_tied = ~np.isnan(own.q_per_p) & ~grid.controls.ties_q  # MATPOWER has no such generator
+    q_min, q_max = np.where(is_tied, power.imag, [q_min, q_max])
     parts = (
         power.real,
         power.imag,

@@ -28,7 +28,8 @@ NOT_THE_PROBLEM = (
     *("names.keys", "names.kilovolts", "branches.rating", "branches.emergency"),
     *("spares", "spare_loads", "controls", "bands", "taps", "drawn_outages", "added_loads"),
 )
-OPTIONAL = ("links", "varied", "idle", "hinges", "penalties")
+OPTIONAL = ("links", "varied", "idle", "hinges", "penalties", "dependence")
+USUAL = {"branches.end_share": 1, "branches.is_current": False}
 SWITCHABLE = re.compile(r"(branch|line|trafo|trafo3w) (\d+)")
 
 
@@ -73,6 +74,7 @@ class Branches:
     end_share: Floats  # [branches, 2]: the rate at each end, over `rate`; inf if none holds there
     rating: Floats  # what a loading of 100% means, where `rate` allows less or more
     emergency: Floats  # the rate after an outage, over `rate`
+    is_current: Mask  # its rate is a current, whatever the grid's `flow_limit`
 
     def admittances(self) -> tuple[Complexes, Complexes]:
         """`y_self` and `y_mutual` of `Ends`."""
@@ -184,6 +186,27 @@ class Hinges:
     below: Floats = field(default_factory=_no_floats)
 
 
+@dataclass(frozen=True, eq=False)
+class Dependence:
+    """The shares of each bus's [P, Q] demand that follow vm and vm^2. Empty if none does."""
+
+    current: Floats = field(default_factory=_no_floats)
+    impedance: Floats = field(default_factory=_no_floats)
+
+    @classmethod
+    def of(cls, current: Floats, impedance: Floats) -> "Dependence":
+        return cls(current, impedance) if current.any() or impedance.any() else cls()
+
+    def factor(self, vm: Floats) -> Floats:
+        """[P, Q] that is drawn, over that at 1 p.u."""
+        both = np.concatenate([vm, vm], -1)
+        if not len(self.current):
+            return np.ones(both.shape)
+        return np.where(
+            both == 0, 1, 1 + self.current * (both - 1) + self.impedance * (both**2 - 1)
+        )
+
+
 @dataclass(frozen=True)
 class Penalties:
     """Prices at which limits give way, for each p.u. and hour. None keeps them firm."""
@@ -265,6 +288,7 @@ class Ends:
     y_self: Complexes
     y_mutual: Complexes
     rate: Floats
+    is_current: Mask  # or else an apparent power
 
 
 @dataclass(frozen=True, eq=False)
@@ -284,6 +308,7 @@ class Grid:
     links: Links = field(default_factory=Links)
     hinges: Hinges = field(default_factory=Hinges)
     penalties: Penalties = Penalties()
+    dependence: Dependence = field(default_factory=Dependence)
     taps: Taps = field(default_factory=Taps)
     spare_loads: SpareLoads = field(default_factory=SpareLoads)
     spares: Spares | None = None
@@ -361,7 +386,8 @@ class Grid:
     def ends(self) -> Ends:
         b = self.branches
         near, far = np.r_[b.source, b.target], np.r_[b.target, b.source]
-        return Ends(near, far, *b.admittances(), rate=(b.rate * b.end_share.T).ravel())
+        is_current = np.tile(b.is_current | (self.flow_limit == "current"), 2)
+        return Ends(near, far, *b.admittances(), (b.rate * b.end_share.T).ravel(), is_current)
 
     @cached_property
     def bounded(self) -> Indices:
@@ -463,7 +489,7 @@ class Grid:
             is_absent = path.startswith(OPTIONAL) and (leaf is None or not np.size(leaf))
             if path.startswith(NOT_THE_PROBLEM) or is_absent:
                 continue
-            if path == "branches.end_share" and (leaf == 1).all():
+            if path in USUAL and (leaf == USUAL[path]).all():
                 continue
             if isinstance(leaf, np.ndarray):
                 # Single precision forgives the last digits that a saved copy may lose.

@@ -144,7 +144,7 @@ def _taps(net: Any, whole: dict[str, Any], names: np.ndarray) -> Taps:
     joined: dict[str, Any] = {
         name: np.concatenate([part[name] for part in found]) for name in vars(Taps())
     }
-    return Taps(**joined | {"branch": tuple(joined["branch"])})
+    return Taps(tuple(joined.pop("branch")), **joined)
 
 
 def _options(net: Any) -> dict[str, Any]:
@@ -194,6 +194,7 @@ def _branches(table: Floats, base: float) -> Branches:
         end_share=np.ones((len(table), 2)),
         rating=rate,
         emergency=np.ones(len(table)),
+        is_current=np.zeros(len(table), bool),
     )
 
 

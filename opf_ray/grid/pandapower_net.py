@@ -10,7 +10,7 @@ import pandas as pd
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.common.errors import InputError, some
 from opf_ray.grid import model
-from opf_ray.grid.checks import check
+from opf_ray.grid.checks import check, refuse
 from opf_ray.grid.costs import CostBuilder
 from opf_ray.grid.operation import nominal_voltages, operated
 from opf_ray.grid.pandapower_branches import PassiveNetwork, passive_network
@@ -58,6 +58,7 @@ def _compile(net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading)
         renewable=(inputs.table == "sgen").to_numpy(bool),
     )
     _note_pins(units, notes)
+    dependence = _dependence(net, network, elements, notes)
     costs = _costs(net, units, reading, notes)
     numbered = list(network.node_of_bus.values())
     unnumbered = np.setdiff1d(np.arange(len(network.buses.vm_min)), numbered)
@@ -114,6 +115,7 @@ def _compile(net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading)
         ),
         links=links,
         taps=network.taps,
+        dependence=dependence,
         spares=spares,
         spare_loads=_spare_loads(stores, loads, network, base),
     )
@@ -121,6 +123,51 @@ def _compile(net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading)
         note = f"{some(held)}: held at vm_pu, as no bus has a max_vm_pu"
         grid = replace(grid, names=replace(names, notes=(*names.notes, note)))
     return operated(grid)
+
+
+def _dependence(
+    net: Any, network: PassiveNetwork, elements: pd.DataFrame, notes: list[str]
+) -> model.Dependence:
+    """As in `runpp`, the mean of a bus's loads' percentages acts on all its fixed demand."""
+    if not (net.get("user_pf_options") or {}).get("voltage_depend_loads", True):
+        return model.Dependence()
+    loads = net.load[
+        net.load.in_service.astype(bool) & net.load.bus.isin(list(network.node_of_bus))
+    ]
+    node, count = loads.bus.map(network.node_of_bus).to_numpy(np.intp), len(network.kilovolts)
+    percent = np.array(
+        [
+            [
+                column(loads, f"const_{part}_{power}_percent", 0.0)
+                + column(loads, f"const_{part}_percent", 0.0)
+                for power in "pq"
+            ]
+            for part in "iz"
+        ]
+    ).reshape(2, 2, len(loads))
+    refuse(
+        [f"load {k}" for k in loads.index],
+        (percent.sum(0) > 100 + 1e-9).any(0),
+        "its const_i and const_z percentages add up to over 100",
+    )
+    dependent = percent.any((0, 1))
+    refuse(
+        [f"load {k}" for k in loads.index],
+        dependent & column(loads, "controllable", False).to_numpy(),
+        "a controllable load cannot depend on the voltage",
+    )
+    fixed = elements[elements.running & ~elements.dispatched]
+    if shared := sorted(
+        {*fixed.bus[fixed.node.isin(node[dependent]) & fixed.node.duplicated(False)]}
+    ):
+        notes.append(
+            f"bus {some(shared)}: as in runpp, all fixed demand and sgens there share "
+            f"the mean of the loads' const_i and const_z"
+        )
+    sums = np.array([[np.bincount(node, own, count) for own in part] for part in percent])
+    return model.Dependence.of(
+        *(sums / 100 / np.bincount(node, minlength=count).clip(1)).reshape(2, -1)
+    )
 
 
 def _spare_loads(

@@ -46,10 +46,6 @@ def check_tables(net: Any) -> None:
         _refuse(name, ~table.index.to_series().between(0, MAX_INDEX), "the index is out of range")
         for key in table.columns.intersection(BUS_COLUMNS):
             _refuse(name, ~table[key].isin(net.bus.index), f"its {key} is not in the bus table")
-    if (net.get("user_pf_options") or {}).get("voltage_depend_loads", True):
-        for key in net.load.filter(regex="^const_[zi]"):
-            dependent = (column(net.load, key, 0.0) != 0) & column(net.load, "in_service", True)
-            _refuse("load", dependent, f"voltage-dependent loads ({key}) are not modelled")
     for name in ("gen", "sgen"):
         curved = column(net[name], "reactive_capability_curve", False)
         _refuse(name, curved, "reactive capability curves are not modelled")

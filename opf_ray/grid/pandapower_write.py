@@ -29,7 +29,7 @@ def write_scenario(net: Any, row: SolvedRow) -> None:
     for bus, k in zip(fixed_buses(grid), range(len(grid.loads.bus), len(row.lost)), strict=True):
         if row.lost[k] and row.state[bus]:
             name = bus_names(grid)[bus]
-            added[name] = added.get(name, 0) - row.lost[k] * row.demand[k] * grid.base_mva
+            added[name] = added.get(name, 0) + (row.served[k] - row.demand[k]) * grid.base_mva
     cells = [*_loads(net, row), *_generators(net, row), *_dc_lines(net, row), *_settings(net, row)]
     buses = {_find(net, name)[2]: power for name, power in added.items()}
     for table, index, key, value in cells:
@@ -40,7 +40,8 @@ def write_scenario(net: Any, row: SolvedRow) -> None:
 def _served(row: SolvedRow) -> Iterator[tuple[str, complex]]:
     count = len(row.grid.loads.bus)
     powers = row.inputs[: 2 * count].reshape(-1, 2) @ [1, 1j] * row.grid.base_mva
-    return zip(row.grid.names.loads, powers * (1 - row.lost[:count]), strict=True)
+    lost = row.at_one_pu(powers * row.lost[:count], row.grid.loads.bus)
+    return zip(row.grid.names.loads, powers - lost, strict=True)
 
 
 def _loads(net: Any, row: SolvedRow) -> Iterator[Cell]:
@@ -71,6 +72,7 @@ def _generators(net: Any, row: SolvedRow) -> Iterator[Cell]:
             raise InputError(f"{name} is not in this net as it was in the solver's grid")
         scaling = (table.scaling[index] or 1.0) if "scaling" in WRITTEN[kind] else 1.0
         power = row.generation[unit] * grid.names.generator_sign[unit] * grid.base_mva / scaling
+        power = power if kind == "gen" else row.at_one_pu(power, bus)  # runpp takes it for demand
         new = {"p_mw": power.real, "q_mvar": power.imag, "scaling": scaling} | _voltage(row, bus)
         if kind == "gen":
             new["slack"] = bool(wants_slack[bus] and running[unit])

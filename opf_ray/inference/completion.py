@@ -10,7 +10,7 @@ from opf_ray.grid import Grid
 from opf_ray.grid.equations import bus_admittance
 from opf_ray.inference.model import Layout
 from opf_ray.inference.power_flow import MAX_STEPS, fixed_jacobian
-from opf_ray.kernels.check import Block, Equations
+from opf_ray.kernels.check import Block, Equations, drawn
 from opf_ray.kernels.compiling import kernel
 from opf_ray.kernels.functions import cosine_and_sine
 from opf_ray.kernels.lanes import any_lane, larger, where
@@ -65,8 +65,12 @@ def _shortfall(completion: Completion, equations: Equations, block: Block) -> An
             e, f = real[completion.y_bus[k]], imag[completion.y_bus[k]]
             i_real = i_real + e * completion.y_real[k] - f * completion.y_imag[k]
             i_imag = i_imag + f * completion.y_real[k] + e * completion.y_imag[k]
-        lack[bus] = block.demand[bus] + real[bus] * i_real + imag[bus] * i_imag
-        lack[n + bus] = block.demand[n + bus] + imag[bus] * i_real - real[bus] * i_imag
+        lack[bus] = (
+            drawn(equations, block, bus, state[bus]) + real[bus] * i_real + imag[bus] * i_imag
+        )
+        lack[n + bus] = (
+            drawn(equations, block, n + bus, state[bus]) + imag[bus] * i_real - real[bus] * i_imag
+        )
     for k in range(len(equations.generation_row)):
         lack[equations.generation_row[k]] -= state[2 * n + k]
     worst = fill(state, 0.0)

@@ -32,7 +32,9 @@ class Equations(Record):
     angle_min: Reals
     angle_max: Reals
     angle_impedance: Reals
-    limits_current: bool
+    is_current: Ints  # each end's rate
+    current_share: Reals  # of each demand; empty if none follows its voltage
+    impedance_share: Reals
     overload_price: float  # NaN where the limits are firm
     voltage_price: float
     leader: Ints
@@ -94,7 +96,9 @@ def make_equations(grid: Grid) -> Equations:
         rate_share=grid.branches.end_share.T,
         angle_min=grid.branches.angle_min,
         angle_max=grid.branches.angle_max,
-        limits_current=grid.flow_limit == "current",
+        is_current=ends.is_current,
+        current_share=grid.dependence.current,
+        impedance_share=grid.dependence.impedance,
         angle_impedance=angle_impedances(grid),
         overload_price=math.nan if prices.overload is None else prices.overload,
         voltage_price=math.nan if prices.voltage is None else prices.voltage,
@@ -196,6 +200,17 @@ def add_demand(equations: Equations, block: Block) -> None:
 
 
 @inline
+def drawn(equations: Equations, block: Block, row: int, vm: Any) -> Any:
+    """A demand at its bus's voltage. That of a dead bus counts in full."""
+    if not len(equations.current_share):
+        return block.demand[row]
+    change = (vm - 1.0) * equations.current_share[row] + (
+        vm * vm - 1.0
+    ) * equations.impedance_share[row]
+    return block.demand[row] * where(vm == 0.0, 1.0, change + 1.0)
+
+
+@inline
 def _into_end(equations: Equations, block: Block, end: int, far: int, scale: Any, rate: Any) -> Any:
     """Add S = V conj(I) to what the end's bus lacks, and return the excess of its flow."""
     near, n = equations.bus[end], len(block.real)
@@ -212,7 +227,7 @@ def _into_end(equations: Equations, block: Block, end: int, far: int, scale: Any
     p, q = e * real + f * imag, f * real - e * imag
     block.lack[near] += p
     block.lack[n + near] += q
-    square = real * real + imag * imag if equations.limits_current else p * p + q * q
+    square = real * real + imag * imag if equations.is_current[end] else p * p + q * q
     return root(square) - rate * equations.rate_share[end]
 
 
@@ -225,8 +240,8 @@ def check(equations: Equations, block: Block) -> None:
         cos, sin = cosine_and_sine(va)
         block.real[bus], block.imag[bus] = vm * cos, vm * sin
         square, reference = vm * vm, block.reference_angle[bus]
-        lack[bus] = block.demand[bus] + square * block.shunt[bus]
-        lack[n + bus] = block.demand[n + bus] - square * block.shunt[n + bus]
+        lack[bus] = drawn(equations, block, bus, vm) + square * block.shunt[bus]
+        lack[n + bus] = drawn(equations, block, n + bus, vm) - square * block.shunt[n + bus]
         beyond = larger(vm - block.vm_max[bus], block.vm_min[bus] - vm)
         excess[bus] = where(energised, beyond, abs(vm))
         excess[n + bus] = where(reference == reference, abs(va - reference), 0.0)

@@ -7,9 +7,10 @@ of every file that holds kernels.
 
 import hashlib
 import os
+import pickle
 import tempfile
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -25,7 +26,6 @@ from opf_ray.common.interrupts import interruptible
 F = TypeVar("F", bound=Callable[..., Any])
 PACKAGE = Path(__file__).parents[1]
 SOURCES = ("kernels/*.py", "exact/*.py", "inference/*.py", "grid/edits.py")
-# A file without one of these holds nothing that is compiled.
 MARKS = (b"kernels.compiling", b"kernels.records", b"numba", b"G_SELF", b"RESIDUAL =")
 # Kernels allocate nothing, so they do without numba's reference counts.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -46,12 +46,8 @@ def entry(function: F) -> F:
     compile_now = dispatcher.compile
 
     def compile_once(signature: Any) -> Any:
-        folder = cache_folder()
-        dispatcher._cache = _Cache(function) if folder else _NoCache()
-        turn: AbstractContextManager[Any] = nullcontext()
-        if folder:  # actors that start together wait for the first
-            turn = FileLock(folder / f"{function.__name__}.lock")
-        with turn:
+        with ExitStack() as turn:
+            dispatcher._cache = _Cache(function, turn) if cache_folder() else _NoCache()
             return compile_now(signature)
 
     dispatcher.compile = lambda signature: interruptible(compile_once, signature)
@@ -120,17 +116,45 @@ class _Results(caching.CompileResultCacheImpl):
     _locator_classes = (_Locator,)
 
 
+class _Files(caching.IndexDataCacheFile):
+    """Each is named by what it holds. numba's index can come to point at the wrong file."""
+
+    def _path(self, key: Any) -> str:
+        name = hashlib.sha256(repr(key).encode()).hexdigest()[:20]
+        return f"{os.path.splitext(self._index_path)[0]}.{name}.nbc"
+
+    def load(self, key: Any) -> Any:
+        with open(self._path(key), "rb") as file:
+            stored, data = pickle.load(file)
+        return data if stored == key else None
+
+    def save(self, key: Any, data: Any) -> None:
+        with self._open_for_write(self._path(key)) as file:
+            file.write(self._dump((key, data)))
+
+
 class _Cache(caching.FunctionCache):
     _impl_class = _Results
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def __init__(self, function: Callable[..., Any], turn: ExitStack) -> None:
+        """`turn` holds the lock until the compilation has ended."""
+        super().__init__(function)
+        self._cache_file = _Files(self._cache_path, self._impl.filename_base, source_digest())
+        self._turn, self._lock = turn, Path(self._cache_path, f"{function.__name__}.lock")
+
+    def _stored(self, *arguments: Any) -> Any:
         try:
-            found = super().load_overload(*arguments)
-        except Exception:  # a damaged file costs only a new compilation
-            self.flush()
-            found = None
-        if found is None:
-            _announce()
+            return super().load_overload(*arguments)
+        except Exception:  # a missing or damaged file costs only a new compilation
+            return None
+
+    def load_overload(self, *arguments: Any) -> Any:
+        if (found := self._stored(*arguments)) is None:
+            # Actors that start together wait for the first. Without locks, each compiles.
+            with suppress(OSError, NotImplementedError):
+                self._turn.enter_context(FileLock(self._lock))
+            if (found := self._stored(*arguments)) is None:
+                _announce()
         return found
 
     def save_overload(self, *arguments: Any) -> None:

@@ -83,9 +83,12 @@ def formulate(grid: Grid) -> Program:
         sum_into(ends.near, n, q) - vm**2 * grid.buses.shunt.imag,
     )
     demand = sum_into(grid.demand_row, 2 * n, loads * grid.demand_weight) + grid.fixed_demand
+    if len(grid.dependence.current):
+        both, shares = ca.vertcat(vm, vm), grid.dependence
+        demand *= 1 + (both - 1) * shares.current + (both**2 - 1) * shares.impedance
     balance = injection + demand - sum_into(grid.generation_row, 2 * n, generation)
 
-    flow_squared = (p**2 + q**2) / (square if grid.flow_limit == "current" else 1)
+    flow_squared = (p**2 + q**2) / (square * (1.0 * ends.is_current) + 1.0 * ~ends.is_current)
     leader, follower, ratio, offset = grid.ties
     ties = pick(generation, follower) - pick(generation, leader) * ratio, offset, offset
     on_branches, overloads = _branch_limits(grid, pick(flow_squared, grid.rated), angle)

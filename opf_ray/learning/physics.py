@@ -78,7 +78,7 @@ class Physics(Constants):
     def __init__(self, grid: Grid) -> None:
         super().__init__()
         self.n_bus, self.n_gen, self.n_limit = grid.n_bus, grid.n_gen, grid.n_limit
-        self.limits_current = grid.flow_limit == "current"
+        self.limits_current = bool(grid.ends.is_current.any())
         n, ends, branches = grid.n_bus, grid.ends, grid.branches
         leader, follower, ratio, offset = grid.ties
         self.keep(
@@ -99,6 +99,9 @@ class Physics(Constants):
             lower=grid.lower[grid.bounded],
             upper=grid.upper[grid.bounded],
             rated=grid.rated,
+            is_current=grid.ends.is_current[grid.rated] * 1.0,
+            current_share=grid.dependence.current,
+            impedance_share=grid.dependence.impedance,
             rated_bus=ends.near[grid.rated],
             rate=ends.rate[grid.rated],
             angled_source=n + branches.source[grid.angled],
@@ -129,10 +132,15 @@ class Physics(Constants):
         square = state[: self.n_bus] * state[: self.n_bus]
         p = (self.g_shunt * square).index_add(0, self.near, flows[0])
         q = (-self.b_shunt * square).index_add(0, self.near, flows[1])
-        lack = torch.cat([p, q]) + self.fixed_demand
-        lack = lack.index_add(
-            0, self.demand_row, self.demand_weight * loads[: len(self.demand_row)]
-        )
+        drawn = self.demand_weight * loads[: len(self.demand_row)]
+        if len(self.current_share):
+            vm = state[: self.n_bus].repeat(2, 1)
+            factor = 1 + self.current_share * (vm - 1) + self.impedance_share * (vm * vm - 1)
+            lack = torch.cat([p, q]) + self.fixed_demand * factor
+            drawn = drawn * factor.index_select(0, self.demand_row)
+        else:
+            lack = torch.cat([p, q]) + self.fixed_demand
+        lack = lack.index_add(0, self.demand_row, drawn)
         return lack.index_add(0, self.generation_row, -state[2 * self.n_bus :])
 
     def limit_excess(self, loads: Tensor, state: Tensor, flows: tuple[Tensor, Tensor]) -> Tensor:
@@ -146,7 +154,8 @@ class Physics(Constants):
             p, q = (flow.index_select(0, self.rated) for flow in flows)
             flow = (p * p + q * q + 1e-30).sqrt()  # an idle branch must not give a NaN gradient
             if self.limits_current:
-                flow = flow / state.index_select(0, self.rated_bus).abs()
+                vm = state.index_select(0, self.rated_bus).abs()
+                flow = flow / torch.where(self.is_current > 0, vm, 1.0)
             parts.append(flow - rate)
         if len(self.angle_min):
             source = state.index_select(0, self.angled_source)

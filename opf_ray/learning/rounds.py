@@ -76,7 +76,7 @@ class Checkpoint:
 
 @dataclass(frozen=True)
 class Audit:
-    """How a pandapower labeler's answers compare with some of a run's labels."""
+    """How a second solver's answers compare with some of a run's labels."""
 
     rows: int
     seconds: float
@@ -97,10 +97,10 @@ class Audit:
 
     def __str__(self) -> str:
         if not self.rows:
-            return "training ended before a pandapower labeler had checked any label"
+            return "training ended before a second solver had checked any label"
         side = "dearer" if self.largest_difference > 0 else "cheaper"
         found = (
-            f"a pandapower labeler solved {self.rows} labeled scenarios again; the largest "
+            f"a second solver solved {self.rows} labeled scenarios again; the largest "
             f"disagreement is a label that is {side} by {100 * abs(self.largest_difference):.2g}%"
         )
         if self.missed:

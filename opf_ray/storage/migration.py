@@ -48,6 +48,7 @@ def _added_in_format_3(leaves: Leaves) -> Leaves:
         "grid.bands": model.Bands.of(vm_min[node], vm_max[node], angle[node]),
         "grid.hinges": model.Hinges(),
         "grid.penalties": model.Penalties(),
+        "grid.dependence": model.Dependence(),
         "grid.taps": model.Taps(),
         "grid.spare_loads": model.SpareLoads(),
         "grid.spares.held_open": (),
@@ -55,7 +56,9 @@ def _added_in_format_3(leaves: Leaves) -> Leaves:
     for part in ("grid", "grid.spares"):
         if f"{part}.generators.bus" in leaves:
             added[f"{part}.controls"] = _controls(leaves, part)
-            added[f"{part}.branches.emergency"] = np.ones(len(leaves[f"{part}.branches.rate"]))
+            count = len(leaves[f"{part}.branches.rate"])
+            added[f"{part}.branches.emergency"] = np.ones(count)
+            added[f"{part}.branches.is_current"] = np.zeros(count, bool)
     return added
 
 

@@ -56,7 +56,7 @@ def find_model(location: Location) -> tuple[Grid, Model]:
     """From a run folder or from the model file itself."""
     parent, name = Folder.of_file(location)
     if not parent.has(name):
-        raise InputError(f"{parent / name}: no such run folder or model file")
+        raise InputError(f"{parent / name}: no such run folder or model file{parent.likely(name)}")
     if not parent.is_folder(name):
         return read_model(parent, name)
     if not (parent / name).has(MODEL):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from opf_ray.common.config import PLACEMENT, TrainConfig
+from opf_ray.common.config import FORMER_BEHAVIOUR, PLACEMENT, TrainConfig
 from opf_ray.common.errors import InputError, some
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
@@ -67,7 +67,8 @@ def resumed_options(
         raise InputError(f"{folder} was made by `{stored['command']}`, not by `{command}`")
     if stored["grid"]["fingerprint"] != grid.fingerprint:
         raise InputError(f"{folder} was made for a different grid ({stored['grid']['name']})")
-    options = {name: value for name, value in stored["config"].items() if name not in PLACEMENT}
+    options = FORMER_BEHAVIOUR | stored["config"]
+    options = {name: value for name, value in options.items() if name not in PLACEMENT}
     differing = [
         f"{name.rstrip('_')} = {options[name]}"
         for name, value in given.items()

@@ -111,8 +111,8 @@ def _lacks(grid: Grid, loads: Floats, state: Floats) -> Iterator[float]:
         )
         for k, island in enumerate(islands_of_rows(grid, closed > 0)):
             island = np.unique(island, return_inverse=True)[1]
-            needed: Floats
-            least: Floats
+            needed: np.ndarray
+            least: np.ndarray
             least, most, needed = (
                 np.bincount(island[bus], power, island.max() + 1)
                 for power in (lower[k], upper[k], state[rows[k], 2 * grid.n_bus :][:count])

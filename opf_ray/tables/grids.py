@@ -1,6 +1,7 @@
 """The public `load_grid`: a grid's source, and a table of costs for it."""
 
 import itertools
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,16 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from opf_ray.common.errors import InputError, log, some
-from opf_ray.common.folder import Folder, Location
+from opf_ray.common.errors import InputError, log, some, warn
+from opf_ray.common.folder import Folder
 from opf_ray.grid import Grid, read_grid
 from opf_ray.grid.model import Costs, FlowLimit
 from opf_ray.grid.reading import Reading
 from opf_ray.tables.cells import NumberReader
+from opf_ray.tables.elements import Elements
 from opf_ray.tables.headers import NO_HEADER, Vocabulary, plain
 from opf_ray.tables.reader import read_blocks
+from opf_ray.tables.scenarios import as_block
 
-TERM = re.compile(r"c_?([0-9])")
+TERM = re.compile(r"c_?([0-9])(?:_(.*))?")  # and its unit
+PER = {"kw": 1e3, "mw": 1.0, "gw": 1e-3}  # of them in a MW
 ELEMENT = ("generator", "gen")
 LAYOUT = "a table of costs has the columns generator, c1, and perhaps c0 and c2"
 
@@ -27,13 +31,13 @@ def load_grid(
     *,
     flow_limit: FlowLimit | None = None,
     dc_lines: bool = True,
-    costs: Location | None = None,
+    costs: Any = None,
 ) -> Grid:
-    """Read a built-in or PGLib name, a `.m`, `.mat`, `.raw` or `.json` file, or a pandapower net.
+    """Read a built-in or PGLib name, a grid file, or a pandapower net.
 
     `flow_limit` says what branch ratings limit. The default is the source's own meaning: current
     for pandapower nets and built-in cases, apparent power for the others. Without `dc_lines`, DC
-    lines are left out. `costs` is a table that replaces the costs of the generators in it.
+    lines are left out. `costs`, a file or a DataFrame, replaces the costs of the generators in it.
     """
     grid = read_grid(source, flow_limit, Reading(dc_lines=dc_lines, needs_costs=costs is None))
     for note in () if isinstance(source, Grid) else grid.names.notes:
@@ -43,7 +47,23 @@ def load_grid(
     try:
         return _with_costs(grid, _read_costs(grid, costs))
     except InputError as error:
-        raise InputError(f"{Folder(costs)}: {str(error).replace(NO_HEADER, LAYOUT)}") from None
+        where = Folder(costs) if _is_file(costs) else "costs"
+        raise InputError(f"{where}: {str(error).replace(NO_HEADER, LAYOUT)}") from None
+
+
+def _is_file(table: Any) -> bool:
+    return isinstance(table, str | os.PathLike | Folder)
+
+
+def _in_mw(header: str) -> float:
+    """The factor of a coefficient's unit, such as $/MWh or EUR/kW²h."""
+    power, unit = TERM.fullmatch(plain(header)).groups("")  # type: ignore[union-attr]
+    sizes = {*re.findall(r"[kmg]w", unit)}
+    if len(sizes) > 1 or re.search(r"(^|_)(pu|p_u|ct|cents?|k|m?mbtu|[km]?var.*)(_|$)", unit):
+        raise InputError(f"column {header}: its unit is not understood; give it for MW and hours")
+    if unit and int(power) and not sizes:
+        log.warning("column %s of the costs: read as for MW", header)
+    return PER[sizes.pop() if sizes else "mw"] ** int(power)
 
 
 class _CostVocabulary(Vocabulary):
@@ -57,34 +77,41 @@ class _CostVocabulary(Vocabulary):
         return None
 
 
-def _read_costs(grid: Grid, location: Location) -> dict[str, np.ndarray]:
+def _read_costs(grid: Grid, source: Any) -> dict[str, np.ndarray]:
     """Each generator's coefficients, constant first: per hour, per MWh, and so on."""
     known = {*grid.names.generators, *(grid.spares.generator_names if grid.spares else ())}
-    numbers, costs = NumberReader(), {}
-    blocks = read_blocks(location, _CostVocabulary(grid))
+    numbers, named, costs = NumberReader(), Elements(grid), {}
+    blocks = (
+        read_blocks(source, _CostVocabulary(grid)) if _is_file(source) else iter([as_block(source)])
+    )
     for block in itertools.chain([first := next(blocks, None)], blocks):
-        if block is None:
+        if block is None or not len(block.table):
             raise InputError("the table has no rows")
         header = [plain(name) for name in block.table.column_names]
         terms = {
             k: int(match[1]) for k, name in enumerate(header) if (match := TERM.fullmatch(name))
         }
         elements = [k for k, name in enumerate(header) if name in ELEMENT]
+        elements = elements or [k for k, name in enumerate(header) if name == "index"]
         if len(elements) != 1 or 1 not in terms.values() or len(set(terms.values())) < len(terms):
             raise InputError(LAYOUT)
         unused = [
             name for k, name in enumerate(block.table.column_names) if k not in (*terms, *elements)
         ]
         if unused and block is first:
-            log.warning("column %s of the costs: not used", some(unused))
+            warn("NOT USED: column %s of the costs; %s", some(unused), LAYOUT)
         values = np.zeros((len(block.table), max(terms.values()) + 1))
-        values[:, list(terms.values())] = numbers.read(block, list(terms)).T
+        values[:, list(terms.values())] = numbers.read(block, list(terms)).T * [
+            _in_mw(block.table.column_names[k]) for k in terms
+        ]
         for row, cell, own in zip(
             block.row_numbers, block.table[elements[0]].to_pylist(), values, strict=True
         ):
             name = re.sub(
                 r"^(\d+)(_0)?$", r"gen_\1", re.sub(r"(?<=[a-z])(?=\d+$)", "_", plain(str(cell)))
             )
+            if name not in known and len(found := named.find(str(cell))) == 1:
+                name = found[0]
             if name not in known or name in costs:
                 fault = "is in the table twice" if name in costs else "names no generator"
                 raise InputError(f"row {row}: {cell!r} {fault}")

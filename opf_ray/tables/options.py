@@ -1,9 +1,10 @@
 """What a user may state about a table, where the table itself leaves a doubt."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from opf_ray.common.errors import InputError
+from opf_ray.common.errors import InputError, likely
 
 
 class UnknownOption(InputError, TypeError):
@@ -22,10 +23,12 @@ class TableOptions:
     unit: str | None = None  # of the powers whose header names none
 
     @classmethod
-    def of(cls, given: dict[str, Any]) -> "TableOptions":
+    def of(cls, given: dict[str, Any], others: Iterable[str]) -> "TableOptions":
         """From the keywords that `Solver.solve` does not know itself."""
         if unknown := sorted(given.keys() - vars(cls()).keys()):
-            raise UnknownOption(f"unknown option {unknown[0]!r}")
+            raise UnknownOption(
+                f"unknown option {unknown[0]!r}{likely(unknown[0], [*vars(cls()), *others])}"
+            )
         return cls(**given)
 
     def __post_init__(self) -> None:

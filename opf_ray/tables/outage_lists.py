@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from opf_ray.common.errors import InputError, some
+from opf_ray.common.errors import InputError, likely, some
 from opf_ray.common.folder import Folder
 from opf_ray.common.text import decoded
 from opf_ray.grid import Grid
@@ -48,11 +48,8 @@ def elements_of(elements: Elements, cell: object) -> tuple[str, ...]:
     """Of a cell such as `branch_8+gen_3`."""
     if is_none(cell):
         return ()
-    if (
-        whole := elements.find(str(cell))
-        if len(_parts(cell)) == 1 or not NUMBERED.match(plain(str(cell)))
-        else []
-    ):
+    # A name in the grid's file may itself hold a comma or a plus.
+    if not NUMBERED.match(plain(str(cell))) and (whole := elements.find(str(cell))):
         return tuple(whole)
     found: list[str] = []
     for part in _parts(cell):
@@ -74,11 +71,14 @@ def read_outages(grid: Grid, source: Any) -> list[Outage]:
         cells = {plain(str(key)): list(table[key]) for key in getattr(table, "columns", table)}
         return _distinct(_listed(grid, cells, range(1, len(cells.get(OUTAGE, ())) + 1)))
     if not isinstance(source, str | os.PathLike) or not Path(source).suffix:
-        raise InputError(f"outages is 'branches', 'generators', 'all' or a file, not {source!r}")
+        raise InputError(
+            f"outages is 'branches', 'generators', 'all' or a file, not "
+            f"{source!r}{likely(str(source), KINDS)}"
+        )
     try:
         folder, name = Folder.of_file(source)
         if not folder.has(name):
-            raise InputError("no such file")
+            raise InputError(f"no such file{folder.likely(name)}")
         if name.lower().endswith(".con"):
             return _distinct(_contingencies(Elements(grid), decoded(folder.read(name))))
         return _distinct(_tabled(grid, source))

@@ -32,7 +32,7 @@ def read_blocks(location: Location, vocabulary: Vocabulary) -> Iterator[Block]:
     folder, name = Folder.of_file(location)
     path = Path(name.lower())
     if not folder.has(name):
-        raise InputError("no such file")
+        raise InputError(f"no such file{folder.likely(name)}")
     if vocabulary.options.sheet is not None and path.suffix != ".xlsx":
         raise InputError("only an xlsx file has sheets")
     if folder.is_folder(name):

@@ -103,6 +103,14 @@ def as_scenarios(grid: Grid, loads: Any, options: TableOptions = DETECTED) -> Sc
     return replace(scenarios, index=block.row_numbers) if is_frame and not is_long else scenarios
 
 
+def as_block(table: Any) -> Block:
+    """Of a small table in memory. A DataFrame's index is a column, unless it only counts."""
+    if not hasattr(table, "iloc"):
+        return _from_columns(table)
+    is_plain = table.index.name is None and table.index.dtype.kind == "i"
+    return _from_frame(table if is_plain else table.reset_index())
+
+
 def _from_frame(frame: Any) -> Block:
     check_columns(len(frame.columns))
     names = [

@@ -57,10 +57,18 @@ def read_workbook(path: Path, vocabulary: Vocabulary) -> Iterator[Block]:
 def _rows(*versions: Any) -> Iterator[NumberedRow]:
     for sheet in versions:
         sheet.reset_dimensions()  # some writers state them wrongly, which would cut the table
-    together = zip(*(sheet.iter_rows(values_only=True) for sheet in versions), strict=True)
-    for number, rows in enumerate(together, 1):
-        cells = zip(rows[0], rows[-1], strict=True)
-        yield number, [str(a) if a is not None else "" if b is None else str(b) for a, b in cells]
+    if len(versions) == 1:
+        for number, row in enumerate(versions[0].iter_rows(values_only=True), 1):
+            yield number, ["" if value is None else str(value) for value in row]
+        return
+    for number, rows in enumerate(zip(*(sheet.iter_rows() for sheet in versions), strict=True), 1):
+        yield number, [_shown(*cells) for cells in zip(*rows, strict=True)]
+
+
+def _shown(stored: Any, formula: Any) -> str:
+    """A formula whose value is the empty text has one, and is marked as text."""
+    value = formula.value if stored.value is None and stored.data_type != "str" else stored.value
+    return "" if value is None else str(value)
 
 
 def _choose_sheet(book: Any, vocabulary: Vocabulary) -> tuple[str, int]:

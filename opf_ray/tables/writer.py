@@ -8,10 +8,10 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as csv
-import pyarrow.parquet as pq
 
 from opf_ray.common.errors import InputError
 from opf_ray.common.folder import Folder, Location
+from opf_ray.tables.parquet_stream import write_parquet
 
 # Measured floats neither repeat nor compress, and trying costs most of the writing time.
 PARQUET_OPTIONS: dict[str, Any] = {
@@ -39,16 +39,18 @@ def write_tables(location: Location, tables: Iterable[pa.Table]) -> None:
     as_csv = name.lower().endswith(".csv")
     remaining = map(_for_spreadsheets, tables) if as_csv else iter(tables)
     first = next(remaining)
+    alike = (
+        table if table.schema == first.schema else table.cast(first.schema) for table in remaining
+    )
+    schema, tables = first.schema, chain([first], alike)
     with folder.writing(name) as file:
-        schema = first.schema
-        writer = (
-            csv.CSVWriter(file, schema)
-            if as_csv
-            else pq.ParquetWriter(file, schema, **PARQUET_OPTIONS)
-        )
-        with writer:
-            for table in chain([first], remaining):
-                writer.write_table(table)
+        if as_csv:
+            with csv.CSVWriter(file, schema) as writer:
+                for table in tables:
+                    writer.write_table(table)
+        else:
+            described = (table.replace_schema_metadata(schema.metadata) for table in tables)
+            write_parquet(file, described, **PARQUET_OPTIONS)
 
 
 def _inert(text: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
@@ -59,11 +61,22 @@ def _inert(text: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
     return pc.if_else(runs, pc.binary_join_element_wise("'", text, ""), text)
 
 
+def _has_text_form(kind: pa.DataType) -> bool:
+    """Whether Arrow can write it to CSV. Bytes, lists and UUIDs go as Python shows them."""
+    kinds = pa.types
+    kind = kind.value_type if kinds.is_dictionary(kind) else kind
+    tests = [kinds.is_integer, kinds.is_floating, kinds.is_decimal, kinds.is_boolean, kinds.is_null]
+    tests += [kinds.is_string, kinds.is_large_string, kinds.is_string_view]
+    return any(test(kind) for test in tests) or (
+        kinds.is_temporal(kind) and not kinds.is_interval(kind)
+    )
+
+
 def _for_spreadsheets(table: pa.Table) -> pa.Table:
     kinds = pa.types
     safe = []
     for column in table.columns:
-        if kinds.is_nested(column.type) or kinds.is_binary(column.type):
+        if not _has_text_form(column.type):
             column = pa.array([v if v is None else str(v) for v in column.to_pylist()], pa.string())
         is_text = not (kinds.is_primitive(column.type) or kinds.is_decimal(column.type))
         safe.append(_inert(column.cast(pa.string())) if is_text else column)

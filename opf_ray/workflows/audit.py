@@ -1,4 +1,4 @@
-"""While a run trains, a pandapower labeler solves a few of its labeled scenarios again."""
+"""While a run trains, another labeler solves a few of its labeled scenarios again."""
 
 import threading
 import time
@@ -18,6 +18,7 @@ from opf_ray.learning.rounds import Audit
 ROWS = 16
 SHARE = 0.1  # of the run's time
 START_SECONDS = 15  # an actor's start may take this long, however short the run
+MOST_PIPS_BUSES = 300  # beyond, PIPS takes so long that it would check a single scenario
 SECONDS_PER_BUS, FREE_BUSES = 0.008, 150  # a guess at the first scenario, which includes a build
 
 
@@ -27,13 +28,12 @@ class Auditor:
     def __init__(
         self, cluster: Cluster, grid: Grid, config: TrainConfig, labels: Labels, began: float
     ) -> None:
-        # Those without a solution take pandapower far longer, so they come last.
+        # Those without a solution take it far longer, so they come last.
         self._ours = labels[np.argsort(~labels.is_solved[:ROWS], kind="stable")]
         self._theirs, self._began, self._spent = list[Labels](), began, 0.0
         self._expected = SECONDS_PER_BUS * max(0, grid.n_bus - FREE_BUSES)
-        self._pool = LabelerPool(
-            cluster, grid, config.changed(labeler="pandapower", labelers=1), cpus=0
-        )
+        labeler = "pandapower" if grid.n_bus <= MOST_PIPS_BUSES else "ipopt"
+        self._pool = LabelerPool(cluster, grid, config.changed(labeler=labeler, labelers=1), cpus=0)
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, name="audit", daemon=True)
 
@@ -66,7 +66,8 @@ class Auditor:
                     if self._stop.is_set() or (self._left < 0 and self._spent > START_SECONDS):
                         return
                 self._theirs.append(future.result())
-                self._expected = 1.5 * self._pool.seconds_per_row
+                # The first also built the program, so it tells nothing of the next.
+                self._expected = 1.5 * (self._spent - before) * (len(self._theirs) > 1)
 
     def conclude(self) -> Audit:
         done = list(self._theirs)

@@ -24,6 +24,14 @@ def grid_for(source: Any, config: Config) -> Grid:
     return load_grid(source, flow_limit=config.flow_limit, dc_lines=dc_lines, costs=config.costs)
 
 
+def require_cluster(config: Config) -> None:
+    """Before any compiling."""
+    if config.address is not None:
+        from opf_ray.distributed.session import check_address
+
+        check_address(config.address)
+
+
 def as_stored(source: Any, grid: Grid, fingerprint: str | None) -> Grid:
     """Earlier formats assumed some limits that the user never gave. Their work keeps that grid."""
     for version in () if fingerprint in (None, grid.fingerprint) else (2, 1):

@@ -160,6 +160,7 @@ def label(
         )
     stored = datasets.metadata(folder, folder.names()[0]) if folder.names() else {}
     config = validate(LabelConfig, {"labeler": stored.get("labeler")} | options)
+    grids.require_cluster(config)
     source = _source(
         grid_source,
         Source(grids.grid_for(grid_source, config), config, samples, file, table, SHARD_ROWS),

@@ -112,6 +112,7 @@ def prepare(
     stored = run.read_description(folder) if resuming else {"config": {}, "grid": {}}
     reading = {name: stored["config"].get(name) for name in run.READING}
     settings = configuration.validate(kind, reading | options)
+    grids.require_cluster(settings)
     grid = grids.grid_for(source, settings)
     chose_range = bool({"load_range", "sgen_range"} & options.keys())
     if resuming:

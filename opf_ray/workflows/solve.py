@@ -26,7 +26,7 @@ from opf_ray.tables.reader import estimate_rows
 from opf_ray.tables.scenarios import Scenarios, stream_scenarios
 from opf_ray.tables.times import usual_step
 from opf_ray.tables.writer import check_table_path, write_tables
-from opf_ray.workflows.grids import grid_for
+from opf_ray.workflows.grids import grid_for, require_cluster
 
 VALUES_PER_PART = 6_000_000
 
@@ -75,7 +75,10 @@ def open_solver(run: Location, config: Config) -> Solver:
 
 def _is_unknown_name(name: str) -> bool:
     """The grid reader has the better message for it."""
-    return re.fullmatch(r"case\w+", name) is not None and not Path(name).exists()
+    return (
+        re.fullmatch(r"(?i)(case|cas|caes|ieee|pglib)_?\w*\d\w*", name) is not None
+        and not Path(name).exists()
+    )
 
 
 def parts_of(
@@ -110,12 +113,14 @@ def solve_file(
     resume: bool = False,
 ) -> str:
     """Returns the summary."""
+    _refuse_swapped(run, loads)
     check_table_path(out)
     _check_outputs(loads, out, report)
     if resume and config.address is None:
         raise InputError("only a solve with --address keeps parts from which to --resume")
     if job.request.trace and config.address is not None:
         raise InputError("--trace cannot go with --address; trace the row without it")
+    require_cluster(config)
     solver = open_solver(run, config)
     parts = parts_of(stream_scenarios(solver.grid, loads, table), job)
     # A bad file is refused before any compiling. For a cluster it is read again, with its notes.
@@ -144,6 +149,15 @@ def solve_file(
     hours = job.step_hours or usual_step(first.scenarios) or 1.0
     prices = job.request.options.soft.in_full(solver.grid)
     return summary(tally, seconds, hours, prices, is_trained=solver._model is not None)
+
+
+def _refuse_swapped(run: Location, loads: Location) -> None:
+    if isinstance(run, str) and re.search(
+        r"(?i)\.(csv|tsv|txt|xlsx|parquet)(\.(gz|bz2|zst))?$", run
+    ):
+        raise InputError(
+            f"{run} is a table, and the grid or the run comes first: opf-ray solve {loads} {run}"
+        )
 
 
 def _check_outputs(loads: Location, out: Location, report: Location | None) -> None:

@@ -3,7 +3,7 @@
 import dataclasses
 import time
 from contextlib import ExitStack
-from os import PathLike
+from os import PathLike, fspath
 from typing import Any
 
 from opf_ray.common.config import TrainConfig, options_for
@@ -11,6 +11,7 @@ from opf_ray.common.folder import Location
 from opf_ray.common.progress import Display
 from opf_ray.learning.rounds import Audit
 from opf_ray.solver import Solver
+from opf_ray.tables.grids import load_grid
 from opf_ray.tables.options import TableOptions
 from opf_ray.workflows.setup import Setup, prepare
 
@@ -37,7 +38,14 @@ def train(
     beat those in the TOML file `config`. `loads` is a history that gives the load range and the
     first samples; `data` holds labels to start from.
     """
+    costs = options.pop("costs", None)
     options = options_for(TrainConfig, config, options)
+    if isinstance(costs, str | PathLike):
+        options["costs"] = fspath(costs)
+    elif costs is not None:  # a run's description cannot hold a DataFrame
+        options.pop("costs", None)
+        dc_lines = options.get("dc_lines") is not False
+        grid = load_grid(grid, flow_limit=options.get("flow_limit"), dc_lines=dc_lines, costs=costs)
     table = TableOptions(encoding, decimal, sheet, ids, unit)
     inputs: dict[str, Any] = {"loads": loads, "data": data, "table": table}
     with (

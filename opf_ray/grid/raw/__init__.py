@@ -1,0 +1,14 @@
+"""PSS/E RAW files, versions 29 to 35."""
+
+from opf_ray.grid.matpower import compile_case
+from opf_ray.grid.model import FlowLimit, Grid
+from opf_ray.grid.raw.case import as_case
+from opf_ray.grid.raw.records import parse_raw
+from opf_ray.grid.reading import Reading
+
+
+def read_raw(text: str, name: str, flow_limit: FlowLimit | None, reading: Reading) -> Grid:
+    """A `flow_limit` beats what the file says of its ratings."""
+    case, more = as_case(parse_raw(text), reading)
+    more.is_current[:] &= flow_limit is None
+    return compile_case(case, name, flow_limit or "power", reading, more)
