@@ -2,33 +2,39 @@
 
 import inspect
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from opf_ray.common.arrays import Floats
-from opf_ray.common.errors import InputError, likely, log, some
+from opf_ray.common.errors import InputError, log, some
 from opf_ray.common.folder import Location
 from opf_ray.common.machine import usable_cpus
 from opf_ray.common.progress import Advance, unwatched
 from opf_ray.exact.trace import Trace, traced
 from opf_ray.grid import Grid
 from opf_ray.grid.edits import Edits
+from opf_ray.grid.horizons import Days, groups_of, note_unused_links
 from opf_ray.grid.model import Penalties
 from opf_ray.grid.relief import SoftPrices
-from opf_ray.inference.answering import TOLERANCE, Answerer, SolveOptions
+from opf_ray.inference.answering import TOLERANCE, Answerer
 from opf_ray.inference.model import Model
 from opf_ray.inference.soft import SoftSolver
 from opf_ray.labeling.builtin import BuiltinSolver
+from opf_ray.request import Request, days_of
 from opf_ray.storage.model_file import find_model
 from opf_ray.tables import columns
+from opf_ray.tables.causes import Cause
 from opf_ray.tables.grids import load_grid
+from opf_ray.tables.link_reasons import horizon_causes
 from opf_ray.tables.options import DETECTED, TableOptions
 from opf_ray.tables.outages import Outages
-from opf_ray.tables.result import EXTRAS, Result
+from opf_ray.tables.result import Result
 from opf_ray.tables.scenarios import Scenarios, as_scenarios
+from opf_ray.tables.stores import with_storage
+from opf_ray.tables.timeline import with_timeline
 
 if TYPE_CHECKING:
     from opf_ray.learning.network import Network
@@ -37,52 +43,10 @@ TORCH_BATCH = 8192  # smaller tables are not worth the trip to a GPU
 KEPT_ANSWERERS = 4  # one for each set of further columns
 
 
-@dataclass(frozen=True)
-class Request:
-    """All that a solve is asked for, beside the table."""
-
-    options: SolveOptions = SolveOptions()  # noqa: RUF009
-    extras: tuple[str, ...] = ()
-    outages: Any = None
-    trace: int | None = None
-
-    @classmethod
-    def of(
-        cls,
-        *,
-        tolerance: float = TOLERANCE,
-        repair: bool = True,
-        fallback: bool = True,
-        optimal: bool = False,
-        extras: Iterable[str] = (),
-        outages: Any = None,
-        soft: SoftPrices = SoftPrices(),  # noqa: B008
-        trace: int | None = None,
-    ) -> "Request":
-        if not 0 < tolerance < np.inf:
-            raise InputError(f"the tolerance must be a positive number of p.u., not {tolerance}")
-        extras = tuple(
-            word.strip() for word in (extras.split(",") if isinstance(extras, str) else extras)
-        )
-        if unknown := [word for word in extras if word not in EXTRAS]:
-            raise InputError(
-                f"unknown extra {unknown[0]!r}{likely(unknown[0], EXTRAS)}: "
-                f"choose among {', '.join(EXTRAS)}"
-            )
-        prices = "prices" in extras
-        if not (repair and fallback):
-            if optimal or prices:
-                raise InputError(
-                    "an optimum, which prices also need, rules out --no-repair and --no-fallback"
-                )
-            if soft:
-                raise InputError("soft limits rule out --no-repair and --no-fallback")
-        if "shed" in extras and not soft:
-            raise InputError("--extras shed needs --shed-price or --soft")
-        if trace is not None and (not isinstance(trace, int | np.integer) or trace < 1):
-            raise InputError(f"the row to trace counts from 1, so it cannot be {trace!r}")
-        flags = bool(repair), bool(fallback), bool(optimal or prices), prices
-        return cls(SolveOptions(float(tolerance), *flags, soft=soft), extras, outages, trace)
+def _is_same(first: Grid, second: Grid) -> bool:
+    """Of two that differ at most in their stores."""
+    ours, theirs = (vars(own.generators) | vars(own.controls) for own in (first, second))
+    return all(np.array_equal(ours[key], theirs[key], equal_nan=True) for key in ours)
 
 
 class Solver:
@@ -95,6 +59,8 @@ class Solver:
             raise InputError(f"threads must be at least 1, not {threads}")
         self._grid, self._model, self._threads, self._device = grid, model, threads, device
         self._answerers: dict[tuple[str, ...], Answerer] = {}
+        self._without_storage: Solver | None = None
+        self._stocked: Solver | None = None  # with the last table of stores
 
     @classmethod
     def load(
@@ -114,6 +80,14 @@ class Solver:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Solver, (self._grid, self._model, self._threads, self._device)
+
+    def _with_stores(self, grid: Grid) -> "Solver":
+        """For this solver's grid with more stores. Its network still gives the starts."""
+        kept = self._stocked
+        if kept is None or not _is_same(kept._grid, grid):
+            kept = self._stocked = Solver(grid, None, self._threads)
+            kept._without_storage = self
+        return kept
 
     def __repr__(self) -> str:
         kind = "exact" if self._model is None else f"{self._model.layout.head} head"
@@ -143,6 +117,12 @@ class Solver:
         overload_price: float | None = None,
         voltage_price: float | None = None,
         trace: int | None = None,
+        horizon: int | None = None,
+        lookahead: int | None = None,
+        step_hours: float | None = None,
+        series: str | None = None,
+        ramp: float | None = None,
+        storage: Any = None,
         **table: str | None,
     ) -> Result:
         """Answer each row of a DataFrame, an Arrow table, a dict, a 2-D array or a file.
@@ -158,8 +138,16 @@ class Solver:
 
         At `shed_price` for each MWh, load may be shed and power spilled. At `overload_price` for
         each MVA and `voltage_price` for each p.u., ratings and voltage bands give way. `soft` gives
-        all three a default. `trace` prints the steps of that row, counted from 1. `table` takes
-        `encoding`, `decimal`, `sheet`, `ids` and `unit`, as the command line does.
+        all three a default.
+
+        With `horizon`, the rows are consecutive steps, and so many are solved together. `ramp` is
+        the share of its range by which a generator can move in an hour, and `storage` a table of
+        stores. With `lookahead`, a horizon sees so many steps more, and starts where the last one
+        ended. `step_hours` comes from the time column, or is 1. Rows that agree in the column
+        `series` are one series.
+
+        `trace` prints the steps of that row, counted from 1. `table` takes `encoding`, `decimal`,
+        `sheet`, `ids` and `unit`, as the command line does.
         """
         request = Request.of(
             tolerance=tolerance,
@@ -170,24 +158,31 @@ class Solver:
             outages=outages,
             soft=SoftPrices(shed_price, overload_price, voltage_price, soft),
             trace=trace,
+            days=days_of(horizon, lookahead, step_hours, series, ramp, storage),
         )
         reading = (
             TableOptions.of(table, inspect.signature(self.solve).parameters) if table else DETECTED
         )
+        solver = self if storage is None else self._with_stores(with_storage(self._grid, storage))
         scenarios = (
-            loads if isinstance(loads, Scenarios) else as_scenarios(self._grid, loads, reading)
+            loads if isinstance(loads, Scenarios) else as_scenarios(solver.grid, loads, reading)
         )
+        note_unused_links(scenarios.grid, request.days)
+        if request.days is not None:
+            scenarios = with_timeline(scenarios, request.days)
         if outages is not None:
             scenarios = Outages(scenarios.grid, outages).expand(scenarios)
         if trace is not None:
             if trace > len(scenarios):
                 raise InputError(f"there is no row {trace} to trace, but only {len(scenarios)}")
-            self._trace(scenarios, trace - 1, request)
-        return self._solve(scenarios, request)
+            solver._trace(scenarios, trace - 1, request)
+        return solver._solve(scenarios, request)
 
     def _solve(
         self, scenarios: Scenarios, request: Request, advance: Advance = unwatched
     ) -> Result:
+        if request.days is not None:
+            return self._solve_days(scenarios, request, request.days, advance)
         answerer, options, loads = (
             self._answerer(scenarios.grid),
             request.options,
@@ -221,16 +216,53 @@ class Solver:
         penalties = answerer.penalties(options.soft)
         return Result(scenarios, found, request.extras, penalties, partial(self._soft_solver, grid))
 
+    def _solve_days(
+        self, scenarios: Scenarios, request: Request, days: Days, advance: Advance
+    ) -> Result:
+        answerer, options = self._answerer(scenarios.grid), request.options
+        grid, penalties = answerer.exact.grid, answerer.penalties(options.soft)
+        chain, hours = scenarios.timeline or (np.zeros(len(scenarios), np.intp), 1.0)
+        trained, predict = self._without_storage or self, None
+        engine = None if trained._model is None else trained._answerer(trained.grid).engine
+        if engine is not None:
+            names = {name: k for k, name in enumerate(columns.inputs(grid).names)}
+            known = np.array([names[name] for name in trained.columns], np.intp)
+            predict = partial(engine.start_in, answerer.exact, known)
+        linked = answerer.day_solver(options.soft).answer(
+            scenarios.per_unit,
+            groups_of(chain),
+            days,
+            hours,
+            prices=options.prices,
+            tolerance=options.tolerance,
+            predict=predict,
+            advance=advance,
+        )
+        if engine is not None:
+            linked.found.outside[:] = engine.start(scenarios.per_unit[:, known].copy())[1] > 0
+        causes: dict[int, Cause] = {}
+        for failure in linked.failures:
+            alone = Request(replace(options, optimal=True))
+            own = self._solve(scenarios.take(failure.rows), alone)._causes
+            causes |= horizon_causes(failure, {int(failure.rows[k]): own[k] for k in own})
+        soft, scenarios = partial(self._soft_solver, grid), replace(scenarios, grid=grid)
+        return Result(scenarios, linked.found, request.extras, penalties, soft, linked, causes)
+
     def _trace(self, scenarios: Scenarios, row: int, request: Request) -> None:
-        """A row's answer does not depend on the others, so alone it takes the very same steps."""
+        """An answer depends on no row outside its chain, so alone it takes the very same steps."""
+        rows, place = np.array([row]), 0
+        if scenarios.timeline is not None and (days := request.days) is not None:
+            rows = np.flatnonzero(scenarios.timeline.chain == scenarios.timeline.chain[row])
+            place = int(np.searchsorted(rows, row))
+            rows = rows[: (place // days.horizon + 1) * days.horizon + (days.lookahead or 0)]
         with traced(trace := Trace(print)):
-            result = self._solve(scenarios.take(np.array([row])), request)
+            result = self._solve(scenarios.take(rows), request)
         by = (
             ", by Ipopt"
-            if result._found.to_ipopt[0]
+            if result._found.to_ipopt[place]
             else ", by the network alone" * (not trace.attempts)
         )
-        print(f"the row is {result.status[0]}{by}")
+        print(f"the row is {result.status[place]}{by}")
 
     def _soft_solver(self, grid: Grid, penalties: Penalties) -> SoftSolver:
         return self._answerer(grid).soft_solver(penalties)

@@ -72,7 +72,7 @@ def at_a_random_point(seed, penalties, noise=(0.1, 0.05, 0.3)):
         state=start.state + sizes * random.normal(size=sizes.shape),
         price=start.price + 900 * random.normal(size=start.price.shape),
     )
-    found, first = exact._blank(1, False, None), np.zeros(1, np.intp)
+    found, first = exact.blank(1, False), np.zeros(1, np.intp)
     batch = Batch(loads, relaxed.edits(loads, edits), start, found, first, first.copy())
     work = exact._workspaces.take(1)
     begin(exact.problem, work, batch)
@@ -96,7 +96,7 @@ def test_along_the_newton_step_every_residual_falls_at_its_own_size(seed, penalt
     """F(x + t d) = (1 - t) F(x) to first order, which at random points tests every derivative."""
     problem, work = at_a_random_point(seed, penalties, (0.1, 0.05, 0.02))
     before, length = equations(problem, work), 1e-7
-    assert (np.diff(work.limits.listed) > 0).sum() == kinds.COUNT - (penalties == Penalties())
+    assert (np.diff(work.limits.listed) > 0).sum() == kinds.COUNT - 1 - (penalties == Penalties())
     move(problem, work, length)
     slopes = (equations(problem, work) - before) / length
     np.testing.assert_allclose(slopes, -before, atol=2e-5 * np.abs(before).max())

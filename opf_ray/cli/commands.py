@@ -65,7 +65,7 @@ def solve(parsed: Namespace) -> None:
     settings = config.validate(config.SolveConfig, _options(parsed, config.SolveConfig))
     from opf_ray.grid import names_a_grid
     from opf_ray.grid.relief import SoftPrices
-    from opf_ray.solver import Request
+    from opf_ray.request import Request, days_of
     from opf_ray.workflows.solve import Job, solve_file
 
     if not names_a_grid(parsed.run):  # a file that also served `train` holds how to read a grid
@@ -74,12 +74,16 @@ def solve(parsed: Namespace) -> None:
         **_pick(settings, "tolerance", "repair", "fallback", "optimal", "outages", "trace"),
         extras=settings.extras or (),
         soft=SoftPrices(**_pick(settings, "shed_price", "overload_price", "voltage_price", "soft")),
+        days=days_of(
+            **_pick(settings, "horizon", "lookahead", "step_hours", "series", "ramp", "storage")
+        ),
     )
     if parsed.report and settings.repair and settings.fallback:  # it shows prices
         options = dataclasses.replace(request.options, optimal=True, prices=True)
         request = dataclasses.replace(request, options=options)
     job = Job(request, is_studied=bool(parsed.report), step_hours=settings.step_hours)
     more: dict[str, Any] = _pick(parsed, "report", "resume") | {"table": _table(parsed)}
+    more["storage"] = settings.storage
     with Display() as display:
         display.say(
             solve_file(parsed.run, parsed.loads, parsed.out, job, settings, display, **more)

@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 from opf_ray.cli.parser import build_parser
 from opf_ray.common.errors import InputError
 
-READ = ("grid", "run", "loads", "data", "config", "costs", "outages")
+READ = ("grid", "run", "loads", "data", "config", "costs", "outages", "storage")
 WRITTEN = ("--out", "--template", "--report")
 # A job's working folder is deleted when it ends.
 RESULTS = PurePosixPath("~/opf-ray-runs")

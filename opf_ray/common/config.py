@@ -88,6 +88,13 @@ class SolveConfig(Config):
     step_hours: Positive | None = _option(
         None, "the time that a row stands for (default: from the time column, else 1)"
     )
+    horizon: int | None = _option(None, "rows are consecutive steps: solve so many together", ge=1)
+    lookahead: int | None = _option(
+        None, "a horizon sees so many more steps, and starts where the last one ended", ge=0
+    )
+    series: str | None = _option(None, "the column whose value tells series of steps apart")
+    ramp: float | None = _option(None, "share of its range that a generator moves in an hour", ge=0)
+    storage: str | None = _option(None, "a table of stores: bus, power_mw, energy_mwh and more")
     tolerance: float = _option(1e-4, "largest violation allowed, in p.u.")
     fallback: bool = _option(True, "solve from scratch what the repair cannot mend")
     repair: bool = _option(True, "take a few steps of the exact solver from the network's answer")

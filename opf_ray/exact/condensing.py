@@ -67,10 +67,11 @@ def condense(problem: Problem, work: Workspace, settings: Settings) -> None:
         curvature[leader] += curvature[follower] * (ratio * ratio)
         residual[follower] = where(tied, 0.0, residual[follower])
         curvature[follower] = where(tied, math.inf, curvature[follower])
-    for entry in range(len(supply.row)):
+    for entry in range(circuit.first_overload - SIDE * n):
         at, fixed = SIDE * n + entry, is_fixed(work, n + entry, settings)
         curvature[at] = where(fixed, 0.0, 1.0 / curvature[at])
-        blocks[supply.pivot[entry]] -= curvature[at]
+        if entry < len(supply.row):
+            blocks[supply.pivot[entry]] -= curvature[at]
         stationarity = larger(stationarity, where(fixed, 0.0, abs(residual[at])))
     for tie in range(len(supply.leader)):
         leader, _, _, ratio = _tie(problem, work, tie)
@@ -113,6 +114,8 @@ def expand(problem: Problem, work: Workspace) -> None:
     for entry in range(len(supply.row)):
         at = first + entry
         step[at] = (step[at] + step[supply.row[entry]]) * work.curvature[at]
+    for at in range(first + len(supply.row), problem.circuit.first_overload):
+        step[at] *= work.curvature[at]
     for tie in range(len(supply.leader)):
         leader, follower, tied, ratio = _tie(problem, work, tie)
         step[follower] = where(tied, step[leader] * ratio, step[follower])

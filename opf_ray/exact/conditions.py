@@ -26,6 +26,7 @@ def evaluate(problem: Problem, work: Workspace, settings: Settings) -> None:
     limits.on_overloads(problem, work, settings)
     limits.on_voltages(problem, work, settings)
     limits.on_generation(problem, work, settings)
+    limits.on_links(problem, work, settings)
     limits.on_breakpoints(problem, work)
 
     condensing.condense(problem, work, settings)

@@ -34,7 +34,7 @@ def iterate(
         factor(work.factors, work.step)
         backward(work.factors, work.step, False)
         condensing.expand(problem, work)
-        gap, length = newton.predict(problem, work)
+        gap, length = newton.predicted_gap(work, newton.predict(problem, work))
         correction = control.lower_barrier(problem, work, settings, gap, length)
 
         # The corrector aims at the central path.

@@ -20,7 +20,8 @@ class Elements(NamedTuple):
     grid: Grid
     buses: Indices  # the grid's number of each
     ends: Indices  # likewise
-    place: Indices  # in a point, of each variable: the buses' log vm, [pg, qg], the overloads
+    place: Indices  # in a point, of each variable: log vm, [pg, qg], linked ones, overloads
+    linked: int  # variables that only links between rows hold, such as a store's energy
     breakpoints: Indices  # the entry of [pg, qg] that each bends the cost of
 
 
@@ -50,7 +51,7 @@ def _angles(of: Elements) -> Members:
 
 
 def _overloads(of: Elements) -> Members:
-    return Members(np.arange(of.grid.n_bus + 2 * of.grid.n_gen, len(of.place)), -1.0)
+    return Members(np.arange(of.grid.n_bus + 2 * of.grid.n_gen + of.linked, len(of.place)), -1.0)
 
 
 def _bounds(variables: Indices, entries: Indices) -> Members:
@@ -67,15 +68,20 @@ def _generation(of: Elements) -> Members:
     return _bounds(entries - of.grid.n_bus, entries)
 
 
+def _linked(of: Elements) -> Members:
+    return _bounds(of.grid.n_bus + 2 * of.grid.n_gen + np.arange(of.linked), np.full(of.linked, -1))
+
+
 KINDS = (
     Kind("flow", _flows),
     Kind("angle", _angles),
     Kind("overload", _overloads),  # keeps what a branch's limits give way by from going negative
     Kind("voltage", _voltages, lambda grid: grid.penalties.voltage),
     Kind("generator", _generation),
+    Kind("link", _linked),
     Kind("cost", lambda of: Members(of.grid.n_bus + of.breakpoints), lambda grid: np.nan),
 )
-FLOW, ANGLE_ACROSS, OVERLOAD, MAGNITUDE, GENERATION, BREAKPOINT = range(len(KINDS))
+FLOW, ANGLE_ACROSS, OVERLOAD, MAGNITUDE, GENERATION, LINKED, BREAKPOINT = range(len(KINDS))
 LAST_ON_BRANCHES, COUNT = ANGLE_ACROSS, len(KINDS)
 
 

@@ -263,6 +263,17 @@ def on_generation(problem: Problem, work: Workspace, settings: Settings) -> None
 
 
 @kernel
+def on_links(problem: Problem, work: Workspace, settings: Settings) -> None:
+    """The pull of the links between rows, and the bounds of their own variables."""
+    first = SIDE * len(work.real)
+    for at in range(first + len(problem.supply.row), problem.circuit.first_overload):
+        work.residual[at], work.curvature[at] = 0.0, RIDGE
+    for k in range(len(work.force)):
+        work.residual[first + k] += work.force[k]
+    _on_bounds(problem, work, settings, kinds.LINKED)
+
+
+@kernel
 def on_voltages(problem: Problem, work: Workspace, settings: Settings) -> None:
     """The excess is that of log vm, so a price for each p.u. counts times vm."""
     table, limits, progress = problem.limits, work.limits, work.progress

@@ -77,8 +77,8 @@ def _change(problem: Problem, work: Workspace, k: int) -> Any:
 
 
 @kernel
-def predict(problem: Problem, work: Workspace) -> tuple[Any, Any]:
-    """The gap after the longest step towards zero products, and that step's length."""
+def predict(problem: Problem, work: Workspace) -> tuple[Any, Any, Any, Any, Any]:
+    """Of the step towards zero products: 1 / its two lengths, and the gap's three slopes."""
     limits = work.limits
     primal_ratio = dual_ratio = fill(work.point, 1.0)
     by_primal = by_dual = by_both = fill(work.point, 0.0)
@@ -97,6 +97,13 @@ def predict(problem: Problem, work: Workspace) -> tuple[Any, Any]:
         by_primal += slack_term + violation_term
         by_dual += of_slack * rise - of_violation * fall
         by_both += limits.slack_step[k] + limits.violation_step[k]
+    return primal_ratio, dual_ratio, by_primal, by_dual, by_both
+
+
+@inline
+def predicted_gap(work: Workspace, predicted: Any) -> tuple[Any, Any]:
+    """After the longest such step, and that step's length."""
+    primal_ratio, dual_ratio, by_primal, by_dual, by_both = predicted
     primal, dual = 1.0 / primal_ratio, 1.0 / dual_ratio
     gap = work.progress.gap[0] + primal * by_primal + dual * (by_dual + primal * by_both)
     return gap, smaller(primal, dual)

@@ -1,8 +1,8 @@
 """A grid as the interior-point kernels read it.
 
 Buses are numbered in the order of elimination. A point holds, for each bus, [va, log vm, price of
-P, price of Q], then [pg, qg], and where ratings are soft each branch's overload. With log vm,
-voltages stay positive and derivatives are simple.
+P, price of Q], then [pg, qg], any variables of links between rows, and where ratings are soft each
+branch's overload. With log vm, voltages stay positive and derivatives are simple.
 """
 
 import numpy as np
@@ -84,7 +84,7 @@ class Problem(Record):
     most_penalty: float  # that soft voltages and ratings could ever add to the cost
 
 
-def pose(grid: Grid) -> tuple[Problem, dict[str, int]]:
+def pose(grid: Grid, linked: int = 0) -> tuple[Problem, dict[str, int]]:
     """Also the size of each part of a scenario's parameters."""
     n, branches, costs = grid.n_bus, grid.branches, marginal_costs(grid)
     leader, follower = grid.possible_ties[:2]
@@ -102,15 +102,17 @@ def pose(grid: Grid) -> tuple[Problem, dict[str, int]]:
     ends = np.c_[by_block + len(block) * flipped, by_block + len(block) * ~flipped].ravel()
 
     overload, voltage = grid.penalties.overload, grid.penalties.voltage
-    others = 2 * grid.n_gen + (0 if overload is None else len(block))
+    others = 2 * grid.n_gen + linked + (0 if overload is None else len(block))
     place = np.r_[SIDE * np.arange(n) + VOLTAGE, SIDE * n + np.arange(others)]
     breakpoints = np.r_[grid.hinges.generator, costs.entry]
-    numbering, sizes = _numbering(grid, costs, buses, by_block)
+    numbering, sizes = _numbering(grid, costs, buses, by_block, linked)
     problem = Problem(
         pattern=pattern,
-        circuit=_circuit(grid, position, ends, diagonal, BLOCK * block[by_block], costs.unit),
+        circuit=_circuit(
+            grid, position, ends, diagonal, BLOCK * block[by_block], costs.unit, linked
+        ),
         supply=_supply(grid, costs, position, pattern, diagonal),
-        limits=tabulate(Elements(grid, buses, ends, place, breakpoints), costs.unit),
+        limits=tabulate(Elements(grid, buses, ends, place, linked, breakpoints), costs.unit),
         numbering=numbering,
         cost_unit=costs.unit,
         load=costs.load,
@@ -145,7 +147,13 @@ def _supply(
 
 
 def _circuit(
-    grid: Grid, position: Indices, ends: Indices, diagonal: Indices, between: Indices, unit: float
+    grid: Grid,
+    position: Indices,
+    ends: Indices,
+    diagonal: Indices,
+    between: Indices,
+    unit: float,
+    linked: int,
 ) -> Circuit:
     branches = grid.branches
     is_loop = (grid.ends.near == grid.ends.far)[ends]  # both ends share one voltage
@@ -172,21 +180,23 @@ def _circuit(
         current_share=current,
         impedance_share=impedance,
         overload_price=0.0 if price is None else max(price / unit, LEAST_PRICE),
-        first_overload=SIDE * grid.n_bus + 2 * grid.n_gen,
+        first_overload=SIDE * grid.n_bus + 2 * grid.n_gen + linked,
     )
 
 
 def _numbering(
-    grid: Grid, costs: MarginalCosts, buses: Indices, branches: Indices
+    grid: Grid, costs: MarginalCosts, buses: Indices, branches: Indices, linked: int
 ) -> tuple[Numbering, dict[str, int]]:
     at, n, position = Parameters.of(grid), grid.n_bus, np.argsort(buses)
     # The costs' own breakpoints follow the hinges, as parameters that no scenario edits.
     own: Floats = np.r_[costs.power, costs.rise, np.zeros(len(costs.rise))]
     power, above, below = len(at.defaults) + np.arange(len(own)).reshape(3, -1)
+    least, most = len(at.defaults) + len(own) + np.arange(2 * linked).reshape(2, -1)
+    own = np.pad(own, (0, 2 * linked))
     in_turn = np.c_[buses, n + buses].ravel()
     parts = {
-        "lower": np.r_[at.vm_min[buses], at.lower],
-        "upper": np.r_[at.vm_max[buses], at.upper],
+        "lower": np.r_[at.vm_min[buses], at.lower, least],
+        "upper": np.r_[at.vm_max[buses], at.upper, most],
         "cost_scale": at.cost_scale,
         "admittance_scale": at.admittance_scale[branches],
         "rate": at.rate[branches],

@@ -113,7 +113,7 @@ def _take_state(problem: Problem, work: Workspace, lane: int, state: Floats) -> 
         led = point[SIDE * n + supply.leader[tie], lane] * scenario.tie_ratio[tie, lane]
         if not math.isnan(led):
             point[SIDE * n + supply.follower[tie], lane] = supply.offset[tie] + led
-    for at in range(problem.circuit.first_overload, len(point)):
+    for at in range(SIDE * n + len(supply.row), len(point)):
         point[at, lane] = 0.0
 
 

@@ -12,6 +12,7 @@ class Settings(Record):
     push: float  # a start's least slack, in square roots of the barrier
     flow_alert: float  # a flow limit is watched from this share of its rating on
     angle_alert: float  # and an angle limit from this many radians away
+    link_alert: float  # and a ramp from this share of its limit
     longest_step: float  # of an angle across a branch, or of log vm
     correction: float  # the weight of Mehrotra's second-order term
     trusted_steps: int  # for this many, the start is taken to be near the optimum, and:
@@ -33,6 +34,7 @@ def settings(**changes: float) -> Settings:
         "push": 2.0,
         "flow_alert": 0.8,
         "angle_alert": 0.1,
+        "link_alert": 0.5,
         "longest_step": 0.5,
         "correction": 1.0,
         "centring": 0.5,

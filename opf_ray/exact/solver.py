@@ -8,7 +8,7 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.common.progress import Advance, unwatched
-from opf_ray.exact.control import OPTIMAL, UNSETTLED
+from opf_ray.exact.control import GOING, OPTIMAL, UNSETTLED
 from opf_ray.exact.iteration import iterate
 from opf_ray.exact.problem import pose
 from opf_ray.exact.rows import LARGEST_MULTIPLIER, Batch, Found, Start
@@ -96,9 +96,12 @@ class InteriorPoint:
 
         `state` takes the states, and may be the start's own.
         """
-        rows, found = np.arange(len(loads)), self._blank(len(loads), duals, state)
-        solutions = Solutions(found, np.empty((len(rows), 3)), np.zeros(len(rows), np.intp))
+        found = self.blank(len(loads), duals, state)
         self._run(how, start, loads, edits, found, advance)
+        return self.checked(how, loads, edits, found)
+
+    def checked(self, how: Settings, loads: Floats, edits: Edits, found: Found) -> Solutions:
+        solutions = Solutions(found, np.empty((len(loads), 3)), np.zeros(len(loads), np.intp))
         self.check(loads, edits, found.state, solutions.summary)
         passes = solutions.summary[:, WORST] <= how.tolerance * CHECK_MARGIN
         found.verdict[solutions.is_optimal & ~passes] = UNSETTLED
@@ -174,7 +177,7 @@ class InteriorPoint:
         largest = LARGEST_MULTIPLIER * self.problem.cost_unit
         return 1 / np.hypot(1, largest_multiplier / largest)
 
-    def _blank(self, count: int, duals: bool, state: Floats | None) -> Found:
+    def blank(self, count: int, duals: bool, state: Floats | None = None) -> Found:
         grid = self.grid
         return Found(
             np.empty((count, grid.n_state)) if state is None else state,
@@ -206,7 +209,10 @@ class InteriorPoint:
                 while batch.taken[0] < count or workspace.progress.busy.any():
                     advance(iterate(self.problem, workspace, how, batch, 1 if trace else rounds))
                     if trace:
-                        trace.note(self.problem, workspace, how, found)
+                        is_going = workspace.progress.busy.any()
+                        trace.note(
+                            self.problem, workspace, how, GOING if is_going else found.verdict[0]
+                        )
                     yield
 
         share(work, threads)

@@ -6,9 +6,9 @@ from contextvars import ContextVar
 
 import numpy as np
 
+from opf_ray.exact.control import GOING
 from opf_ray.exact.kinds import COUNT, KINDS
 from opf_ray.exact.problem import Problem
-from opf_ray.exact.rows import Found
 from opf_ray.exact.settings import Settings
 from opf_ray.exact.workspace import Workspace
 
@@ -23,7 +23,7 @@ class Trace:
     def __init__(self, say: Callable[[str], None]) -> None:
         self.say, self.attempts, self._step = say, 0, 0
 
-    def note(self, problem: Problem, work: Workspace, how: Settings, found: Found) -> None:
+    def note(self, problem: Problem, work: Workspace, how: Settings, verdict: int) -> None:
         """After each round. The measures are those of the point that the step started from."""
         if not self._step:
             self.attempts += 1
@@ -37,7 +37,8 @@ class Trace:
         worst = ""
         if now["worst_excess"] > how.tolerance:
             kind = KINDS[problem.limits.kind[active[excess.argmax()]]]
-            worst = f" {now['worst_excess']:.2e} {kind.name}"
+            is_here = excess.max() == now["worst_excess"]  # and not in a row that is linked to it
+            worst = f" {now['worst_excess']:.2e} {kind.name * bool(is_here)}"
         lengths = f"{now['dual_length']:8.2e} {now['primal_length']:8.2e}"
         damping = f"{np.log10(now['damping']):.1f}" if now["damping"] else "-"
         self.say(
@@ -47,8 +48,8 @@ class Trace:
             f"{how.penalty / now['cost_weight']:8.1e} {now['products'] / 2:6.0f}{worst}"
         )
         self._step += 1
-        if not now["busy"]:
-            self.say(f"{VERDICTS[found.verdict[0]]} after {found.steps[0]} steps")
+        if verdict != GOING:
+            self.say(f"{VERDICTS[verdict]} after {now['steps']:.0f} steps")
             self._step = 0
 
 
@@ -58,7 +59,7 @@ current_trace = _CURRENT.get
 
 @contextmanager
 def traced(trace: Trace | None) -> Iterator[None]:
-    """Follow the attempts that this thread makes, which must be at one row."""
+    """Follow the attempts that this thread makes, which must be at one row or one horizon."""
     token = _CURRENT.set(trace)
     try:
         yield

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from opf_ray.exact.kinds import COUNT, LAST_ON_BRANCHES, OVERLOAD
+from opf_ray.exact.kinds import COUNT, LAST_ON_BRANCHES, LINKED, OVERLOAD
 from opf_ray.exact.problem import Problem
-from opf_ray.kernels.factors import Factors, make_factors
+from opf_ray.kernels.factors import SIDE, Factors, make_factors
 from opf_ray.kernels.records import Ints, Lanes, Record
 from opf_ray.kernels.spans import lanes, lanes_together
 
@@ -17,7 +17,7 @@ class Scenario(Record):
 
     demand: Lanes  # [P, Q] of each bus in turn, like `fixed_demand` and `shunt`
     parameters: Lanes
-    lower: Lanes  # of each log vm, pg and qg
+    lower: Lanes  # of each log vm, pg, qg and linked variable
     upper: Lanes
     cost_scale: Lanes
     admittance_scale: Lanes
@@ -92,6 +92,7 @@ class Workspace(Record):
     residual: Lanes  # of stationarity and of the balance, laid out like a point
     step: Lanes
     curvature: Lanes  # what bounds and costs add to the diagonal; 1 / that once condensed
+    force: Lanes  # of links, on [pg, qg] and their own variables; empty without links
     magnitude: Lanes
     real: Lanes
     imag: Lanes
@@ -107,6 +108,10 @@ def make_workspace(problem: Problem, sizes: dict[str, int], width: int) -> Works
         | {"gradient": GRADIENT * start[LAST_ON_BRANCHES + 1], "coupling": BY_OVERLOAD * overloads}
         | dict.fromkeys(("point", "residual", "step", "curvature"), size)
         | dict.fromkeys(("magnitude", "real", "imag"), n)
+        | {
+            "force": (problem.circuit.first_overload - SIDE * n)
+            * (start[LINKED] < start[LINKED + 1])
+        }
         | {"demand": 2 * n, "parameters": len(problem.numbering.parameters)},
         width,
     )

@@ -67,6 +67,10 @@ class RowValues:
         return self.table(np.ones(self.grid.n_gen), given)
 
     @cached_property
+    def ramp(self) -> Floats:
+        return self.table(self.grid.controls.ramp, self._of.generators(self._of.kind == kinds.RAMP))
+
+    @cached_property
     def rate_scale(self) -> Floats:
         return self.table(
             np.ones(len(self.grid.branches.rate)), self._of.branches(kinds.RATE_SCALE)
@@ -243,6 +247,7 @@ def _faults(rows: RowValues) -> Iterator[tuple[str, Indices, Mask]]:
         ("it must be 0, 1, true or false", [kinds.IN_SERVICE], lambda v: (v != 0) & (v != 1)),
         ("a scale cannot be negative", scales, lambda v: v < 0),
         ("a rating cannot be 0; set its in_service to 0", [kinds.RATE_SCALE], lambda v: v == 0),
+        ("a ramp cannot be negative", [kinds.RAMP], lambda v: v < 0),
         ("a tap ratio cannot be negative", [kinds.TAP_RATIO], lambda v: v < 0),
         ("a voltage limit is in p.u., from 0 to 10", kinds.OF_BUSES, lambda v: (v < 0) | (v > 10)),
         ("the upper voltage limit must be above 0", [kinds.MAX_VM], lambda v: v == 0),

@@ -17,6 +17,7 @@ from opf_ray.grid.costs import CostBuilder
 from opf_ray.grid.matlab import FORMAT_1
 from opf_ray.grid.operation import anywhere, energised, operated, power_factors
 from opf_ray.grid.reading import USUAL, Reading
+from opf_ray.grid.stores import with_converters, with_stores
 
 COLUMNS = {
     "bus": "number kind pd qd gs bs area vm va base_kv zone vmax vmin",
@@ -25,10 +26,12 @@ COLUMNS = {
     "branch": "source target r x b rate rate_b rate_c tap shift status angmin angmax",
     "dcline": "source target status pf pt qf qt vf vt pmin pmax qminf qmaxf qmint qmaxt "
     "loss0 loss1",
+    "storage": "bus ps qs energy energy_rating charge discharge charge_efficiency "
+    "discharge_efficiency thermal qmin qmax r x p_loss q_loss status",
 }
-REQUIRED_WIDTH = {"bus": 13, "gen": 10, "branch": 11, "dcline": 17}
+REQUIRED_WIDTH = {"bus": 13, "gen": 10, "branch": 11, "dcline": 17, "storage": 17}
 UNUSED_COLUMNS = {"area", "vm", "base_kv", "zone", "pg", "qg", "vg", "mbase", "rate_b", "rate_c"}
-UNUSED_COLUMNS |= {"pf", "pt", "qf", "qt", "vf", "vt", "ramp_agc", "ramp_10", "ramp_30"}
+UNUSED_COLUMNS |= {"ps", "qs", "pf", "pt", "qf", "qt", "vf", "vt", "ramp_agc", "ramp_10", "ramp_30"}
 REFERENCE, ISOLATED = 3, 4
 PIECEWISE, POLYNOMIAL = 1, 2
 UNMODELLED = {
@@ -41,7 +44,6 @@ UNMODELLED = {
     "softlims": "soft limits",
     "busdc": "DC grids",
     "dcbus": "DC grids",
-    "storage": "storage units",
     "bus3p": "three-phase buses",
 }
 KNOWN = {*COLUMNS, "version", "baseMVA", "gencost", "dclinecost", "areas"}
@@ -120,7 +122,7 @@ def compile_case(
 ) -> model.Grid:
     notes = [*_check_fields(case, reading), *(more.notes if more else ())]
     base = _base_mva(case)
-    bus, gen, branch, dcline = (_table(case, field) for field in COLUMNS)
+    bus, gen, branch, dcline, storage = (_table(case, field) for field in COLUMNS)
     check_size(len(bus.number))
     numbers = _bus_numbers(bus)
     gen_bus = _find_buses(numbers, gen.bus, "gen")
@@ -246,7 +248,38 @@ def compile_case(
     grid = model.Grid(base, flow_limit, *parts, own.links, spares=spares, spare_loads=spare_loads)
     if more and more.dependent_load is not None:
         grid = replace(grid, dependence=_dependence(_rows(bus, live), more.dependent_load[live]))
+    at = _find_buses(numbers, storage.bus, "storage")
+    if (stored := (storage.status > 0) & live[at]).any():
+        store_names = [f"storage_{row + 1}" for row in np.flatnonzero(stored)]
+        grid = _with_storage(grid, _rows(storage, stored), store_names, index[at[stored]])
     return check(operated(grid))
+
+
+def _with_storage(
+    grid: model.Grid, own: SimpleNamespace, names: list[str], bus: Indices
+) -> model.Grid:
+    """PowerModels' table, whose Q counts as consumption."""
+    base, nodes, demand = (
+        grid.base_mva,
+        grid.n_bus + np.arange(len(bus)),
+        grid.buses.fixed_demand.copy(),
+    )
+    np.add.at(demand, bus, (own.p_loss + 1j * own.q_loss) / base)
+    grid = replace(grid, buses=replace(grid.buses, fixed_demand=demand))
+    rating = np.where(own.thermal == 0, np.inf, own.thermal / base)
+    return with_stores(
+        with_converters(grid, names, bus, own.r + 1j * own.x, rating),
+        *(
+            names,
+            nodes,
+            -np.r_[own.charge, own.qmax] / base,
+            np.r_[own.discharge, -own.qmin] / base,
+        ),
+        most_energy=own.energy_rating / base,
+        initial_energy=own.energy / base,
+        charge_efficiency=own.charge_efficiency,
+        discharge_efficiency=own.discharge_efficiency,
+    )
 
 
 def _left_out(numbers: Indices, bus: SimpleNamespace, chosen: Mask, where: str) -> str:
@@ -413,7 +446,7 @@ def _base_mva(case: dict[str, Any]) -> float:
 
 def _table(case: dict[str, Any], field: str) -> SimpleNamespace:
     names = COLUMNS[field].split()
-    is_absent = field in ("branch", "dcline") and not np.size(case.get(field, []))
+    is_absent = field in ("branch", "dcline", "storage") and not np.size(case.get(field, []))
     matrix = np.zeros((0, len(names))) if is_absent else _matrix(case, field)
     if matrix.shape[1] < REQUIRED_WIDTH[field]:
         raise InputError(

@@ -121,6 +121,11 @@ class Controls:
     has_cost: Mask
     is_relief: Mask  # no generator, but the shedding of a load
     ramp: Floats  # for each hour; inf if unlimited
+    least_energy: Floats  # this and the next four: of a store, in p.u. times hours
+    most_energy: Floats  # NaN for any other generator
+    initial_energy: Floats
+    charge_efficiency: Floats
+    discharge_efficiency: Floats
     ward_bus: Indices  # an extended ward's demand and shunt, which go out with it
     ward_demand: Complexes
     ward_shunt: Complexes
@@ -138,6 +143,8 @@ class Controls:
             "angle": 0.0,
         }
         usual |= {"setpoint": np.nan, "vm_min": -np.inf, "vm_max": np.inf, "ramp": np.inf}
+        usual |= {"least_energy": 0.0, "most_energy": np.nan, "initial_energy": 0.0}
+        usual |= {"charge_efficiency": 1.0, "discharge_efficiency": 1.0}
         usual |= {"ward_bus": 0, "ward_demand": 0j, "ward_shunt": 0j}
         return cls(
             **{name: np.full(count, given.get(name, v), type(v)) for name, v in usual.items()}
@@ -410,6 +417,11 @@ class Grid:
     def tied(self) -> Indices:
         """Generators that have a fixed power factor."""
         return np.flatnonzero(~np.isnan(self.generators.q_per_p))
+
+    @cached_property
+    def stores(self) -> Indices:
+        """Generators whose energy is limited."""
+        return np.flatnonzero(~np.isnan(self.controls.most_energy))
 
     @cached_property
     def ties(self) -> tuple[Indices, Indices, Floats, Floats]:

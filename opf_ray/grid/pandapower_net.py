@@ -267,6 +267,11 @@ def _elements(net: Any, name: str, network: PassiveNetwork, notes: list[str]) ->
             "scaling": column(table, "scaling", 1.0),
             "pinned": column(table, "vm_pu", np.nan).where(~controllable & holds_voltage),
             "fixed": ~controllable & (name in ("gen", "xward")),
+            "least_energy": column(table, "min_e_mwh", 0.0),
+            "most_energy": column(table, "max_e_mwh", np.inf if name == "storage" else np.nan),
+            "charged": column(table, "soc_percent", np.nan) / 100,
+            "charge_efficiency": column(table, "charge_efficiency", 1.0),
+            "discharge_efficiency": column(table, "discharge_efficiency", 1.0),
             "ward_demand": column(table, "ps_mw", 0.0) + 1j * column(table, "qs_mvar", 0.0),
             "ward_shunt": column(table, "pz_mw", 0.0) - 1j * column(table, "qz_mvar", 0.0),
             "vm_min": column(table, "min_vm_pu", -np.inf),
@@ -319,8 +324,14 @@ def _controls(
     ward = {
         name: column(units, name, 0j) / float(net.sn_mva) for name in ("ward_demand", "ward_shunt")
     }
+    least, most = (units[f"{end}_energy"] / float(net.sn_mva) for end in ("least", "most"))
     return model.Controls.usual(
         len(units),
+        least_energy=least,
+        most_energy=most,
+        initial_energy=(units.charged * most).fillna((least + most) / 2),
+        charge_efficiency=units.charge_efficiency,
+        discharge_efficiency=units.discharge_efficiency,
         forms_grid=units.table.isin(["ext_grid", "gen"]),
         is_slack=units.angle.notna(),
         angle=angle,

@@ -30,11 +30,26 @@ def write_scenario(net: Any, row: SolvedRow) -> None:
         if row.lost[k] and row.state[bus]:
             name = bus_names(grid)[bus]
             added[name] = added.get(name, 0) + (row.served[k] - row.demand[k]) * grid.base_mva
-    cells = [*_loads(net, row), *_generators(net, row), *_dc_lines(net, row), *_settings(net, row)]
+    absent = _absent_stores(net, row)
+    for store in absent:
+        name = bus_names(grid)[bus := grid.generators.bus[store]]
+        added[name] = added.get(name, 0) - row.at_one_pu(row.generation[store], bus) * grid.base_mva
+    cells = [
+        *_loads(net, row),
+        *_generators(net, row, absent),
+        *_dc_lines(net, row),
+        *_settings(net, row, absent),
+    ]
     buses = {_find(net, name)[2]: power for name, power in added.items()}
     for table, index, key, value in cells:
         table.loc[index, key] = value
     _replace_added_loads(net, buses)
+
+
+def _absent_stores(net: Any, row: SolvedRow) -> list[int]:
+    """Those of a table of stores."""
+    own = {f"storage_{index}" for index in net.storage.index}
+    return [store for store in row.grid.stores if row.grid.names.generators[store] not in own]
 
 
 def _served(row: SolvedRow) -> Iterator[tuple[str, complex]]:
@@ -57,7 +72,7 @@ def _voltage(row: SolvedRow, bus: int) -> dict[str, float]:
     return {"vm_pu": vm, "va_degree": va} if vm else {}
 
 
-def _generators(net: Any, row: SolvedRow) -> Iterator[Cell]:
+def _generators(net: Any, row: SolvedRow, absent: list[int]) -> Iterator[Cell]:
     """A gen is the slack of an island that has no other."""
     grid, known = row.grid, set(switchable_generators(row.grid))
     running = RowValues(grid, row.inputs[None]).running[0]
@@ -65,7 +80,7 @@ def _generators(net: Any, row: SolvedRow) -> Iterator[Cell]:
     is_ext_grid = np.char.startswith(grid.names.generators, "ext_grid")
     wants_slack[grid.generators.bus[is_ext_grid & running]] = False
     for unit, name in enumerate(grid.names.generators):
-        if name not in known:
+        if name not in known or unit in absent:
             continue
         (kind, table, index), bus = _find(net, name), grid.generators.bus[unit]
         if f"bus_{table.bus[index]}" not in grid.names.buses:
@@ -95,11 +110,11 @@ def _dc_lines(net: Any, row: SolvedRow) -> Iterator[Cell]:
             yield table, index, f"vm_{end}_pu", row.state[grid.generators.bus[unit]]
 
 
-def _settings(net: Any, row: SolvedRow) -> Iterator[Cell]:
-    grid = row.grid
+def _settings(net: Any, row: SolvedRow, absent: list[int]) -> Iterator[Cell]:
+    grid, left_out = row.grid, {row.grid.names.generators[store] for store in absent}
     values = (row.inputs * grid.input_unit)[len(grid.loads.nominal) :]
     for (name, kind), value in zip(map(parts_of, grid.varied), values, strict=True):
-        if kind in (IN_SERVICE, TAP_POSITION, SHIFT):
+        if kind in (IN_SERVICE, TAP_POSITION, SHIFT) and name not in left_out:
             _, table, index = _find(net, name)
             yield table, index, kind, bool(value) if kind == IN_SERVICE else value
 

@@ -22,11 +22,12 @@ IN_SERVICE, MIN_P, MAX_P, COST_SCALE, MIN_Q, MAX_Q, SCHEDULE, UP_PRICE, DOWN_PRI
     *("schedule_p_mw", "up_price", "down_price"),
 )
 RATE_SCALE, TAP_RATIO, SHIFT, TAP_POSITION = "rate_scale", "tap_ratio", "shift_degree", "tap_pos"
+RAMP = "ramp_mw_per_h"
 MIN_VM, MAX_VM = OF_BUSES = "min_vm_pu", "max_vm_pu"
 OF_REDISPATCH, SETTINGS = (SCHEDULE, UP_PRICE, DOWN_PRICE), (TAP_RATIO, SHIFT, TAP_POSITION)
-KINDS = (*OF_GENERATORS, RATE_SCALE, *SETTINGS, *OF_BUSES)
+KINDS = (*OF_GENERATORS, RATE_SCALE, *SETTINGS, *OF_BUSES, RAMP)
 # Training's physics follows these. A row that changes any other takes steps of the exact solver.
-LEARNT = (IN_SERVICE, MIN_P, MAX_P, COST_SCALE, RATE_SCALE, MIN_Q, MAX_Q)
+LEARNT = (IN_SERVICE, MIN_P, MAX_P, COST_SCALE, RATE_SCALE, MIN_Q, MAX_Q, RAMP)
 COLUMN = re.compile(rf"([a-z0-9_]+?_\d+)_({'|'.join(KINDS)})")
 DEFAULT_MOVE_PRICE = 1.0
 
@@ -57,7 +58,7 @@ def possible_columns(grid: Grid) -> list[str]:
     return [
         f"{element}_{kind}"
         for elements, kinds in (
-            ([*switchable_generators(grid), *generators], OF_GENERATORS),
+            ([*switchable_generators(grid), *generators], (*OF_GENERATORS, RAMP)),
             (branches, (IN_SERVICE, RATE_SCALE)),
             ([name for name in branches if name.startswith("branch")], (TAP_RATIO,)),
             ([name for name in branches if name.startswith(("branch", "trafo_"))], (SHIFT,)),
@@ -147,8 +148,8 @@ class Variations:
         )
         is_price = np.isin(kind, (UP_PRICE, DOWN_PRICE))
         self.unit = np.select(
-            [is_limit | (kind == SCHEDULE), is_price, kind == SHIFT],
-            [sign * base, 1 / base, 180 / np.pi],
+            [is_limit | (kind == SCHEDULE), is_price, kind == SHIFT, kind == RAMP],
+            [sign * base, 1 / base, 180 / np.pi, base],
             1.0,
         )
         # A load's largest consumption is its least generation.
@@ -172,6 +173,7 @@ class Variations:
             nominal[chosen] = limits[(self.generator + grid.n_gen * self.is_reactive)[chosen]]
         for (columns, places), values in (
             (self.hinges(kind == SCHEDULE), grid.hinges.power),
+            (self.generators(kind == RAMP), grid.controls.ramp),
             (self.buses(MIN_VM), grid.bands.vm_min),
             (self.buses(MAX_VM), grid.bands.vm_max),
             (self.branches(TAP_RATIO), grid.branches.tap),

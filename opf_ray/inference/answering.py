@@ -25,6 +25,7 @@ from opf_ray.grid.model import Penalties
 from opf_ray.grid.relief import SoftPrices
 from opf_ray.inference import answers
 from opf_ray.inference.answers import SHARES, Answers
+from opf_ray.inference.days import DaySolver
 from opf_ray.inference.engine import GAP, OUTSIDE, Engine
 from opf_ray.inference.model import Model
 from opf_ray.inference.soft import SoftSolver
@@ -77,6 +78,7 @@ class Answerer:
         self.engine = None if model is None else Engine(exact, model, self._own)
         self._penalties: dict[SoftPrices, Penalties] = {}
         self._soft: dict[Penalties, SoftSolver] = {}
+        self._days: dict[SoftPrices, DaySolver] = {}
         self._has_own_guide = model is not None and len(model.guide.weights) > 0
         per_row = self._grid.n_state + 2 * self._grid.n_bus
         self._rows_per_part = max(VALUES_PER_PART // per_row, ROWS_PER_THREAD * exact.threads)
@@ -120,6 +122,12 @@ class Answerer:
             soft = SoftSolver(self.exact, penalties)
             self._soft = dict([*self._soft.items(), (penalties, soft)][-KEPT_SOFT_SOLVERS:])
         return soft
+
+    def day_solver(self, prices: SoftPrices) -> DaySolver:
+        if prices not in self._days:
+            soft = self.soft_solver(self.penalties(prices)) if prices else None
+            self._days = {prices: DaySolver(self.exact, soft)}
+        return self._days[prices]
 
     def _answer(
         self,

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices, Mask
+from opf_ray.exact.solver import IPOPT, Solutions
 from opf_ray.grid import Grid
 
 STATUSES = ("feasible", "optimal", "violated", "unsolved")
@@ -47,6 +48,22 @@ class Answers:
         relief = np.zeros((count, 0 if demands is None else SHARES + demands))
         return cls(
             state, np.empty((count, 3)), status, origin, outside, steps, to_ipopt, price, relief
+        )
+
+    @classmethod
+    def exactly(cls, solutions: Solutions, *, prices: bool) -> "Answers":
+        found, count = solutions.found, len(solutions.source)
+        found.state[solutions.is_unsettled] = np.nan
+        return cls(
+            state=found.state,
+            summary=solutions.summary,
+            status=np.where(solutions.is_optimal, OPTIMAL, UNSOLVED),
+            origin=np.full(count, EXACT),
+            outside=np.zeros(count, bool),
+            steps=found.steps,
+            to_ipopt=solutions.source == IPOPT,
+            price=found.price if prices else np.empty((count, 0)),
+            relief=np.empty((count, 0)),
         )
 
     def put(

@@ -107,6 +107,14 @@ class Engine:
         self._over_rows(count, work)
         return Start(*tables, guide.column, weight, np.array([guide.barrier])), outside
 
+    def start_in(self, wider: InteriorPoint, known: Indices, loads: Floats) -> Start:
+        """For a grid with more generators after these, of whose inputs the network knows some."""
+        own, nominal = self.start(np.ascontiguousarray(loads[:, known]))[0], wider.nominal
+        first, count = 2 * self._grid.n_bus, self._grid.n_gen
+        state = nominal.state.repeat(len(loads), 0)
+        state[:, np.r_[: first + count, first + wider.grid.n_gen + np.arange(count)]] = own.state
+        return nominal._replace(state=state, price=own.price / own.weight[:, None] * nominal.weight)
+
     def _over_rows(self, count: int, work: Callable[[Work, Indices], None]) -> None:
         rows, width = np.arange(count), WIDTH if count >= MIN_ROWS_FOR_LANES else 1
 

@@ -4,6 +4,7 @@ A plain optimum whose multipliers all lie under the prices is the soft one too, 
 meet the larger problem.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +12,9 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats, Mask
 from opf_ray.common.progress import Advance, unwatched
-from opf_ray.exact.control import UNSETTLED
 from opf_ray.exact.rows import Start
 from opf_ray.exact.settings import settings
-from opf_ray.exact.solver import IPOPT, Solutions
+from opf_ray.exact.solver import Solutions
 from opf_ray.grid.edits import Edits, Parameters
 from opf_ray.grid.equations import angle_impedances
 from opf_ray.grid.marginal_costs import marginal_costs
@@ -44,7 +44,7 @@ class SoftSolver:
         return BuiltinSolver(self.relaxed.grid, self._exact.threads)
 
     @cached_property
-    def _start(self) -> Start:
+    def start(self) -> Start:
         """The plain nominal state, at prices that are of the size of the soft ones."""
         grid, unit, prices = self.relaxed.grid, self.solver.problem.cost_unit, self.penalties
         largest = max(unit, prices.shed or 0, prices.overload or 0)
@@ -58,7 +58,7 @@ class SoftSolver:
 
     def _optima(self, loads: Floats, edits: Edits, advance: Advance) -> Solutions:
         edits = self.relaxed.edits(loads, edits)
-        solutions = self.solver.attempt(FIRST, self._start, loads, edits, True, advance)
+        solutions = self.solver.attempt(FIRST, self.start, loads, edits, True, advance)
         # Beside the price of shedding, any other looks so low that waste might pay.
         solutions.found.wasteful[
             solutions.is_optimal & (np.median(solutions.found.price[:, : self._grid.n_bus], 1) > 0)
@@ -127,27 +127,25 @@ class SoftSolver:
         parts = 1 + len(loads) * self.relaxed.grid.n_state // VALUES_AT_ONCE
         for rows in np.array_split(np.arange(len(loads)), parts):
             own = loads[rows], edits.of_rows(rows)
-            solutions = self._optima(*own, advance)
-            state, solved = solutions.found.state, solutions.is_optimal
-            state[solutions.found.verdict == UNSETTLED] = np.nan
-            found.state[rows], found.summary[rows] = (
-                state[:, self.relaxed.entries],
-                solutions.summary,
-            )
-            found.status[rows] = np.where(solved, answers.OPTIMAL, answers.UNSOLVED)
-            found.steps[rows], found.to_ipopt[rows] = (
-                solutions.found.steps,
-                solutions.source == IPOPT,
-            )
-            if prices:
-                found.price[rows] = solutions.found.price
-            if self.penalties.shed is not None:
-                shed, p = state[:, self.relaxed.shed_entries], demands(self._grid, *own)[0]
-                share = np.divide(shed, p, out=np.zeros(p.shape), where=p != 0).clip(0, 1)
-                is_noise = (np.abs(shed) < GIVES_WAY) & (share < BARRIER_SHARE)
-                found.relief[rows, SHARES:] = np.where(is_noise, 0, share)
-        found.origin[:] = answers.EXACT
+            found.put(rows, self.answers(self._optima(*own, advance), *own, prices=prices))
         return found
+
+    def answers(
+        self, solutions: Solutions, loads: Floats, edits: Edits, *, prices: bool
+    ) -> Answers:
+        """In the plain grid's numbering."""
+        found = Answers.exactly(solutions, prices=prices)
+        relief = np.zeros((len(loads), SHARES + len(demand_buses(self._grid))))
+        if self.penalties.shed is not None:
+            shed, p = (
+                found.state[:, self.relaxed.shed_entries],
+                demands(self._grid, loads, edits)[0],
+            )
+            share = np.divide(shed, p, out=np.zeros(p.shape), where=p != 0).clip(0, 1)
+            relief[:, SHARES:] = np.where(
+                (np.abs(shed) < GIVES_WAY) & (share < BARRIER_SHARE), 0, share
+            )
+        return replace(found, state=found.state[:, self.relaxed.entries], relief=relief)
 
     def settle(
         self, loads: Floats, edits: Edits, cut: CutOff, found: Answers, is_soft: Mask

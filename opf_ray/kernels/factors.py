@@ -162,11 +162,11 @@ def factor(factors: Factors, right: Lanes) -> None:
             blocks[out + 10] = _minus_dot(blocks[out + 10], c, before)
             blocks[out + 14] = _minus_dot(blocks[out + 14], d, before)
             blocks[out + 15] = _minus_dot(blocks[out + 15], d, _load(column, kept + 12))
-        _forward_column(factors, right, bus)
+        forward_column(factors, right, bus)
 
 
 @inline
-def _forward_column(factors: Factors, right: Lanes, bus: int) -> None:
+def forward_column(factors: Factors, right: Lanes, bus: int) -> None:
     pattern, blocks = factors.pattern, factors.blocks
     first, own = pattern.start[bus], _load(right, SIDE * bus)
     for block in range(first + 1, pattern.start[bus + 1]):
@@ -182,7 +182,7 @@ def _forward_column(factors: Factors, right: Lanes, bus: int) -> None:
 def forward(factors: Factors, right: Lanes) -> None:
     """right := (L D) \\ right."""
     for bus in range(len(factors.pattern.start) - 1):
-        _forward_column(factors, right, bus)
+        forward_column(factors, right, bus)
 
 
 @kernel

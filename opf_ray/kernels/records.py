@@ -13,7 +13,7 @@ from numba import from_dtype, types
 from numba.core import cgutils
 from numba.core.imputils import lower_getattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import NativeValue, models, register_model, unbox
+from numba.extending import NativeValue, intrinsic, models, register_model, unbox
 
 from opf_ray.kernels.spans import Span
 
@@ -85,6 +85,20 @@ def _unbox(record: _RecordType, value: Any, unboxing: Any) -> NativeValue:
     pointer = unboxing.builder.bitcast(python.long_as_voidptr(address), ir.IntType(64).as_pointer())
     python.decref(address)
     return NativeValue(pointer)
+
+
+@intrinsic
+def record_at(typing: Any, like: Any, address: Any) -> Any:
+    """Another record of the same type as `like`, by `address_of`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[1], ir.IntType(64).as_pointer())
+
+    return like(like, types.int64), build
+
+
+def address_of(record: Record) -> int:
+    return int(vars(record)["_address"])
 
 
 @infer_getattr

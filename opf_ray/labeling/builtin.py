@@ -17,14 +17,14 @@ __all__ = ["IPOPT", "BuiltinSolver"]
 class BuiltinSolver(InteriorPoint):
     def __init__(self, grid: Grid, threads: int = 1) -> None:
         super().__init__(grid, threads)
-        self._ipopt, self._ipopt_lock = OneByOne(grid, "ipopt"), threading.Lock()
+        self._ipopt, self.ipopt_lock = OneByOne(grid, "ipopt"), threading.Lock()
 
     def settle(self, loads: Floats, edits: Edits, solutions: Solutions, *, was_first: bool) -> None:
         super().settle(loads, edits, solutions, was_first=was_first)
         found = solutions.found
         for row in np.flatnonzero(solutions.is_unsettled):
             solutions.source[row] = IPOPT
-            with self._ipopt_lock:
+            with self.ipopt_lock:
                 try:
                     label = self._ipopt.label(
                         loads[row, None, : self.grid.n_input], edits.of_rows(np.array([row]))

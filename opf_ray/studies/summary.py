@@ -11,7 +11,13 @@ SHOWN = 3
 
 
 def summary(
-    tally: Tally, seconds: float, hours: float, prices: SoftPrices, *, is_trained: bool
+    tally: Tally,
+    seconds: float,
+    hours: float,
+    prices: SoftPrices,
+    *,
+    is_trained: bool,
+    is_linked: bool,
 ) -> str:
     """Each row stands for so many `hours`."""
     counts, rows = tally.counts, tally.counts["rows"]
@@ -22,6 +28,11 @@ def summary(
             tally.totals["penalty"]
         )
         lines.append(f"cost {tally.totals['cost']:,.10g} an hour{penalty}")
+    if is_linked and (answered := rows - counts["unsolved"]):
+        total = tally.totals["cost"] * hours
+        lines.append(
+            f"total cost {total:,.10g} in {answered * hours:,.10g} hours ({hours:g} h a row)"
+        )
     origins = (
         f"{counts['unaided']:,} by the network alone; {counts['repaired']:,} repaired; "
         f"{counts['outside']:,} outside the trained load range; "

@@ -66,6 +66,11 @@ def outputs(grid: Grid, *, auxiliary: bool = False) -> Mapping:
     )
 
 
+def energies(grid: Grid) -> Mapping:
+    names = tuple(f"{grid.names.generators[store]}_energy_mwh" for store in grid.stores)
+    return Mapping(names, np.arange(len(names)), np.full(len(names), grid.base_mva))
+
+
 def prices(grid: Grid, *, auxiliary: bool = False, powers: str = "pq") -> Mapping:
     names = grid.names
     shown = [k for k, name in enumerate(names.buses) if auxiliary or not name.startswith("aux")]

@@ -1,7 +1,6 @@
 """The public `load_grid`: a grid's source, and a table of costs for it."""
 
 import itertools
-import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +16,7 @@ from opf_ray.grid.reading import Reading
 from opf_ray.tables.cells import NumberReader
 from opf_ray.tables.elements import Elements
 from opf_ray.tables.headers import NO_HEADER, Vocabulary, plain
-from opf_ray.tables.reader import read_blocks
+from opf_ray.tables.reader import is_file, read_blocks
 from opf_ray.tables.scenarios import as_block
 
 TERM = re.compile(r"c_?([0-9])(?:_(.*))?")  # and its unit
@@ -47,12 +46,8 @@ def load_grid(
     try:
         return _with_costs(grid, _read_costs(grid, costs))
     except InputError as error:
-        where = Folder(costs) if _is_file(costs) else "costs"
+        where = Folder(costs) if is_file(costs) else "costs"
         raise InputError(f"{where}: {str(error).replace(NO_HEADER, LAYOUT)}") from None
-
-
-def _is_file(table: Any) -> bool:
-    return isinstance(table, str | os.PathLike | Folder)
 
 
 def _in_mw(header: str) -> float:
@@ -82,7 +77,7 @@ def _read_costs(grid: Grid, source: Any) -> dict[str, np.ndarray]:
     known = {*grid.names.generators, *(grid.spares.generator_names if grid.spares else ())}
     numbers, named, costs = NumberReader(), Elements(grid), {}
     blocks = (
-        read_blocks(source, _CostVocabulary(grid)) if _is_file(source) else iter([as_block(source)])
+        read_blocks(source, _CostVocabulary(grid)) if is_file(source) else iter([as_block(source)])
     )
     for block in itertools.chain([first := next(blocks, None)], blocks):
         if block is None or not len(block.table):
@@ -127,7 +122,11 @@ def _with_costs(grid: Grid, given: dict[str, np.ndarray]) -> Grid:
         for name, free in zip(grid.names.generators, is_free, strict=True)
         if free and name not in given
     ]
-    left = [name for name in left if not name.startswith("dcline")]
+    left = [
+        name
+        for name in left
+        if not name.startswith("dcline") and not (name.startswith("storage") and has_none)
+    ]
     if left and has_none:
         raise InputError(f"{some(left)}: no cost, here or in the grid")
     if left:

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import itertools
+import os
 import re
 import tempfile
 from collections.abc import Iterator
@@ -26,6 +27,10 @@ PARQUET_BLOCK_CELLS, CHUNK = 2_000_000, 2**24
 DELIMITERS = ",;\t|"
 TEXT = (".csv", ".tsv", ".txt")
 PACKED = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd"}
+
+
+def is_file(table: object) -> bool:
+    return isinstance(table, str | os.PathLike | Folder)
 
 
 def read_blocks(location: Location, vocabulary: Vocabulary) -> Iterator[Block]:

@@ -17,11 +17,13 @@ from opf_ray.grid.relief import demands
 from opf_ray.grid.solved_row import SolvedRow
 from opf_ray.inference import answers
 from opf_ray.inference.answers import PENALTY, SHARES, SHED, SPILLED, Answers
+from opf_ray.inference.days import Answered
 from opf_ray.inference.soft import SoftSolver
 from opf_ray.kernels.check import COST, VIOLATION, WORST
 from opf_ray.tables import columns, reasons
 from opf_ray.tables.causes import NO_POINT, Cause, causes
 from opf_ray.tables.flows import flow_columns
+from opf_ray.tables.link_reasons import binding_links
 from opf_ray.tables.scenarios import Scenarios
 
 if TYPE_CHECKING:
@@ -41,7 +43,10 @@ class Result:
         extras: tuple[str, ...],
         penalties: Penalties,
         soft_solver: Callable[[Penalties], SoftSolver],
+        linked: Answered | None = None,
+        horizon_causes: dict[int, Cause] | None = None,
     ) -> None:
+        self._linked, self._horizon_causes = linked, horizon_causes
         self._grid, self._scenarios, self._found = scenarios.grid, scenarios, found
         self._extras, self._penalties, self._soft_solver = extras, penalties, soft_solver
 
@@ -111,6 +116,8 @@ class Result:
         if len(grid.hinges.generator):
             ours |= columns.redispatch(grid, scenarios.per_unit, state)
         ours |= columns.outputs(grid).to_columns(state)
+        if self._linked is not None:
+            ours |= columns.energies(grid).to_columns(self._linked.energy)
         if scenarios.outage is not None:
             ours = {"outage": scenarios.outage} | ours
         if "prices" in self._extras:
@@ -218,6 +225,8 @@ class Result:
     @cached_property
     def _causes(self) -> dict[int, Cause]:
         """Of each unsolved row."""
+        if self._horizon_causes is not None:
+            return self._horizon_causes
         rows = np.flatnonzero(self._found.status == answers.UNSOLVED)
         if not len(rows):
             return {}
@@ -229,6 +238,10 @@ class Result:
 
     def _limit_texts(self) -> list[str]:
         texts = {row: reasons.as_text(own, binds=True) for row, own in self._binding.items()}
+        if self._linked is not None:
+            for row, text in texts.items():
+                links = binding_links(self._grid, self._linked, row)
+                texts[row] = "; ".join(filter(None, (text, *links)))
         texts |= {row: reasons.as_text(own) or NO_POINT for row, own in self._broken.items()}
         texts |= {row: str(cause) for row, cause in self._causes.items()}
         return [texts[row] for row in range(len(self))]

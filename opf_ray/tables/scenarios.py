@@ -1,9 +1,9 @@
 """From a user's table to the inputs of a grid."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -23,6 +23,14 @@ from opf_ray.tables.reader import read_blocks
 from opf_ray.tables.tidying import tidy
 
 
+class Timeline(NamedTuple):
+    chain: Indices  # of each row: the first of those that it is solved with, or after
+    hours: float  # of a step
+
+    def take(self, rows: Indices) -> "Timeline":
+        return self._replace(chain=self.chain[rows])
+
+
 @dataclass(frozen=True)
 class Scenarios:
     grid: Grid  # the one given, with the table's further columns among its inputs
@@ -31,6 +39,8 @@ class Scenarios:
     index: Any = None  # of a DataFrame
     index_columns: tuple[str, ...] = ()  # those of `passed` that were one
     outage: pa.Array | None = None
+    timeline: Timeline | None = None
+    row_numbers: Sequence[Any] = ()  # as the user would count them
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -39,23 +49,37 @@ class Scenarios:
     def per_unit(self) -> Floats:
         return self.inputs / self.grid.input_unit
 
+    def row_number(self, row: int) -> Any:
+        return self.row_numbers[row] if len(self.row_numbers) else row
+
     def take(self, rows: Indices) -> "Scenarios":
-        parts = {name: getattr(self, name) for name in ("passed", "index", "outage")}
+        parts = {name: getattr(self, name) for name in ("passed", "index", "outage", "timeline")}
         taken: dict[str, Any] = {
             name: None if part is None else part.take(rows) for name, part in parts.items()
         }
-        return replace(self, inputs=self.inputs[rows], **taken)
+        return replace(self, inputs=self.inputs[rows], row_numbers=(), **taken)
+
+
+def joined(parts: Sequence[Scenarios]) -> Scenarios:
+    """Of consecutive blocks of one file."""
+    passed = [part.passed for part in parts if part.passed is not None]
+    return replace(
+        parts[0],
+        inputs=np.concatenate([part.inputs for part in parts]),
+        passed=pa.concat_tables(passed) if passed else None,
+        row_numbers=[number for part in parts for number in part.row_numbers],
+    )
 
 
 def stream_scenarios(
-    grid: Grid, location: Location, options: TableOptions = DETECTED
+    grid: Grid, location: Location, options: TableOptions = DETECTED, values: int | None = None
 ) -> Iterator[Scenarios]:
+    """In the file's own blocks, cut to at most so many `values`."""
     vocabulary = Vocabulary(grid, options)
     try:
         is_empty = True
-        for scenarios, _ in _convert(
-            tidy(read_blocks(location, vocabulary), vocabulary), vocabulary
-        ):
+        blocks = tidy(read_blocks(location, vocabulary), vocabulary)
+        for scenarios, _ in _convert(blocks, vocabulary, values):
             is_empty = False
             yield scenarios
         if is_empty:
@@ -64,11 +88,20 @@ def stream_scenarios(
         raise InputError(f"{Folder(location)}: {error}") from None
 
 
-def _convert(blocks: Iterable[Block], vocabulary: Vocabulary) -> Iterator[tuple[Scenarios, Block]]:
+def _convert(
+    blocks: Iterable[Block], vocabulary: Vocabulary, values: int | None = None
+) -> Iterator[tuple[Scenarios, Block]]:
     matching = None
-    for block in blocks:
-        matching = matching or Matching(vocabulary, block)
-        yield Scenarios(matching.grid, *matching.read(block), None, block.index_columns), block
+    for whole in blocks:
+        matching = matching or Matching(vocabulary, whole)
+        count = len(whole.table)
+        # One column can stand for thousands of inputs.
+        size = count if values is None else max(64, values // max(1, matching.grid.n_input))
+        cuts = range(0, count, size) if count > size else ()
+        pieces = (whole.take(np.arange(first, min(first + size, count))) for first in cuts)
+        for block in pieces if cuts else [whole]:
+            read = Scenarios(matching.grid, *matching.read(block), None, block.index_columns)
+            yield replace(read, row_numbers=block.row_numbers), block
 
 
 def as_scenarios(grid: Grid, loads: Any, options: TableOptions = DETECTED) -> Scenarios:
@@ -76,10 +109,7 @@ def as_scenarios(grid: Grid, loads: Any, options: TableOptions = DETECTED) -> Sc
     if isinstance(loads, np.ndarray | list | tuple):
         return Scenarios(grid, _from_array(grid, loads))
     if isinstance(loads, str | os.PathLike):
-        parts = list(stream_scenarios(grid, loads, options))
-        passed = [part.passed for part in parts if part.passed is not None]
-        joined = np.concatenate([part.inputs for part in parts])
-        return replace(parts[0], inputs=joined, passed=pa.concat_tables(passed) if passed else None)
+        return joined(list(stream_scenarios(grid, loads, options)))
 
     loads = loads.df if type(loads).__name__ == "DFData" else loads
     is_frame = hasattr(loads, "iloc") and hasattr(loads, "columns")

@@ -1,14 +1,16 @@
 """The time column of a table."""
 
+import itertools
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from opf_ray.common.arrays import Floats
+from opf_ray.common.arrays import Floats, Mask
 from opf_ray.tables.cells import is_text
+from opf_ray.tables.elements import plain
 from opf_ray.tables.scenarios import Scenarios
 
 DATE = r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})"
@@ -19,6 +21,17 @@ PARTS = (
 )
 LOOKS_LIKE_TIME = re.compile(rf"\s*({DATE}([ T_]+{CLOCK}.*)?|{CLOCK}(:\d\d)?)\s*")
 HOUR = 3.6e12  # nanoseconds
+IN_HOURS = re.compile(r"hours?|hr|(time|t)_(h|hours?)|hour_of_(day|year)")
+COUNTER = re.compile(r"(time_?)?step|t|time|period|snapshot|interval")
+# Between them, these have the clock changes of Europe, North America and Oceania.
+ZONES = (
+    "Europe/London",
+    "Europe/Berlin",
+    "Europe/Athens",
+    "America/New_York",
+    "Australia/Sydney",
+    "Pacific/Auckland",
+)
 
 
 class Times(NamedTuple):
@@ -26,25 +39,96 @@ class Times(NamedTuple):
     hours: Floats  # since 1970; NaN where a cell is no time
     has_zone: bool  # so that a clock change does not show
     has_date: bool = True
+    is_in_hours: bool = True
 
 
-def readings(scenarios: Scenarios) -> Iterator[Times]:
-    """Of the first column of times. A date such as 01/02/2024 has two readings."""
+def readings(scenarios: Scenarios, series: str | None = None) -> Iterator[Times]:
+    """Of the first column of times. A date such as 01/02/2024 has two readings.
+
+    Where the rows of a day share a date, another column must give the time of day.
+    """
+    columns = _time_columns(scenarios, series)
+    first = next(columns, [])
+    hours = first[0].hours if first else np.zeros(0)
+    if not (first and first[0].has_date and _is_only_dates(hours)):
+        yield from first
+        return
+    later = next(columns, None) or list(counter(scenarios, series))
+    for times in later:
+        if times.has_date or not times.is_in_hours or np.nanmax(times.hours, initial=0) > 24:
+            yield times
+        else:
+            yield from (
+                times._replace(hours=day.hours + times.hours, has_date=True) for day in first
+            )
+
+
+def _is_only_dates(hours: Floats) -> bool:
+    return not np.nansum(hours % 24) and 2 * (np.diff(hours) == 0).sum() >= len(hours)
+
+
+def _time_columns(scenarios: Scenarios, series: str | None) -> Iterator[list[Times]]:
     import pandas as pd
 
-    if isinstance(index := scenarios.index, pd.DatetimeIndex | pd.PeriodIndex):
-        stamps = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-        yield _times(index.name or "index", stamps)
-        return
-    passed = scenarios.passed
-    for name, cells in zip(passed.column_names, passed.columns, strict=True) if passed else ():
+    index = scenarios.index
+    for level in range(0 if index is None else index.nlevels):
+        own = index.get_level_values(level)
+        stamps = own.to_timestamp() if isinstance(own, pd.PeriodIndex) else own
+        if series is not None and own.name == series:
+            continue
+        if isinstance(stamps, pd.DatetimeIndex):
+            yield [_times(own.name or "index", stamps)]
+        elif isinstance(own, pd.TimedeltaIndex):
+            yield [_durations(own.name or "index", own)]
+        elif len(own) and isinstance(own[0], str) and LOOKS_LIKE_TIME.fullmatch(own[0]):
+            yield list(_parsed(own.name or "index", [str(cell).strip() for cell in own]))
+    for name, cells in _passed(scenarios, series):
         if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
-            yield _times(name, pd.DatetimeIndex(cells.to_pandas()))
-            return
-        is_clock = pa.types.is_time(cells.type)
-        if (is_clock or is_text(cells)) and LOOKS_LIKE_TIME.fullmatch(str(cells[0].as_py())):
-            yield from _parsed(name, [str(cell).strip() for cell in cells.to_pylist()])
-            return
+            yield [_times(name, pd.DatetimeIndex(cells.to_pandas()))]
+        elif pa.types.is_duration(cells.type):
+            yield [_durations(name, pd.TimedeltaIndex(cells.to_pandas()))]
+        elif (pa.types.is_time(cells.type) or is_text(cells)) and any(
+            LOOKS_LIKE_TIME.fullmatch(str(cell)) for cell in cells[:2].to_pylist()
+        ):
+            yield list(_parsed(name, [str(cell).strip() for cell in cells.to_pylist()]))
+
+
+def _passed(scenarios: Scenarios, series: str | None) -> list[tuple[str, pa.ChunkedArray]]:
+    passed = scenarios.passed or pa.table({})
+    return [
+        own for own in zip(passed.column_names, passed.columns, strict=True) if own[0] != series
+    ]
+
+
+def counter(scenarios: Scenarios, series: str | None) -> Iterator[Times]:
+    """The first column of numbers whose name says that it counts hours or steps."""
+    import pandas as pd
+
+    for name, cells in _passed(scenarios, series):
+        is_in_hours = IN_HOURS.fullmatch(plain(name)) is not None
+        if is_in_hours or COUNTER.fullmatch(plain(name)):
+            text = cells.to_pandas().astype(str).str.replace(",", ".")
+            numbers = pd.to_numeric(text, "coerce").to_numpy(float)
+            if np.isfinite(numbers[:2]).any():
+                yield Times(name, numbers, False, has_date=False, is_in_hours=is_in_hours)
+                return
+
+
+def is_clock_change(before: Floats, after: Floats, step: float) -> Mask:
+    """Whether a local clock skips or repeats an hour between two rows."""
+    import pandas as pd
+
+    found = np.zeros(len(before), bool)
+    for zone, minute in itertools.product(ZONES, (-1, 1)):
+        middle = pd.to_datetime(np.round((before + after) * 30 + minute), unit="m")
+        skipped = middle.tz_localize(zone, np.ones(len(before), bool), "NaT").isna()
+        repeated = middle.tz_localize(zone, "NaT", "shift_forward").isna()
+        found |= np.where(after - before > step, skipped, repeated)
+    return found
+
+
+def _durations(name: str, durations: Any) -> Times:
+    return Times(str(name), durations.total_seconds().to_numpy() / 3600, True)
 
 
 def _times(name: str, stamps: object, has_zone: bool | None = None) -> Times:
@@ -85,15 +169,19 @@ def _parsed(name: str, cells: list[str]) -> Iterator[Times]:
         yield Times(name, days.hours + clock.to_numpy(float), bool(zone.notna().any()))
 
 
-def commonest_step(hours: Floats) -> tuple[float, int]:
+def commonest_step(steps: Floats) -> tuple[float, int]:
     """To the second, and how often it is taken."""
-    steps = np.round(np.diff(hours) * 3600) / 3600
+    steps = np.round(steps * 3600) / 3600
     values, counts = np.unique(steps[steps > 0], return_counts=True)
     return (float(values[counts.argmax()]), int(counts.max())) if len(values) else (np.nan, 0)
 
 
 def usual_step(scenarios: Scenarios) -> float | None:
     """In hours, if most rows follow each other by one step of at most a day."""
-    steps = [commonest_step(times.hours) for times in readings(scenarios)] if len(scenarios) else []
+    steps = (
+        [commonest_step(np.diff(times.hours)) for times in readings(scenarios)]
+        if len(scenarios)
+        else []
+    )
     step, count = max(steps, key=lambda found: found[1], default=(np.nan, 0))
     return step if step <= 24 and 2 * count >= len(scenarios) - 1 else None

@@ -14,6 +14,7 @@ from opf_ray.grid.variations import (
     MAX_P,
     MIN_P,
     OF_REDISPATCH,
+    RAMP,
     SETTINGS,
     parts_of,
     possible_columns,
@@ -108,7 +109,7 @@ def _every_column(grid: Grid) -> list[str]:
         is_idle = (element in lines and kind in SETTINGS) or (
             element in fixed and kind in (MIN_P, MAX_P)
         )
-        return kind not in OF_REDISPATCH and not is_idle
+        return kind not in (*OF_REDISPATCH, RAMP) and not is_idle
 
     stores = [name for name in spare_load_columns(grid) if name.startswith("storage")]
     return [*stores, *(name for name in possible_columns(grid) if is_wanted(*parts_of(name)))]

@@ -26,18 +26,18 @@ from opf_ray.solver import Solver
 from opf_ray.storage import datasets
 from opf_ray.storage.versions import stamp, unstamp
 from opf_ray.studies.tally import Tally
-from opf_ray.tables.options import TableOptions
-from opf_ray.tables.scenarios import stream_scenarios
 from opf_ray.tables.writer import write_tables
-from opf_ray.workflows.solve import Job, Part, parts_of, warm_up
+from opf_ray.workflows.solve import Job, Part, Source, warm_up
 
 VALUES_PER_PART = 1_000_000
 ABOUT, TALLY = "_solve.json", b"opf_ray_tally"
 
 
 class Worker:
-    def __init__(self, model: Model | None, job: Job, grid: Grid) -> None:
-        self.solver, self.job = Solver(grid, model, threads=1), job
+    def __init__(self, model: Model | None, own: Grid | None, job: Job, grid: Grid) -> None:
+        """`own` is the grid without the stores of a table, if there is one."""
+        solver = Solver(own or grid, model, threads=1)
+        self.solver, self.job = solver if own is None else solver._with_stores(grid), job
 
     def prepare(self) -> None:
         warm_up(self.solver, self.solver.grid, self.job)
@@ -56,7 +56,7 @@ class _Answer:
 def solve_on_cluster(
     solver: Solver,
     job: Job,
-    loads: tuple[Location, TableOptions],
+    source: Source,
     out: Location,
     config: Config,
     advance: Advance,
@@ -70,9 +70,7 @@ def solve_on_cluster(
             f"{folder} is not empty; add --resume to continue, or choose another --out"
         )
 
-    def parts() -> Iterator[Part]:
-        return parts_of(stream_scenarios(solver.grid, *loads), job, VALUES_PER_PART)
-
+    parts = partial(source.parts, job, VALUES_PER_PART)
     digest, count = _survey(solver, job, parts())
     with folder.lock():
         if folder.names() and (
@@ -83,7 +81,8 @@ def solve_on_cluster(
                 f"{folder} holds answers to other loads or options; choose another --out"
             )
         folder.write(ABOUT, stamp("solve", source=digest).encode())
-        make = partial(Worker, solver._model, job)
+        own = solver._without_storage
+        make = partial(Worker, (own or solver)._model, None if own is None else own.grid, job)
         with (
             connect(config.address) as cluster,
             LabelerPool(cluster, solver.grid, config, make=make) as pool,
@@ -108,7 +107,8 @@ def solve_on_cluster(
 def _survey(solver: Solver, job: Job, parts: Iterator[Part]) -> tuple[str, int]:
     """A digest of what decides the output, and the number of parts. A bad cell shows at once."""
     digest, count = hashlib.sha256(json.dumps([solver.grid.fingerprint, repr(job)]).encode()), 0
-    for leaf in flatten(solver._model).values() if solver._model else ():
+    model = (solver._without_storage or solver)._model
+    for leaf in (*vars(solver.grid.controls).values(), *(flatten(model).values() if model else ())):
         digest.update(np.ascontiguousarray(leaf).tobytes())
     for part in parts:
         scenarios, count = part.scenarios, count + 1

@@ -1,0 +1,131 @@
+"""Solves one set of rows that links join."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from opf_ray.common.arrays import Floats, Indices
+from opf_ray.exact.control import GOING, UNSETTLED
+from opf_ray.exact.kinds import LINKED
+from opf_ray.exact.linked_iteration import begin, end, iterate_linked
+from opf_ray.exact.links import UNWATCHED, Links, make_controls
+from opf_ray.exact.problem import P, Q, pose
+from opf_ray.exact.rows import Batch, Start
+from opf_ray.exact.settings import Settings
+from opf_ray.exact.solver import BLOCKS_PER_CALL, LANES, InteriorPoint, Solutions
+from opf_ray.exact.trace import current_trace
+from opf_ray.exact.workspace import Workspace, make_workspace
+from opf_ray.grid.edits import Edits
+from opf_ray.kernels.band import make_band
+from opf_ray.kernels.factors import SIDE
+from opf_ray.kernels.records import address_of
+from opf_ray.kernels.threads import Buffers
+
+
+@dataclass(frozen=True, eq=False)
+class LinkSet:
+    """Controls count the linked generators, and then the links' own variables. See `links`."""
+
+    link: Indices  # this and the next three: of each term
+    row: Indices
+    control: Indices
+    coefficient: Floats
+    target: Floats  # of each link
+    lower: Floats  # this and the next two: [rows, own variables]
+    upper: Floats
+    start: Floats
+    # Of each link: its term with a variable that no other link has and whose bounds are opposite,
+    # so that it can be left out until it comes near; or -1.
+    own_term: Indices
+
+
+class LinkedSolver:
+    def __init__(self, exact: InteriorPoint, generators: Indices, variables: int) -> None:
+        """`variables` is the number that each row has for the links."""
+        self.exact, self._generators = exact, len(generators)
+        self.problem, sizes = pose(exact.grid, variables)
+        self._workspaces = Buffers(partial(make_workspace, self.problem, sizes))
+        self._controls = Buffers(partial(make_controls, self.problem, generators))
+
+    def attempt(
+        self, how: Settings, start: Start, loads: Floats, edits: Edits, given: LinkSet, duals: bool
+    ) -> tuple[Solutions, Floats]:
+        """The rows share their verdict and their steps. Also the links' own variables."""
+        count, found = len(loads), self.exact.blank(len(loads), duals)
+        batch = Batch(loads, edits, start, found, np.arange(count), np.zeros(1, np.intp))
+        works = [self._workspaces.take(LANES) for _ in range(0, count, LANES)]
+        links, waiting = self._links(given, count)
+        for work in works:
+            begin(self.problem, work, batch)
+        self._start_together(works, given, waiting)
+        groups, verdict, trace = (
+            np.array([address_of(work) for work in works]),
+            GOING,
+            current_trace(),
+        )
+        rounds = 1 if trace else 1 + BLOCKS_PER_CALL // (len(self.problem.pattern.row) * len(works))
+        with self._controls.lent(LANES) as controls:
+            while verdict == GOING:
+                verdict = iterate_linked(
+                    self.problem, works[0], groups, how, controls, links, rounds
+                )
+                if trace:
+                    trace.note(self.problem, works[0], how, verdict)
+        own = np.hstack([work.point[self._own] for work in works]).T[:count]
+        for work in works:
+            end(self.problem, work, how, batch, verdict)
+            self._workspaces.give_back(LANES, work)
+        solutions = self.exact.checked(how, loads, edits, found)
+        if solutions.is_unsettled.any():
+            found.verdict[:] = UNSETTLED
+        return solutions, own
+
+    @property
+    def _own(self) -> slice:
+        """The links' variables in a point."""
+        stop, start = self.problem.circuit.first_overload, self.problem.limits.start
+        return slice(stop - (start[LINKED + 1] - start[LINKED]) // 2, stop)
+
+    def _links(self, given: LinkSet, rows: int) -> tuple[Links, tuple[Indices, Indices]]:
+        """And the variables of those that are left out at first."""
+        order, count = np.lexsort((given.link, given.row)), len(given.target)
+        may_wait = given.own_term >= 0
+        row, variable = given.row[given.own_term], given.control[given.own_term] - self._generators
+        first_term, link = np.searchsorted(given.row[order], np.arange(rows + 1)), given.link[order]
+        last, filled = np.arange(count), np.flatnonzero(np.diff(first_term))
+        np.maximum.at(last, link[first_term[filled]], link[first_term[filled + 1] - 1])
+        links = Links(
+            *(first_term, link, given.control[order], given.coefficient[order], given.target),
+            own_term=np.argsort(order)[given.own_term],
+            own_row=row,
+            reach=given.upper[row, variable * may_wait],
+            position=np.where(may_wait, UNWATCHED, 0),
+            multiplier=np.zeros(count),
+            residual=np.zeros(count),
+            step=np.zeros(count),
+            matrix=make_band(last),
+            term_position=np.zeros(len(link) + 1, np.intp),
+            term_slot=np.zeros(len(link), np.intp),
+            term_coefficient=np.zeros(len(link)),
+        )
+        return links, (row[may_wait], variable[may_wait])
+
+    def _start_together(
+        self, works: list[Workspace], given: LinkSet, waiting: tuple[Indices, Indices]
+    ) -> None:
+        tables = np.zeros((3, LANES * len(works), given.start.shape[1]))
+        tables[:, : len(given.start)] = given.lower, given.upper, given.start
+        tables[:, waiting[0], waiting[1]] = 0
+        weight = min(work.progress.cost_weight[work.progress.busy].min() for work in works)
+        barrier = max(work.progress.barrier[work.progress.busy].max() for work in works)
+        for work, (lower, upper, start) in zip(works, np.split(tables, len(works), 1), strict=True):
+            progress, first = work.progress, len(work.scenario.lower) - lower.shape[1]
+            work.scenario.lower[first:], work.scenario.upper[first:] = lower.T, upper.T
+            work.point[self._own] = start.T
+            share = weight / np.where(progress.busy, progress.cost_weight, weight)
+            if (share < 1).any():
+                work.limits.multiplier[:] *= share
+                work.point[: SIDE * len(work.real)].reshape(-1, SIDE, LANES)[:, [P, Q]] *= share
+            progress.cost_weight[:], progress.barrier[:] = weight, barrier
+            progress.steps[:], progress.damping[:], progress.dual_left[:] = 0, 0, 1

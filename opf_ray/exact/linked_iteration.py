@@ -1,0 +1,207 @@
+"""The interior-point loop for rows that links join. They share one barrier and one step length.
+
+The rows lie in the lanes of several workspaces, whose addresses are `groups`. Whatever a lane
+would decide from its own measures, all decide alike from the joint ones.
+"""
+
+import math
+from typing import Any
+
+from opf_ray.common.arrays import Indices
+from opf_ray.exact import condensing, conditions, control, links, newton
+from opf_ray.exact.links import UNWATCHED, Controls, Links
+from opf_ray.exact.problem import Problem
+from opf_ray.exact.rows import Batch, empty_lanes, fill_lanes
+from opf_ray.exact.settings import Settings
+from opf_ray.exact.workspace import Workspace
+from opf_ray.kernels import band
+from opf_ray.kernels.compiling import entry, inline, kernel
+from opf_ray.kernels.factors import backward, clear, factor, forward
+from opf_ray.kernels.lanes import lane_of, where
+from opf_ray.kernels.records import record_at
+from opf_ray.kernels.spans import fill, width
+
+
+@entry
+def begin(problem: Problem, work: Workspace, batch: Batch) -> None:
+    fill_lanes(problem, work, batch)
+
+
+@entry
+def end(problem: Problem, work: Workspace, settings: Settings, batch: Batch, verdict: int) -> None:
+    empty_lanes(problem, work, settings, batch, fill(work.point, verdict))
+    clear(work.factors)
+
+
+@entry
+def iterate_linked(
+    problem: Problem,
+    first: Workspace,
+    groups: Indices,
+    settings: Settings,
+    controls: Controls,
+    joined: Links,
+    rounds: int,
+) -> int:
+    """Take up to `rounds` steps, and return the verdict."""
+    for _ in range(rounds):
+        watched = links.measure(first, groups, controls, joined, settings.link_alert)
+        links.pull(first, groups, controls, joined)
+        verdict, rises = _evaluate(problem, first, groups, settings, joined)
+        if verdict != control.GOING:
+            return verdict
+
+        links.lay_out(joined, watched)
+        for group in range(len(groups)):
+            work = record_at(first, groups[group])
+            newton.right_side(problem, work, fill(work.point, 0.0), False)
+            factor(work.factors, work.step)
+            backward(work.factors, work.step, False)
+            condensing.expand(problem, work)
+            links.add_responses(work, group * width(work.point), controls, joined)
+        band.factor(joined.matrix, watched, links.REGULARISATION)
+        links.solve(first, groups, controls, joined, watched)
+        links.push(first, groups, controls, joined, 1.0)
+        correction = _predict(problem, first, groups, settings)
+        links.push(first, groups, controls, joined, -1.0)
+
+        for group in range(len(groups)):
+            _solve_again(problem, record_at(first, groups[group]), correction, True, False)
+        links.solve(first, groups, controls, joined, watched)
+        links.push(first, groups, controls, joined, 1.0)
+        dual = _correct_and_advance(problem, first, groups, settings, correction, rises)
+        share = 1 / control.PENALTY_RISE if lane_of(rises, 0) else 1.0
+        for link in range(len(joined.target)):
+            if joined.position[link] != UNWATCHED:
+                joined.multiplier[link] += dual * joined.step[joined.position[link]]
+                joined.multiplier[link] *= share
+    return control.GOING
+
+
+@inline
+def _sum(work: Workspace, values: Any) -> float:
+    busy, total = where(work.progress.busy[0], values, 0.0), 0.0
+    for lane in range(width(work.point)):
+        total += lane_of(busy, lane)
+    return total
+
+
+@inline
+def _most(work: Workspace, values: Any, most: float) -> float:
+    busy = where(work.progress.busy[0], values, -math.inf)
+    for lane in range(width(work.point)):
+        most = max(most, lane_of(busy, lane))
+    return most
+
+
+@kernel
+def _evaluate(
+    problem: Problem, first: Workspace, groups: Indices, settings: Settings, joined: Links
+) -> tuple[int, Any]:
+    """The joint verdict, and whether the penalty is to rise."""
+    cost = cost_range = gap = products = violation = residual_cost = price_level = 0.0
+    worst = infeasibility = stationarity = stranded = 0.0
+    for link in range(len(joined.target)):
+        infeasibility = max(infeasibility, abs(joined.residual[link]))
+        residual_cost += joined.residual[link] * joined.multiplier[link]
+    residual_cost = abs(residual_cost)
+    for group in range(len(groups)):
+        work = record_at(first, groups[group])
+        conditions.evaluate(problem, work, settings)
+        own = work.progress
+        cost, cost_range = (
+            cost + _sum(work, own.cost[0]),
+            cost_range + _sum(work, own.cost_range[0]),
+        )
+        gap, products = gap + _sum(work, own.gap[0]), products + _sum(work, own.products[0])
+        violation += _sum(work, own.violation[0])
+        residual_cost += _sum(work, own.residual_cost[0])
+        price_level += _sum(work, own.price_level[0])
+        worst, stranded = (
+            _most(work, own.worst_excess[0], worst),
+            _most(work, own.stranded[0], stranded),
+        )
+        infeasibility = _most(work, own.infeasibility[0], infeasibility)
+        stationarity = _most(work, own.stationarity[0], stationarity)
+    for group in range(len(groups) - 1, -1, -1):
+        work = record_at(first, groups[group])
+        own = work.progress
+        own.cost[0], own.cost_range[0], own.gap[0], own.products[0] = (
+            cost,
+            cost_range,
+            gap,
+            products,
+        )
+        own.violation[0], own.residual_cost[0], own.worst_excess[0] = (
+            violation,
+            residual_cost,
+            worst,
+        )
+        own.infeasibility[0], own.stationarity[0] = infeasibility, stationarity
+        own.stranded[0], own.price_level[0] = stranded, price_level / (len(joined.first_term) - 1)
+        verdict, rises = control.judge(problem, work, settings)
+    return int(lane_of(verdict, 0)), rises
+
+
+@kernel
+def _solve_again(
+    problem: Problem, work: Workspace, correction: Any, corrects: bool, clears: bool
+) -> None:
+    newton.right_side(problem, work, correction, corrects)
+    forward(work.factors, work.step)
+    backward(work.factors, work.step, clears)
+    condensing.expand(problem, work)
+
+
+@kernel
+def _predict(problem: Problem, first: Workspace, groups: Indices, settings: Settings) -> Any:
+    """Lowers the barrier, and returns the weight of the correction."""
+    primal = dual = by_primal = by_dual = by_both = 0.0
+    zero = correction = fill(first.point, 0.0)
+    for group in range(len(groups)):
+        work = record_at(first, groups[group])
+        _solve_again(problem, work, zero, False, False)
+        own = newton.predict(problem, work)
+        primal, dual = _most(work, own[0], primal), _most(work, own[1], dual)
+        by_primal, by_dual = by_primal + _sum(work, own[2]), by_dual + _sum(work, own[3])
+        by_both += _sum(work, own[4])
+    joint = zero + primal, zero + dual, zero + by_primal, zero + by_dual, zero + by_both
+    for group in range(len(groups)):
+        work = record_at(first, groups[group])
+        gap, length = newton.predicted_gap(work, joint)
+        correction = control.lower_barrier(problem, work, settings, gap, length)
+    return correction
+
+
+@kernel
+def _correct_and_advance(
+    problem: Problem,
+    first: Workspace,
+    groups: Indices,
+    settings: Settings,
+    correction: Any,
+    rises: Any,
+) -> float:
+    """Returns the length of the dual step."""
+    primal = dual = -math.inf  # negated, as the shortest counts
+    curvature = largest = length = 0.0
+    for group in range(len(groups)):
+        work = record_at(first, groups[group])
+        _solve_again(problem, work, correction, True, True)
+        own_primal, own_dual, of_limits = newton.correct(problem, work, correction)
+        extent, of_point = newton.extent(problem, work)
+        primal, dual = _most(work, -own_primal, primal), _most(work, -own_dual, dual)
+        curvature, largest = (
+            curvature + _sum(work, of_limits + of_point),
+            _most(work, extent, largest),
+        )
+    zero = fill(first.point, 0.0)
+    for group in range(len(groups)):
+        work = record_at(first, groups[group])
+        lengths = control.safeguard(
+            work, settings, zero - primal, zero - dual, zero + curvature, zero + largest
+        )
+        newton.advance(work, lengths[0], lengths[1])
+        control.raise_penalty(problem, work, rises)
+        length = lane_of(lengths[1], 0)
+    return length

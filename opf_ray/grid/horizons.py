@@ -1,0 +1,173 @@
+"""Consecutive steps, and what joins them: generators' ramps and stores' energy."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import NamedTuple
+
+import numpy as np
+
+from opf_ray.common.arrays import Floats, Indices, Mask
+from opf_ray.common.errors import InputError, some, warn
+from opf_ray.grid.changes import RowValues
+from opf_ray.grid.edits import Edits, Parameters
+from opf_ray.grid.model import Grid
+from opf_ray.grid.variations import RAMP
+
+
+@dataclass(frozen=True)
+class Days:
+    """How a table's rows are to be joined in time."""
+
+    horizon: int
+    lookahead: int | None = None
+    step_hours: float | None = None
+    series: str | None = None
+    ramp: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in (("horizon", 1), ("lookahead", 0)):
+            steps = getattr(self, name)
+            is_whole = isinstance(steps, Integral) and not isinstance(steps, bool)
+            if steps is not None and not (is_whole and steps >= least):
+                raise InputError(f"--{name} is a whole number of steps from {least}, not {steps!r}")
+        if self.step_hours is not None and not (
+            isinstance(self.step_hours, Real) and 0 < self.step_hours < np.inf
+        ):
+            raise InputError(f"--step-hours must be a positive number, not {self.step_hours!r}")
+        if self.ramp is not None and not (isinstance(self.ramp, Real) and 0 <= self.ramp < np.inf):
+            raise InputError(f"--ramp is a share of 0 or more, such as 0.1, not {self.ramp!r}")
+
+
+def groups_of(numbers: Indices) -> list[Indices]:
+    """The rows that have the same number, in their order."""
+    order = np.argsort(numbers, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1) if len(order) else []
+
+
+def note_unused_links(grid: Grid, days: Days | None) -> None:
+    columns = [name for name in grid.varied if name.endswith(RAMP)]
+    if columns and (days is None or days.ramp is not None):
+        advice = "a ramp needs --horizon" if days is None else "--ramp sets every ramp"
+        warn("NOT USED: column %s; %s", some(columns), advice)
+    is_dispatched = (grid.generators.lower < grid.generators.upper)[grid.stores]
+    if days is None and is_dispatched.any():
+        names = some(grid.names.generators[k] for k in grid.stores[is_dispatched])
+        warn(
+            "%s: without --horizon each row stands alone, so a store's energy is not tracked", names
+        )
+
+
+def ramps_by_share(grid: Grid, share: float) -> Floats:
+    """Of the range in the grid's file. Loads, stores and DC lines have none."""
+    lower, upper = grid.generators.lower[: grid.n_gen], grid.generators.upper[: grid.n_gen]
+    is_plant = (grid.names.generator_sign > 0) & (upper > 0) & (lower < upper)
+    ramps = np.full(grid.n_gen, np.inf)
+    ramps[is_plant] = np.nan_to_num(share * (upper - lower)[is_plant], nan=np.inf, posinf=np.inf)
+    return ramps
+
+
+def ramped_units(grid: Grid, share: float | None) -> Indices:
+    """A share beats the table's columns, and those beat the grid's file."""
+    if share is not None:
+        return np.flatnonzero(np.isfinite(ramps_by_share(grid, share)))
+    given = grid.variations.generators(grid.variations.kind == RAMP)[1]
+    return np.union1d(np.flatnonzero(np.isfinite(grid.controls.ramp)), given)
+
+
+class Carried(NamedTuple):
+    """The state in which the step before a horizon ended."""
+
+    energy: Floats  # of each store
+    power: Floats  # of each ramped unit; NaN if it binds no ramp
+
+
+@dataclass(frozen=True, eq=False)
+class Horizon:
+    """Per unit, and for energy times hours. Tables have a row for each step."""
+
+    grid: Grid
+    hours: float  # of a step
+    units: Indices  # the generators that have a ramp
+    ramp: Floats  # their most change into each step; inf where one is switched
+    running: Mask
+    most_charge: Floats  # of each store
+    most_discharge: Floats
+    before: Carried
+
+    @classmethod
+    def of(
+        cls,
+        grid: Grid,
+        loads: Floats,
+        edits: Edits,
+        hours: float,
+        share: float | None,
+        before: Carried | None,
+    ) -> "Horizon":
+        at, values, units = Parameters.of(grid), RowValues(grid, loads), ramped_units(grid, share)
+        before = before or Carried(
+            grid.controls.initial_energy[grid.stores], np.full(len(units), np.nan)
+        )
+        live = edits.applied(at.defaults, at.energised)[:, grid.generators.bus[units]] > 0
+        running = np.vstack([~np.isnan(before.power), values.running[:, units] & live])
+        hourly = values.ramp if share is None else ramps_by_share(grid, share)
+        ramp = np.where(running[1:] & running[:-1], hourly[..., units] * hours, np.inf)
+        lower, upper = (
+            edits.applied(at.defaults, own[grid.stores]) for own in (at.lower, at.upper)
+        )
+        return cls(
+            grid,
+            hours,
+            units,
+            ramp,
+            running[1:],
+            np.maximum(-lower, 0),
+            np.maximum(upper, 0),
+            before,
+        )
+
+    def __len__(self) -> int:
+        return len(self.ramp)
+
+    @property
+    def efficiencies(self) -> tuple[Floats, Floats]:
+        controls, stores = self.grid.controls, self.grid.stores
+        return controls.charge_efficiency[stores], controls.discharge_efficiency[stores]
+
+    @property
+    def energy_limits(self) -> tuple[Floats, Floats]:
+        """At the end of each step. The last leaves at least what there was at first."""
+        controls, stores = self.grid.controls, self.grid.stores
+        least, most = (
+            np.tile(own[stores], (len(self), 1))
+            for own in (controls.least_energy, controls.most_energy)
+        )
+        least[-1] = self.before.energy
+        return least, most
+
+    def one_way(self, charging: Mask, discharging: Mask) -> "Horizon":
+        """Stores may do only that in these steps."""
+        return replace(
+            self,
+            most_charge=np.where(discharging, 0, self.most_charge),
+            most_discharge=np.where(charging, 0, self.most_discharge),
+        )
+
+    def energy(self, generation: Floats) -> Floats:
+        """Of stores that either charge or discharge, whatever a solver let them do."""
+        power, (charge, discharge) = generation[:, self.grid.stores], self.efficiencies
+        return self.before.energy - self.hours * np.cumsum(
+            power * np.where(power < 0, charge, 1 / discharge), 0
+        )
+
+    def change(self, generation: Floats) -> Floats:
+        """Of each ramped unit into each step, up or down."""
+        first = np.nan_to_num(self.before.power[None])
+        return np.abs(np.diff(generation[:, self.units], axis=0, prepend=first))
+
+    def excess(self, generation: Floats) -> tuple[Floats, Floats]:
+        """The check of the links: by how much each ramp is passed, and each store's energy."""
+        energy, (least, most) = self.energy(generation), self.energy_limits
+        return (self.change(generation) - self.ramp).clip(0), np.maximum(
+            energy - most, least - energy
+        ).clip(0)

@@ -1,0 +1,86 @@
+"""What a solve is asked for, checked before any work begins."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from opf_ray.common.errors import InputError, likely
+from opf_ray.grid.horizons import Days
+from opf_ray.grid.relief import SoftPrices
+from opf_ray.inference.answering import TOLERANCE, SolveOptions
+from opf_ray.tables.result import EXTRAS
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that a solve is asked for, beside the table."""
+
+    options: SolveOptions = SolveOptions()  # noqa: RUF009
+    extras: tuple[str, ...] = ()
+    outages: Any = None
+    trace: int | None = None
+    days: Days | None = None
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        tolerance: float = TOLERANCE,
+        repair: bool = True,
+        fallback: bool = True,
+        optimal: bool = False,
+        extras: Iterable[str] = (),
+        outages: Any = None,
+        soft: SoftPrices = SoftPrices(),  # noqa: B008
+        trace: int | None = None,
+        days: Days | None = None,
+    ) -> "Request":
+        if not 0 < tolerance < np.inf:
+            raise InputError(f"the tolerance must be a positive number of p.u., not {tolerance}")
+        extras = tuple(
+            word.strip() for word in (extras.split(",") if isinstance(extras, str) else extras)
+        )
+        if unknown := [word for word in extras if word not in EXTRAS]:
+            raise InputError(
+                f"unknown extra {unknown[0]!r}{likely(unknown[0], EXTRAS)}: "
+                f"choose among {', '.join(EXTRAS)}"
+            )
+        prices = "prices" in extras
+        if not (repair and fallback):
+            if optimal or prices:
+                raise InputError(
+                    "an optimum, which prices also need, rules out --no-repair and --no-fallback"
+                )
+            if soft:
+                raise InputError("soft limits rule out --no-repair and --no-fallback")
+            if days:
+                raise InputError("--horizon rules out --no-repair and --no-fallback")
+        if days and outages is not None:
+            raise InputError(
+                "--outages cannot go with --horizon; an outage column takes elements out in a step"
+            )
+        if "shed" in extras and not soft:
+            raise InputError("--extras shed needs --shed-price or --soft")
+        if trace is not None and (not isinstance(trace, int | np.integer) or trace < 1):
+            raise InputError(f"the row to trace counts from 1, so it cannot be {trace!r}")
+        flags = bool(repair), bool(fallback), bool(optimal or prices), prices
+        return cls(SolveOptions(float(tolerance), *flags, soft=soft), extras, outages, trace, days)
+
+
+def days_of(
+    horizon: int | None,
+    lookahead: int | None,
+    step_hours: float | None,
+    series: str | None,
+    ramp: float | None,
+    storage: Any,
+) -> Days | None:
+    if horizon is not None:
+        return Days(horizon, lookahead, step_hours, series, ramp)
+    given = {"lookahead": lookahead, "series": series, "ramp": ramp, "storage": storage}
+    for name, value in given.items():
+        if value is not None:
+            raise InputError(f"--{name} needs --horizon N, the number of rows to solve together")
+    return None

@@ -1,0 +1,60 @@
+"""Names the ramps and stores that bind in a row, and those that leave a horizon no solution."""
+
+import numpy as np
+
+from opf_ray.common.errors import some
+from opf_ray.grid import Grid
+from opf_ray.inference.days import BINDS, Answered, Failure
+from opf_ray.tables.causes import NO_POINT, Cause
+from opf_ray.tables.reasons import VIOLATED, rounded_up
+
+OTHER_STEP = "another step of its horizon has no solution"
+LINKS = "ramps and stores cannot follow"
+
+
+def binding_links(grid: Grid, answered: Answered, row: int) -> list[str]:
+    names, controls = grid.names.generators, grid.controls
+    texts = [f"{names[unit]} at its ramp" for unit in answered.units[answered.at_ramp[row]]]
+    for store, energy in zip(grid.stores, answered.energy[row], strict=True):
+        if energy > controls.most_energy[store] - BINDS:
+            texts.append(f"{names[store]} full")
+        elif energy < controls.least_energy[store] + BINDS:
+            texts.append(f"{names[store]} empty")
+    return texts
+
+
+def horizon_causes(failure: Failure, alone: dict[int, Cause]) -> dict[int, Cause]:
+    """`alone` has the causes of the rows that have no solution even by themselves."""
+    rows = failure.rows.tolist()
+    if steps := [step for step, row in enumerate(rows, 1) if row in alone]:
+        shared = Cause(OTHER_STEP, f"(step {some(steps)})", [])
+    elif broken := _broken_links(failure):
+        shared = Cause(LINKS, f"({some(broken)})", [])
+    else:
+        shared = Cause(NO_POINT, "for its horizon as a whole", [])
+    return {row: alone.get(row, shared) for row in rows}
+
+
+def _broken_links(failure: Failure) -> list[str]:
+    """The worst first. Steps count from 1 within the horizon."""
+    horizon, generation, found = failure.horizon, failure.generation, []
+    if generation is None:
+        return []
+    names, base = horizon.grid.names.generators, horizon.grid.base_mva
+    ramps, energies = horizon.excess(generation)
+    for step, k in np.argwhere(ramps > VIOLATED):
+        amount = rounded_up(ramps[step, k] * base, "MW")
+        text = f"{names[horizon.units[k]]} passes its ramp into step {step + 1} {amount}"
+        found.append((ramps[step, k], text))
+    is_over = horizon.energy(generation) > horizon.energy_limits[1]
+    for k in np.flatnonzero((energies > VIOLATED).any(0)):
+        step = energies[:, k].argmax()
+        amount = rounded_up(energies[step, k] * base, "MWh")
+        fault = "passes its most energy" if is_over[step, k] else "falls short of energy"
+        found.append(
+            (
+                energies[step, k],
+                f"{names[horizon.grid.stores[k]]} {fault} in step {step + 1} {amount}",
+            )
+        )
+    return [text for _, text in sorted(found, key=lambda own: -own[0])]
