@@ -378,6 +378,32 @@ def test_a_solve_that_is_interrupted_and_then_loses_a_node_equals_a_local_one(
     assert not (tmp_path / "spread.parquet.parts").exists()
 
 
+def test_horizons_on_a_cluster_equal_local_ones(session, nodes, tmp_path, cli, monkeypatch):
+    monkeypatch.setattr(spread, "VALUES_PER_PART", 1)
+    loads, stores = tmp_path / "hours.csv", tmp_path / "stores.csv"
+    pd.DataFrame({"load_scale": 0.9 + 0.05 * np.sin(np.arange(150))}).to_csv(loads, index=False)
+    stores.write_text("bus,power_mw,energy_mwh\n40,20,30\n")
+    arguments = ("solve", STORED_RUN, loads, "--horizon", 12, "--ramp", 0.1, "--storage", stores)
+    cli(*arguments, "--out", tmp_path / "local.csv")
+    cli(*arguments, "--out", tmp_path / "spread.csv", "--address", nodes.address)
+    local, apart = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("local", "spread"))
+    assert set(local.status) == {"optimal"} and local.storage_1_p_mw.max() > 1
+    pd.testing.assert_frame_equal(local, apart, check_exact=True)
+
+
+def test_label_takes_a_list_of_outages_and_a_schedule(session, tmp_path, cli):
+    loads, listed, out = (tmp_path / name for name in ("loads.csv", "list.csv", "labels.parquet"))
+    loads.write_text("load_scale,gen_2_schedule_p_mw\n0.9,30\n0.8,40\n")
+    listed.write_text("outage\nbranch_2\ngen_3+branch_4\n")
+    cli("label", "case30", "--loads", loads, "--outages", listed, "--out", out)
+    expected = Solver.exact("case30").solve(loads, outages=listed).cost
+    np.testing.assert_allclose(pd.read_parquet(out).cost, expected, rtol=1e-5)
+    cli("label", "case30", "--samples", 20, "--outages", listed, "--out", tmp_path / "drawn.csv")
+    drawn = pd.read_csv(tmp_path / "drawn.csv")
+    assert (drawn.gen_3_in_service == drawn.branch_4_in_service).all()
+    assert not drawn.gen_3_in_service.all()
+
+
 @pytest.fixture
 def bucket(monkeypatch):
     from moto.server import ThreadedMotoServer

@@ -45,9 +45,10 @@ def test_a_model_of_format_1_gives_the_answers_that_it_gave_when_stored(six_bus)
     assert solver.grid.fingerprint == six_bus.fingerprint
 
 
-def test_a_model_of_format_2_gives_the_answers_that_it_gave_when_stored():
-    answers = Solver.load(DATA / "format2" / "run").solve(DATA / "format2" / "loads.csv")
-    expected = pd.read_csv(DATA / "format2" / "answers.csv")
+@pytest.mark.parametrize("version", ["format2", "format3"])
+def test_a_later_model_gives_the_answers_that_it_gave_when_stored(version):
+    answers = Solver.load(DATA / version / "run").solve(DATA / version / "loads.csv")
+    expected = pd.read_csv(DATA / version / "answers.csv")
     assert answers.status.tolist() == expected.status.tolist()
     np.testing.assert_allclose(answers.cost, expected.cost, rtol=1e-4)
 
@@ -60,7 +61,7 @@ def test_labels_of_format_1_still_match_a_net_whose_hidden_limits_are_gone():
     np.testing.assert_allclose(ExactLabeler(former).label(labels.loads).cost, labels.cost, 1e-6)
 
 
-@pytest.mark.parametrize("version", ["format1", "format2"])
+@pytest.mark.parametrize("version", ["format1", "format2", "format3"])
 def test_a_stored_run_opens_whole(version):
     stored = DATA / version / "run"
     folder, six_bus = Folder(stored), Solver.load(stored).grid

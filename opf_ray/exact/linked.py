@@ -105,6 +105,7 @@ class LinkedSolver:
             residual=np.zeros(count),
             step=np.zeros(count),
             matrix=make_band(last),
+            violated_steps=np.zeros(1, np.intp),
             term_position=np.zeros(len(link) + 1, np.intp),
             term_slot=np.zeros(len(link), np.intp),
             term_coefficient=np.zeros(len(link)),

@@ -21,6 +21,8 @@ from opf_ray.kernels.lanes import lane_of, where
 from opf_ray.kernels.records import record_at
 from opf_ray.kernels.spans import fill, width
 
+LASTING = 5  # steps
+
 
 @entry
 def begin(problem: Problem, work: Workspace, batch: Batch) -> None:
@@ -140,7 +142,11 @@ def _evaluate(
         own.infeasibility[0], own.stationarity[0] = infeasibility, stationarity
         own.stranded[0], own.price_level[0] = stranded, price_level / (len(joined.first_term) - 1)
         verdict, rises = control.judge(problem, work, settings)
-    return int(lane_of(verdict, 0)), rises
+    # Some row is always just meeting a new limit, so only a violation that lasts counts.
+    lasted = joined.violated_steps[0] + 1 if lane_of(rises, 0) else 0
+    is_due = lasted >= LASTING
+    joined.violated_steps[0] = 0 if is_due else lasted
+    return int(lane_of(verdict, 0)), fill(first.point, 1.0 if is_due else 0.0) > 0.0
 
 
 @kernel
@@ -190,18 +196,15 @@ def _correct_and_advance(
         _solve_again(problem, work, correction, True, True)
         own_primal, own_dual, of_limits = newton.correct(problem, work, correction)
         extent, of_point = newton.extent(problem, work)
+        # Only a row that curves downward, or goes far, is damped.
+        control.safeguard(work, settings, own_primal, own_dual, of_limits + of_point, extent)
         primal, dual = _most(work, -own_primal, primal), _most(work, -own_dual, dual)
-        curvature, largest = (
-            curvature + _sum(work, of_limits + of_point),
-            _most(work, extent, largest),
-        )
-    zero = fill(first.point, 0.0)
+        curvature += _sum(work, of_limits + of_point)
+        largest = _most(work, extent, largest)
+    reach = 0.0 if curvature < 0.0 and largest > 1e-4 else min(settings.longest_step / largest, 1.0)
+    primal, length = min(-primal * control.BOUNDARY, reach), min(-dual * control.BOUNDARY, reach)
     for group in range(len(groups)):
         work = record_at(first, groups[group])
-        lengths = control.safeguard(
-            work, settings, zero - primal, zero - dual, zero + curvature, zero + largest
-        )
-        newton.advance(work, lengths[0], lengths[1])
+        newton.advance(work, fill(work.point, primal), fill(work.point, length))
         control.raise_penalty(problem, work, rises)
-        length = lane_of(lengths[1], 0)
     return length

@@ -63,6 +63,7 @@ class Links(NamedTuple):
     residual: Floats
     step: Floats  # by position
     matrix: Band
+    violated_steps: Indices  # one number: those in a row that called for a higher penalty
     # Scratch: one row's watched terms.
     term_position: Indices
     term_slot: Indices

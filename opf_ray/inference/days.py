@@ -179,7 +179,7 @@ class DaySolver:
         again = linked.attempt(
             FIRST if soft is None else SOFT, start, loads, posed, links.of(horizon, GIVE), False
         )[0]
-        holds = (again.summary[:, WORST] < 1e-4).all()
+        holds = not again.is_unsettled.any() or (again.summary[:, WORST] < 1e-4).all()
         return found, again.found.state[:, 2 * self._grid.n_bus :] if holds else None
 
     def _optimum(

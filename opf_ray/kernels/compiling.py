@@ -26,7 +26,6 @@ from opf_ray.common.interrupts import interruptible
 F = TypeVar("F", bound=Callable[..., Any])
 PACKAGE = Path(__file__).parents[1]
 SOURCES = ("kernels/*.py", "exact/*.py", "inference/*.py", "grid/edits.py")
-MARKS = (b"kernels.compiling", b"kernels.records", b"numba", b"G_SELF", b"RESIDUAL =")
 # Kernels allocate nothing, so they do without numba's reference counts.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
@@ -58,8 +57,7 @@ def entry(function: F) -> F:
 def source_digest() -> str:
     digest = hashlib.sha256(numba.__version__.encode())
     for path in sorted(path for pattern in SOURCES for path in PACKAGE.glob(pattern)):
-        text = path.read_bytes()
-        digest.update(text if any(mark in text for mark in MARKS) else b"")
+        digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 
 
