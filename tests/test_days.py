@@ -188,6 +188,13 @@ def test_a_horizon_without_a_solution_names_its_cause_and_spoils_no_other():
     assert soft.cost[:3] == pytest.approx(table.cost[:3], rel=1e-4)
 
 
+@pytest.mark.parametrize("name", ["case57", "pglib_opf_case39_epri"])
+def test_ramps_that_are_far_too_slow_are_named(name):
+    table = {"load_scale": wave(24, np.random.default_rng(0))}
+    result = Solver.exact(name).solve(table, horizon=24, ramp=0.004, extras="limits")
+    assert "passes its ramp into step" in result.to_pandas().limits[0]
+
+
 def test_a_store_that_runs_empty_is_named():
     table = {"load_scale": [6.1, 6.1, 6.1]}
     result = Solver.exact(market(max_e_mwh=20)).solve(table, horizon=3, extras="limits")

@@ -142,9 +142,13 @@ def _evaluate(
         own.infeasibility[0], own.stationarity[0] = infeasibility, stationarity
         own.stranded[0], own.price_level[0] = stranded, price_level / (len(joined.first_term) - 1)
         verdict, rises = control.judge(problem, work, settings)
+    if settings.keeps_penalty:
+        is_least = gap < violation * settings.penalty * 2 * control.VIOLATION_GAP
+        if is_least and infeasibility < 10 * settings.tolerance and stationarity < 1e-2:
+            return control.INFEASIBLE, rises
     # Some row is always just meeting a new limit, so only a violation that lasts counts.
     lasted = joined.violated_steps[0] + 1 if lane_of(rises, 0) else 0
-    is_due = lasted >= LASTING
+    is_due = lasted >= LASTING and not settings.keeps_penalty
     joined.violated_steps[0] = 0 if is_due else lasted
     return int(lane_of(verdict, 0)), fill(first.point, 1.0 if is_due else 0.0) > 0.0
 

@@ -21,6 +21,7 @@ class Settings(Record):
     dual_left: float  # steps that leave less of the start's dual residual count as stationary
     soft_pins: bool  # fixed voltages and powers may give way too
     gives_up: bool  # at the first sign that there is no solution
+    keeps_penalty: bool  # linked rows end at the optimum of this penalty, whatever it violates
 
 
 def settings(**changes: float) -> Settings:
@@ -43,5 +44,6 @@ def settings(**changes: float) -> Settings:
         "dual_left": 0.0,
         "soft_pins": False,
         "gives_up": False,
+        "keeps_penalty": False,
     }
     return Settings(**first | changes)  # type: ignore[arg-type]

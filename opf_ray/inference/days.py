@@ -30,9 +30,11 @@ SOFT = settings(push=1.0, max_steps=200, link_alert=0.8, penalty=1e3)
 CAREFUL = settings(
     push=1.0, max_steps=400, longest_step=0.1, correction=0.0, flow_alert=0.5, link_alert=0.0
 )
+EXPLAINING = settings(push=1.0, max_steps=200, penalty=1e4, keeps_penalty=True)
 START_BARRIER = 1.0  # times a mean load
 WASTED = 1e-6  # p.u. hours that a store may lose in a step by charging and discharging at once
 BINDS = 1e-5  # p.u. from a limit
+ROUGHLY = 1e-2  # p.u.; rows that hold so well still show which links are the cause
 ROUNDS = 4  # of forbidding that, after which every step keeps its direction
 GIVE = 300.0  # to explain a failure, ramps and energies break so much more easily than other limits
 
@@ -176,10 +178,8 @@ class DaySolver:
         )
         if solutions.is_optimal.all() or not explains:
             return found, None
-        again = linked.attempt(
-            FIRST if soft is None else SOFT, start, loads, posed, links.of(horizon, GIVE), False
-        )[0]
-        holds = not again.is_unsettled.any() or (again.summary[:, WORST] < 1e-4).all()
+        again = linked.attempt(EXPLAINING, start, loads, posed, links.of(horizon, GIVE), False)[0]
+        holds = not again.is_unsettled.any() or (again.summary[:, WORST] < ROUGHLY).all()
         return found, again.found.state[:, 2 * self._grid.n_bus :] if holds else None
 
     def _optimum(
