@@ -11,7 +11,14 @@ from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.common.errors import InputError, likely, log, some
 from opf_ray.grid.horizons import Days, groups_of
 from opf_ray.tables.scenarios import Scenarios, Timeline, joined
-from opf_ray.tables.times import Times, commonest_step, counter, is_clock_change, readings
+from opf_ray.tables.times import (
+    Times,
+    commonest_step,
+    counter,
+    is_clock_change,
+    named_like_times,
+    readings,
+)
 
 
 class Steps(NamedTuple):
@@ -32,15 +39,18 @@ def with_timeline(scenarios: Scenarios, days: Days) -> Scenarios:
         chain[rows], before[rows[1:]] = rows[np.arange(len(rows)) // size * size], rows[:-1]
     found = list(readings(scenarios, days.series)) or list(counter(scenarios, days.series))
     steps = [_steps(times, before, chain) for times in found]
-    hours = days.step_hours
+    hours, unread = days.step_hours, named_like_times(scenarios, days.series)
     if steps:
         best = min(steps, key=lambda own: (own.faulty.sum(), own.usual))
         _judge(best, scenarios)
+        unread = [best.times.column] * (not best.times.is_in_hours and abs(best.usual - 1) > 0)
         if best.times.is_in_hours and best.usual == best.usual:
             if hours is not None and abs(hours - best.usual) > 1e-3 * hours:
                 said = "--step-hours %g is used, though column %s has steps of %g h"
                 log.warning(said, hours, best.times.column, best.usual)
             hours = hours or best.usual
+    if unread and hours is None:
+        raise InputError(f"column {unread[0]} does not tell how long a step is; give --step-hours")
     return replace(scenarios, timeline=Timeline(chain, hours or 1.0))
 
 

@@ -23,6 +23,11 @@ LOOKS_LIKE_TIME = re.compile(rf"\s*({DATE}([ T_]+{CLOCK}.*)?|{CLOCK}(:\d\d)?)\s*
 HOUR = 3.6e12  # nanoseconds
 IN_HOURS = re.compile(r"hours?|hr|(time|t)_(h|hours?)|hour_of_(day|year)")
 COUNTER = re.compile(r"(time_?)?step|t|time|period|snapshot|interval")
+TIME_NAME = re.compile(r"(^|_)(time|date|datetime|timestamp|snapshot)s?(_|$)")
+MONTH_NAME = re.compile(
+    r"(?i)(?=.*\d{4}).*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b.*"
+)
+SERIAL_DAYS, SERIAL_1970 = (20_000, 80_000), 25_569  # a spreadsheet's dates
 # Between them, these have the clock changes of Europe, North America and Oceania.
 ZONES = (
     "Europe/London",
@@ -91,6 +96,32 @@ def _time_columns(scenarios: Scenarios, series: str | None) -> Iterator[list[Tim
             LOOKS_LIKE_TIME.fullmatch(str(cell)) for cell in cells[:2].to_pylist()
         ):
             yield list(_parsed(name, [str(cell).strip() for cell in cells.to_pylist()]))
+        elif len(cells) and TIME_NAME.search(plain(name)):
+            yield from filter(None, [_by_its_name(name, cells)])
+
+
+def _by_its_name(name: str, cells: pa.ChunkedArray) -> list[Times]:
+    """Dates with the month's name, a spreadsheet's numbers, or seconds since 1970."""
+    import pandas as pd
+
+    if MONTH_NAME.fullmatch(str(cells[0].as_py())):
+        stamps = pd.to_datetime(cells.to_pandas(), format="mixed", errors="coerce", utc=True)
+        return [_times(name, pd.DatetimeIndex(stamps), has_zone=False)]
+    numbers = _numbers(cells)
+    if SERIAL_DAYS[0] < numbers[0] < SERIAL_DAYS[1] and np.nansum(numbers % 1):
+        return [Times(name, np.round((numbers - SERIAL_1970) * 1440) / 60, False)]
+    return [Times(name, numbers / 3600, True)] if 1e8 < numbers[0] < 1e10 else []
+
+
+def _numbers(cells: pa.ChunkedArray) -> Floats:
+    import pandas as pd
+
+    text = cells.to_pandas().astype(str).str.replace(",", ".")
+    return pd.to_numeric(text, "coerce").to_numpy(float)
+
+
+def named_like_times(scenarios: Scenarios, series: str | None) -> list[str]:
+    return [name for name, _ in _passed(scenarios, series) if TIME_NAME.search(plain(name))]
 
 
 def _passed(scenarios: Scenarios, series: str | None) -> list[tuple[str, pa.ChunkedArray]]:
@@ -102,13 +133,10 @@ def _passed(scenarios: Scenarios, series: str | None) -> list[tuple[str, pa.Chun
 
 def counter(scenarios: Scenarios, series: str | None) -> Iterator[Times]:
     """The first column of numbers whose name says that it counts hours or steps."""
-    import pandas as pd
-
     for name, cells in _passed(scenarios, series):
         is_in_hours = IN_HOURS.fullmatch(plain(name)) is not None
         if is_in_hours or COUNTER.fullmatch(plain(name)):
-            text = cells.to_pandas().astype(str).str.replace(",", ".")
-            numbers = pd.to_numeric(text, "coerce").to_numpy(float)
+            numbers = _numbers(cells)
             if np.isfinite(numbers[:2]).any():
                 yield Times(name, numbers, False, has_date=False, is_in_hours=is_in_hours)
                 return
