@@ -12,9 +12,9 @@ from opf_ray import InputError, Solver, load_grid
 from opf_ray.grid.builtin import ieee_case, matpower_path
 from opf_ray.grid.matpower import compile_case
 from opf_ray.labeling.labeler import ExactLabeler, nominal_optimum
-from opf_ray.solver import Request
+from opf_ray.request import Request
 from opf_ray.tables.scenarios import Scenarios
-from opf_ray.workflows.solve import Job, parts_of
+from opf_ray.workflows.parts import Job, parts_of
 
 from helpers import SIX_BUS, STORED_RUN, by_ipopt, fitted, labeled, six_bus_case
 from nets import CABLE, assert_runpp_reproduces, random_net, solar_feeder

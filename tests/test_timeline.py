@@ -10,7 +10,7 @@ from opf_ray.request import Request
 from opf_ray.tables.options import DETECTED
 from opf_ray.tables.scenarios import as_scenarios
 from opf_ray.tables.timeline import timeline_of, with_timeline
-from opf_ray.workflows.solve import Job, Source
+from opf_ray.workflows.parts import Job, Source
 
 from helpers import SIX_BUS
 

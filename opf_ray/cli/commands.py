@@ -66,7 +66,8 @@ def solve(parsed: Namespace) -> None:
     from opf_ray.grid import names_a_grid
     from opf_ray.grid.relief import SoftPrices
     from opf_ray.request import Request, days_of
-    from opf_ray.workflows.solve import Job, solve_file
+    from opf_ray.workflows.parts import Job
+    from opf_ray.workflows.solve import solve_file
 
     if not names_a_grid(parsed.run):  # a file that also served `train` holds how to read a grid
         settings = settings.changed(**_pick(parsed, "costs", "dc_lines"))

@@ -27,7 +27,7 @@ from opf_ray.storage import datasets
 from opf_ray.storage.versions import stamp, unstamp
 from opf_ray.studies.tally import Tally
 from opf_ray.tables.writer import write_tables
-from opf_ray.workflows.solve import Job, Part, Source, warm_up
+from opf_ray.workflows.parts import Job, Part, Source, warm_up
 
 VALUES_PER_PART = 1_000_000
 ABOUT, TALLY = "_solve.json", b"opf_ray_tally"

@@ -1,0 +1,118 @@
+"""Cuts a table into parts of bounded size, which are answered one by one."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from opf_ray.common.folder import Location
+from opf_ray.common.progress import Advance, unwatched
+from opf_ray.grid import Grid
+from opf_ray.request import Request
+from opf_ray.solver import Solver
+from opf_ray.studies.tally import Tally
+from opf_ray.tables.options import TableOptions
+from opf_ray.tables.outages import Outages
+from opf_ray.tables.scenarios import Scenarios, Timeline, joined, stream_scenarios
+
+VALUES_PER_PART, VALUES_PER_BLOCK = 6_000_000, 4_000_000
+
+
+@dataclass(frozen=True)
+class Job:
+    request: Request
+    is_studied: bool = False  # a report is to follow
+    step_hours: float | None = None
+
+
+@dataclass(frozen=True)
+class Part:
+    """A stretch of the output: some scenarios, or some of their outages."""
+
+    scenarios: Scenarios
+    outages: Outages | None
+    rows: range  # among all that the scenarios make
+    first_row: int  # of the whole output
+
+    def answer(
+        self, solver: Solver, job: Job, advance: Advance = unwatched
+    ) -> tuple[pa.Table, Tally]:
+        scenarios = self.scenarios
+        if self.outages is not None:
+            scenarios = self.outages.expand(scenarios, np.array(self.rows))
+        traced = (job.request.trace or 0) - 1 - self.first_row
+        if 0 <= traced < len(scenarios):
+            solver._trace(scenarios, traced, job.request)
+        began = time.perf_counter()
+        result = solver._solve(scenarios, job.request, advance)
+        tally = Tally.of(result, time.perf_counter() - began, is_studied=job.is_studied)
+        return result.to_arrow(), tally
+
+
+@dataclass(frozen=True)
+class Source:
+    """A table that can be read again and again."""
+
+    grid: Grid
+    location: Location
+    options: TableOptions
+    timeline: Timeline | None = None
+
+    def blocks(self) -> Iterator[Scenarios]:
+        return stream_scenarios(self.grid, self.location, self.options, VALUES_PER_BLOCK)
+
+    def parts(self, job: Job, values: int = VALUES_PER_PART) -> Iterator[Part]:
+        if self.timeline is None:
+            return parts_of(self.blocks(), job, values)
+        return _parts_in_time(self.blocks(), self.timeline, _rows_per_part(self.grid, job, values))
+
+
+def _rows_per_part(grid: Grid, job: Job, values: int) -> int:
+    return max(64, values // (grid.n_input + grid.n_state * (3 if job.request.extras else 1)))
+
+
+def _parts_in_time(blocks: Iterator[Scenarios], timeline: Timeline, size: int) -> Iterator[Part]:
+    """Cut only before a row from which on no chain reaches back."""
+    count = len(timeline.chain)
+    earliest = np.minimum.accumulate(timeline.chain[::-1])[::-1]
+    cuts = np.r_[np.flatnonzero(earliest == np.arange(count)), count]
+    done, held = 0, list[Scenarios]()
+    while done < count:
+        stop = int(cuts[np.searchsorted(cuts, min(done + size, count))])
+        while sum(map(len, held)) < stop - done:
+            held.append(next(blocks))
+        whole = joined(held) if len(held) > 1 else held[0]
+        own = replace(
+            whole.take(np.arange(stop - done)), timeline=timeline.take(np.arange(done, stop))
+        )
+        held = [whole.take(np.arange(stop - done, len(whole)))]
+        yield Part(own, None, range(len(own)), done)
+        done = stop
+
+
+def parts_of(
+    blocks: Iterator[Scenarios], job: Job, values: int = VALUES_PER_PART
+) -> Iterator[Part]:
+    """Each holds about so many numbers, however many rows and outages there are."""
+    outages, done = None, 0
+    for block in blocks:
+        if job.request.outages is not None and outages is None:
+            outages = Outages(block.grid, job.request.outages)
+        grid, per_row = (outages.grid, outages.per_row) if outages else (block.grid, 1)
+        size = _rows_per_part(grid, job, values)
+        for first in range(0, len(block) * per_row, size):
+            stop = min(first + size, len(block) * per_row)
+            rows = np.arange(first // per_row, -(-stop // per_row))
+            own = block if len(rows) == len(block) else block.take(rows)
+            skipped = int(rows[0]) * per_row
+            yield Part(own, outages, range(first - skipped, stop - skipped), done)
+            done += stop - first
+
+
+def warm_up(solver: Solver, grid: Grid, job: Job) -> None:
+    """Loading the kernels and solving the nominal load are no part of the speed."""
+    nominal = (grid.nominal * grid.input_unit)[None]
+    for rows in (1, 4):
+        solver._solve(Scenarios(grid, nominal.repeat(rows, 0)), job.request)
