@@ -45,7 +45,7 @@ def contents(folder):
         ("train six.m --out new --lambda nan", "option lambda"),
         ("train six.m --out new --load-range 80 120", "multiples of nominal"),
         ("train six.m --out new --head big", "invalid choice"),
-        ("train six.m --out new --round 1", "unrecognized arguments"),
+        ("train six.m --out new --round 1", "did you mean --rounds"),
         ("train six.m --out new --config bad.toml", "unknown option 'lamda'"),
         ("train six.m --out new --address http://127.0.0.1:8265", "HOST:PORT"),
         ("train six.m", "required: --out"),

@@ -1,17 +1,25 @@
 """Horizons: against one Ipopt program, a published cost and sums by hand."""
 
+from dataclasses import replace
+
 import batteries
+import numba
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
 
 from opf_ray import InputError, Solver, load_grid
+from opf_ray.exact.horizon_links import HorizonLinks
+from opf_ray.exact.settings import settings
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.horizons import Horizon
 from opf_ray.grid.matpower import compile_case
+from opf_ray.inference import days
+from opf_ray.kernels import band
 from opf_ray.labeling.horizon_program import HorizonProgram
 
+from edited_grids import drawn_case, drawn_case_row, drawn_net, drawn_net_row
 from helpers import SIX_BUS, six_bus_case
 from nets import assert_runpp_reproduces
 
@@ -227,6 +235,82 @@ def test_every_kind_of_column_works_in_a_horizon(soft):
     )
     assert result.cost.sum() == pytest.approx(ipopt_total(result, 1, 0.15), rel=1e-5)
     assert result.to_pandas().storage_1_p_mw[2] == 0
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_drawn_grids_and_columns_cost_what_ipopt_finds(seed):
+    """The drawn row, with its outages and islands, comes between two that have none."""
+    random = np.random.default_rng(seed)
+    if seed % 2:
+        row = drawn_net_row(source := drawn_net(random), random)[0]
+    else:
+        row = drawn_case_row(case := drawn_case(random), random)[0]
+        source = compile_case(case, "drawn", "power")
+    solver = Solver.exact(source)
+    table = pd.DataFrame([row] * 4).assign(load_scale=[0.7, 0.8, 0.9, 0.75])
+    table.loc[[0, 3], table.columns.str.endswith("_in_service")] = 1
+    table.loc[[0, 3], table.columns == "outage"] = ""
+    plan = {"horizon": 4, "ramp": 0.2, "storage": stores_of(solver.grid, random)}
+    result, soft = (solver.solve(table, soft=own, extras="limits", **plan) for own in (False, True))
+    assert not soft.counts["unsolved"]
+    if result.counts["unsolved"]:
+        assert soft.counts["violated"] and "no solver" not in result.to_pandas().limits[1]
+    else:
+        assert result.cost.sum() == pytest.approx(ipopt_total(result, 1, 0.2), rel=1e-5)
+
+
+@pytest.mark.parametrize("soft", [False, True])
+def test_a_horizon_that_does_not_settle_goes_to_ipopt(monkeypatch, soft):
+    solver, table = Solver.exact("case14"), {"load_scale": [0.7, 1.0, 0.8]}
+    plan = {"horizon": 3, "ramp": 0.1, "soft": soft, "extras": "prices"}
+    plan["storage"] = stores_of(solver.grid, np.random.default_rng(0))
+    expected = solver.solve(table, **plan).to_pandas()
+    for name in ("FIRST", "SOFT", "CAREFUL"):
+        monkeypatch.setattr(days, name, settings(max_steps=1))
+    result = solver.solve(table, **plan)
+    assert result._found.to_ipopt.all() and result.counts["optimal"] == 3
+    assert result.cost.sum() == pytest.approx(expected.cost.sum(), rel=1e-5)
+    assert list(result.to_pandas().bus_9_lam_p) == pytest.approx(
+        list(expected.bus_9_lam_p), rel=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    "links", [{"ramp": 0.01}, {"storage": BATTERY | {"bus": [0], "energy_mwh": 2}}]
+)
+def test_the_check_refuses_an_answer_that_breaks_a_link(monkeypatch, links):
+    solver, table = Solver.exact(market()), {"load_scale": [0.97, 1.02, 1.05]}
+    assert solver.solve(table, horizon=3, **links).counts["optimal"] == 3
+    posed = HorizonLinks.of
+
+    def too_wide(self, horizon, give=1.0):
+        right = posed(self, horizon, give)
+        return replace(right, lower=right.lower * 9, upper=right.upper * 9)
+
+    monkeypatch.setattr(HorizonLinks, "of", too_wide)
+    assert solver.solve(table, horizon=3, **links).counts["unsolved"] == 3
+
+
+@pytest.mark.parametrize("count", [1, 8, 45])
+def test_the_band_solves_as_numpy_does(count):
+    random = np.random.default_rng(count)
+    last = np.minimum(np.arange(count) + random.integers(0, 20, count), count - 1)
+    upper = np.triu(random.normal(size=(count, count))) * (np.arange(count) <= last[:, None])
+    matrix = upper + upper.T + np.diag(random.choice([-30, 30], count))
+    stored, right = band.make_band(last), random.normal(size=count)
+    stored.last[:count], expected = last, np.linalg.solve(matrix, right)
+
+    @numba.njit(_nrt=False)
+    def solve(stored, matrix, right):
+        band.lay_out(stored, len(right), 0.0)
+        for a in range(len(right)):
+            for b in range(a, min(stored.last[a] + 1, len(right))):
+                stored.values[stored.offset[a] + b] = matrix[a, b]
+        band.factor(stored, len(right), 1e-9)
+        band.solve(stored, len(right), right)
+
+    solve(stored, matrix, right)
+    np.testing.assert_allclose(right, expected, atol=1e-12)
 
 
 def test_without_links_a_horizon_is_its_rows():
