@@ -108,6 +108,9 @@ def test_the_end_of_a_repair_judges_every_firm_kind_of_limit_as_the_steps_do():
         problem, work = at_a_random_point(seed, Penalties(), noise)
         if seed > 5:
             work.scenario.rate[:] *= 100
+        if noise[1]:  # or a branch's flow would always be the worst
+            work.scenario.rate[:] *= 100
+            work.scenario.upper[: len(work.real)] -= 0.08
         evaluate(problem, work, WATCH_ALL)
         excess = work.limits.excess[:, 0] * problem.limits.is_firm
         balance = work.residual[: 4 * len(work.real), 0].reshape(-1, 4)[:, 2:].copy()

@@ -76,8 +76,11 @@ def test_a_ucte_file_balances_at_powsybls_power_flow(tmp_path):
 
 @pytest.mark.parametrize("name", ["ieee14", "ieee57"])
 def test_a_cgmes_archive_balances_at_powsybls_power_flow(tmp_path, name):
-    """Two lines of ieee14 join buses of different nominal voltages."""
-    getattr(pypowsybl.network, f"create_{name}")().save(tmp_path / "case", format="CGMES")
+    """Two lines of ieee14 join buses of different nominal voltages, with negative charging."""
+    network = getattr(pypowsybl.network, f"create_{name}")()
+    line = network.get_lines().iloc[3]
+    network.update_lines(id=line.name, r=-line.r / 9, x=-line.x / 9)  # an equivalent
+    network.save(tmp_path / "case", format="CGMES")
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
         for path in tmp_path.glob("*.xml"):
             archive.write(path, path.name)

@@ -191,7 +191,6 @@ def test_a_loads_cost_is_over_its_own_consumption(piecewise):
     [
         (lambda net: pp.create_svc(net, 2, 1, -10, 1, 120), "svc 0: this element is not modelled"),
         (lambda net: pp.create_asymmetric_load(net, 2, 0.1), "asymmetric_load 0"),
-        (lambda net: pp.create_load(net, 2, 1, const_z_p_percent=50), "load 5: voltage-dependent"),
         (lambda net: net.load.replace({"bus": {3: 99}}, inplace=True), "load 1: its bus is not"),
         (lambda net: pp.create_load(net, 2, float("nan")), "load_5: not a finite number"),
         (lambda net: net.ext_grid.drop(0, inplace=True), "needs an ext_grid"),

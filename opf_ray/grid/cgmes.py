@@ -19,6 +19,12 @@ from opf_ray.grid.pandapower_net import compile_net
 from opf_ray.grid.reading import Reading
 
 MAX_UNPACKED = 16 * MAX_FILE_BYTES
+LINE_COLUMNS = {
+    "r": "r_ohm_per_km",
+    "x": "x_ohm_per_km",
+    "bch": "c_nf_per_km",
+    "gch": "g_us_per_km",
+}
 
 
 def read_cgmes(path: Path, flow_limit: FlowLimit, reading: Reading) -> Grid:
@@ -68,10 +74,24 @@ def _as_net(path: Path) -> Any:
             ) from None
         finally:
             logging.disable(disabled)
+        _restore_signs(net, files)
     running = net.gen[net.gen.in_service.astype(bool)]
     if len(running) and not (net.ext_grid.in_service.any() or running.slack.any()):
         net.gen.loc[running.max_p_mw.fillna(0).idxmax(), "slack"] = True  # the profiles need none
     return net
+
+
+def _restore_signs(net: Any, files: list[str]) -> None:
+    """The converter takes each of a line's values as positive. Equivalents have negative ones."""
+    from lxml import etree
+
+    for file in files:
+        for _, line in etree.iterparse(file, tag="{*}ACLineSegment", resolve_entities=False):
+            own = next((text for key, text in line.items() if key.endswith(("ID", "about"))), "")
+            for field, column in LINE_COLUMNS.items():
+                if line.findtext(f"{{*}}ACLineSegment.{field}", "").strip().startswith("-"):
+                    rows = net.line.origin_id.str.lstrip("#_") == own.lstrip("#_")
+                    net.line.loc[rows, column] = -net.line.loc[rows, column].abs()
 
 
 def _unpack(path: Path, folder: Path) -> tuple[list[str], str]:
