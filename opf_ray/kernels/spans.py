@@ -12,16 +12,14 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from opf_ray.kernels.lanes import Signature, Vector, convert, repeated
 
-CACHE_LINE, HUGE_PAGE = 64, 2**21
+CACHE_LINE = 64
 
 
 def lanes(size: int, width: int, dtype: Any = np.float64) -> np.ndarray:
-    """Zeros of shape [size, width], aligned to cache lines, and if large to huge pages."""
+    """Zeros of shape [size, width], aligned to cache lines."""
     length = size * width * np.dtype(dtype).itemsize
-    boundary = HUGE_PAGE if length >= HUGE_PAGE // 2 else CACHE_LINE
-    # NumPy asks for huge pages from 4 MiB on.
-    raw = np.zeros(length + 2 * boundary, np.uint8)
-    start = -raw.ctypes.data % boundary
+    raw = np.zeros(length + CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % CACHE_LINE
     return raw[start : start + length].view(dtype).reshape(size, width)
 
 
