@@ -33,9 +33,9 @@ CAREFUL = settings(
 EXPLAINING = settings(push=1.0, max_steps=200, penalty=1e4, keeps_penalty=True)
 START_BARRIER = 1.0  # times a mean load
 WASTED = 1e-6  # p.u. hours that a store may lose in a step by charging and discharging at once
+ROUNDS = 4  # of forbidding that, after which every step keeps its direction
 BINDS = 1e-5  # p.u. from a limit
 ROUGHLY = 1e-2  # p.u.; rows that hold so well still show which links are the cause
-ROUNDS = 4  # of forbidding that, after which every step keeps its direction
 GIVE = 300.0  # to explain a failure, ramps and energies break so much more easily than other limits
 
 

@@ -15,7 +15,7 @@ from opf_ray.grid.model import Costs, FlowLimit
 from opf_ray.grid.reading import Reading
 from opf_ray.tables.cells import NumberReader
 from opf_ray.tables.elements import Elements
-from opf_ray.tables.headers import NO_HEADER, Vocabulary, plain
+from opf_ray.tables.headers import NO_HEADER, PlainVocabulary, plain
 from opf_ray.tables.reader import is_file, read_blocks
 from opf_ray.tables.scenarios import as_block
 
@@ -61,24 +61,12 @@ def _in_mw(header: str) -> float:
     return PER[sizes.pop() if sizes else "mw"] ** int(power)
 
 
-class _CostVocabulary(Vocabulary):
-    def is_input(self, header: str) -> bool:
-        return plain(header) in ELEMENT or TERM.fullmatch(plain(header)) is not None
-
-    def looks_like_input(self, header: str) -> bool:
-        return self.is_input(header)
-
-    def long_columns(self, header: Sequence[str]) -> None:
-        return None
-
-
 def _read_costs(grid: Grid, source: Any) -> dict[str, np.ndarray]:
     """Each generator's coefficients, constant first: per hour, per MWh, and so on."""
     known = {*grid.names.generators, *(grid.spares.generator_names if grid.spares else ())}
     numbers, named, costs = NumberReader(), Elements(grid), {}
-    blocks = (
-        read_blocks(source, _CostVocabulary(grid)) if is_file(source) else iter([as_block(source)])
-    )
+    vocabulary = PlainVocabulary(grid, lambda name: name in ELEMENT or TERM.fullmatch(name))
+    blocks = read_blocks(source, vocabulary) if is_file(source) else iter([as_block(source)])
     for block in itertools.chain([first := next(blocks, None)], blocks):
         if block is None or not len(block.table):
             raise InputError("the table has no rows")

@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -371,3 +371,20 @@ def _instead(element: str, power: str) -> str:
 
 def _closest(word: str, known: Sequence[str], cutoff: float) -> str | None:
     return next(iter(difflib.get_close_matches(word, known, 1, cutoff)), None)
+
+
+class PlainVocabulary(Vocabulary):
+    """Of a table that holds no scenarios. `is_known` takes a header in its plain form."""
+
+    def __init__(self, grid: Grid, is_known: Callable[[str], object]) -> None:
+        super().__init__(grid)
+        self._is_known = is_known
+
+    def is_input(self, header: str) -> bool:
+        return bool(self._is_known(plain(header)))
+
+    def looks_like_input(self, header: str) -> bool:
+        return self.is_input(header)
+
+    def long_columns(self, header: Sequence[str]) -> None:
+        return None

@@ -13,7 +13,7 @@ from opf_ray.common.text import decoded
 from opf_ray.grid import Grid
 from opf_ray.grid.variations import outage_elements
 from opf_ray.tables.elements import NUMBERED, Elements, plain
-from opf_ray.tables.headers import NO_HEADER, OUTAGE, Vocabulary
+from opf_ray.tables.headers import NO_HEADER, OUTAGE, PlainVocabulary
 from opf_ray.tables.reader import read_blocks
 
 KINDS = ("branches", "generators", "all")
@@ -96,19 +96,8 @@ def _distinct(outages: Iterator[Outage]) -> list[Outage]:
     return list(found.values())
 
 
-class _ListVocabulary(Vocabulary):
-    def is_input(self, header: str) -> bool:
-        return plain(header) == OUTAGE
-
-    def looks_like_input(self, header: str) -> bool:
-        return self.is_input(header)
-
-    def long_columns(self, header: Sequence[str]) -> None:
-        return None
-
-
 def _tabled(grid: Grid, location: Any) -> Iterator[Outage]:
-    for block in read_blocks(location, _ListVocabulary(grid)):
+    for block in read_blocks(location, PlainVocabulary(grid, lambda name: name == OUTAGE)):
         names = list(map(plain, block.table.column_names))
         if repeated := [name for name in (OUTAGE, "name") if names.count(name) > 1]:
             raise InputError(f"column {some(repeated)} appears more than once")

@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from opf_ray.grid.stores import refuse_faulty_stores, with_stores
 from opf_ray.tables.blocks import Block
 from opf_ray.tables.cells import NumberReader
 from opf_ray.tables.elements import titles_of
-from opf_ray.tables.headers import NO_HEADER, Vocabulary, plain
+from opf_ray.tables.headers import NO_HEADER, PlainVocabulary, plain
 from opf_ray.tables.reader import is_file, read_blocks
 from opf_ray.tables.scenarios import as_block
 
@@ -26,21 +25,11 @@ LAYOUT = f"a table of stores has the columns {', '.join(NEEDED)}, and perhaps {'
 MEANT = re.compile(r"eff|init|soc|charg|[kmg]wh?$|energy|power|loss|in_service|^eta")
 
 
-class _StoreVocabulary(Vocabulary):
-    def is_input(self, header: str) -> bool:
-        return plain(header) in (*NEEDED, *OPTIONAL)
-
-    def looks_like_input(self, header: str) -> bool:
-        return self.is_input(header)
-
-    def long_columns(self, header: Sequence[str]) -> None:
-        return None
-
-
 def with_storage(grid: Grid, table: Any) -> Grid:
     """From a file or a table in memory. The stores count from 1, or on from the grid's own."""
+    vocabulary = PlainVocabulary(grid, lambda name: name in (*NEEDED, *OPTIONAL))
     try:
-        blocks = read_blocks(table, _StoreVocabulary(grid)) if is_file(table) else [as_block(table)]
+        blocks = read_blocks(table, vocabulary) if is_file(table) else [as_block(table)]
         before = grid.n_gen
         for block in blocks:
             grid = _with_block(grid, block)
