@@ -74,7 +74,7 @@ def at_a_random_point(seed, penalties, noise=(0.1, 0.05, 0.3)):
     )
     found, first = exact.blank(1, False), np.zeros(1, np.intp)
     batch = Batch(loads, relaxed.edits(loads, edits), start, found, first, first.copy())
-    work = exact._workspaces.take(1)
+    work = exact.workspaces.take(1)
     begin(exact.problem, work, batch)
     is_free = (work.scenario.lower < work.scenario.upper)[n:]
     work.point[4 * n :][: len(is_free)] += noise[2] * random.normal(size=is_free.shape) * is_free

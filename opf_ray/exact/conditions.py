@@ -17,6 +17,13 @@ from opf_ray.kernels.compiling import kernel
 
 @kernel
 def evaluate(problem: Problem, work: Workspace, settings: Settings) -> None:
+    assemble(problem, work, settings)
+    condensing.condense(problem, work, settings)
+    limits.measure(problem, work)
+
+
+@kernel
+def assemble(problem: Problem, work: Workspace, settings: Settings) -> None:
     balance.at_buses(problem, work)
     balance.at_generators(problem, work)
     balance.at_branches(problem, work, settings)
@@ -28,6 +35,3 @@ def evaluate(problem: Problem, work: Workspace, settings: Settings) -> None:
     limits.on_generation(problem, work, settings)
     limits.on_links(problem, work, settings)
     limits.on_breakpoints(problem, work)
-
-    condensing.condense(problem, work, settings)
-    limits.measure(problem, work)

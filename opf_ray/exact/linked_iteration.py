@@ -9,6 +9,7 @@ from typing import Any
 
 from opf_ray.common.arrays import Indices
 from opf_ray.exact import condensing, conditions, control, links, newton
+from opf_ray.exact.joint import factor_and_solve, most_of, solve_again, sum_of
 from opf_ray.exact.links import UNWATCHED, Controls, Links
 from opf_ray.exact.problem import Problem
 from opf_ray.exact.rows import Batch, empty_lanes, fill_lanes
@@ -22,17 +23,6 @@ from opf_ray.kernels.records import record_at
 from opf_ray.kernels.spans import fill, width
 
 LASTING = 5  # steps
-
-
-@entry
-def begin(problem: Problem, work: Workspace, batch: Batch) -> None:
-    fill_lanes(problem, work, batch)
-
-
-@entry
-def end(problem: Problem, work: Workspace, settings: Settings, batch: Batch, verdict: int) -> None:
-    empty_lanes(problem, work, settings, batch, fill(work.point, verdict))
-    clear(work.factors)
 
 
 @entry
@@ -56,10 +46,7 @@ def iterate_linked(
         links.lay_out(joined, watched)
         for group in range(len(groups)):
             work = record_at(first, groups[group])
-            newton.right_side(problem, work, fill(work.point, 0.0), False)
-            factor(work.factors, work.step)
-            backward(work.factors, work.step, False)
-            condensing.expand(problem, work)
+            factor_and_solve(problem, work)
             links.add_responses(work, group * width(work.point), controls, joined)
         band.factor(joined.matrix, watched, links.REGULARISATION)
         links.solve(first, groups, controls, joined, watched)
@@ -68,7 +55,7 @@ def iterate_linked(
         links.push(first, groups, controls, joined, -1.0)
 
         for group in range(len(groups)):
-            _solve_again(problem, record_at(first, groups[group]), correction, True, False)
+            solve_again(problem, record_at(first, groups[group]), correction, True, False)
         links.solve(first, groups, controls, joined, watched)
         links.push(first, groups, controls, joined, 1.0)
         dual = _correct_and_advance(problem, first, groups, settings, correction, rises)
@@ -78,22 +65,6 @@ def iterate_linked(
                 joined.multiplier[link] += dual * joined.step[joined.position[link]]
                 joined.multiplier[link] *= share
     return control.GOING
-
-
-@inline
-def _sum(work: Workspace, values: Any) -> float:
-    busy, total = where(work.progress.busy[0], values, 0.0), 0.0
-    for lane in range(width(work.point)):
-        total += lane_of(busy, lane)
-    return total
-
-
-@inline
-def _most(work: Workspace, values: Any, most: float) -> float:
-    busy = where(work.progress.busy[0], values, -math.inf)
-    for lane in range(width(work.point)):
-        most = max(most, lane_of(busy, lane))
-    return most
 
 
 @kernel
@@ -112,19 +83,19 @@ def _evaluate(
         conditions.evaluate(problem, work, settings)
         own = work.progress
         cost, cost_range = (
-            cost + _sum(work, own.cost[0]),
-            cost_range + _sum(work, own.cost_range[0]),
+            cost + sum_of(work, own.cost[0]),
+            cost_range + sum_of(work, own.cost_range[0]),
         )
-        gap, products = gap + _sum(work, own.gap[0]), products + _sum(work, own.products[0])
-        violation += _sum(work, own.violation[0])
-        residual_cost += _sum(work, own.residual_cost[0])
-        price_level += _sum(work, own.price_level[0])
+        gap, products = gap + sum_of(work, own.gap[0]), products + sum_of(work, own.products[0])
+        violation += sum_of(work, own.violation[0])
+        residual_cost += sum_of(work, own.residual_cost[0])
+        price_level += sum_of(work, own.price_level[0])
         worst, stranded = (
-            _most(work, own.worst_excess[0], worst),
-            _most(work, own.stranded[0], stranded),
+            most_of(work, own.worst_excess[0], worst),
+            most_of(work, own.stranded[0], stranded),
         )
-        infeasibility = _most(work, own.infeasibility[0], infeasibility)
-        stationarity = _most(work, own.stationarity[0], stationarity)
+        infeasibility = most_of(work, own.infeasibility[0], infeasibility)
+        stationarity = most_of(work, own.stationarity[0], stationarity)
     for group in range(len(groups) - 1, -1, -1):
         work = record_at(first, groups[group])
         own = work.progress
@@ -154,27 +125,17 @@ def _evaluate(
 
 
 @kernel
-def _solve_again(
-    problem: Problem, work: Workspace, correction: Any, corrects: bool, clears: bool
-) -> None:
-    newton.right_side(problem, work, correction, corrects)
-    forward(work.factors, work.step)
-    backward(work.factors, work.step, clears)
-    condensing.expand(problem, work)
-
-
-@kernel
 def _predict(problem: Problem, first: Workspace, groups: Indices, settings: Settings) -> Any:
     """Lowers the barrier, and returns the weight of the correction."""
     primal = dual = by_primal = by_dual = by_both = 0.0
     zero = correction = fill(first.point, 0.0)
     for group in range(len(groups)):
         work = record_at(first, groups[group])
-        _solve_again(problem, work, zero, False, False)
+        solve_again(problem, work, zero, False, False)
         own = newton.predict(problem, work)
-        primal, dual = _most(work, own[0], primal), _most(work, own[1], dual)
-        by_primal, by_dual = by_primal + _sum(work, own[2]), by_dual + _sum(work, own[3])
-        by_both += _sum(work, own[4])
+        primal, dual = most_of(work, own[0], primal), most_of(work, own[1], dual)
+        by_primal, by_dual = by_primal + sum_of(work, own[2]), by_dual + sum_of(work, own[3])
+        by_both += sum_of(work, own[4])
     joint = zero + primal, zero + dual, zero + by_primal, zero + by_dual, zero + by_both
     for group in range(len(groups)):
         work = record_at(first, groups[group])
@@ -197,14 +158,14 @@ def _correct_and_advance(
     curvature = largest = length = 0.0
     for group in range(len(groups)):
         work = record_at(first, groups[group])
-        _solve_again(problem, work, correction, True, True)
+        solve_again(problem, work, correction, True, True)
         own_primal, own_dual, of_limits = newton.correct(problem, work, correction)
         extent, of_point = newton.extent(problem, work)
         # Only a row that curves downward, or goes far, is damped.
         control.safeguard(work, settings, own_primal, own_dual, of_limits + of_point, extent)
-        primal, dual = _most(work, -own_primal, primal), _most(work, -own_dual, dual)
-        curvature += _sum(work, of_limits + of_point)
-        largest = _most(work, extent, largest)
+        primal, dual = most_of(work, -own_primal, primal), most_of(work, -own_dual, dual)
+        curvature += sum_of(work, of_limits + of_point)
+        largest = most_of(work, extent, largest)
     reach = 0.0 if curvature < 0.0 and largest > 1e-4 else min(settings.longest_step / largest, 1.0)
     primal, length = min(-primal * control.BOUNDARY, reach), min(-dual * control.BOUNDARY, reach)
     for group in range(len(groups)):

@@ -61,7 +61,7 @@ class InteriorPoint:
         self.grid, self.threads = grid, threads
         (self.problem, sizes), self.equations = pose(grid), make_equations(grid)
         self._blocks = Buffers(partial(make_block, grid))
-        self._workspaces = Buffers(partial(make_workspace, self.problem, sizes))
+        self.workspaces = Buffers(partial(make_workspace, self.problem, sizes))
 
     def solve(
         self,
@@ -157,17 +157,21 @@ class InteriorPoint:
                 break
         if found.verdict[0] != OPTIMAL:
             return self.flat
-        column = np.flatnonzero(found.multiplier[0])
-        multiplier = np.ascontiguousarray(found.multiplier[:, column])
-        weight = self.weight_for(np.abs(multiplier).max(1, initial=0))
-        duals = found.price * weight, multiplier * weight, column
-        start = Start(found.state, *duals, weight, np.repeat(BARRIERS, len(PROBES)))
+        start = self.start_at(found, np.repeat(BARRIERS, len(PROBES)))
 
         loads = loads.repeat(len(start.barrier), 0)
         loads[:, : len(self.grid.loads.nominal)] *= np.resize(PROBES, len(loads))[:, None]
         probed = self.attempt(PROBING, start, loads, Edits.of_inputs(self.grid, loads)).found
         steps = probed.steps.reshape(len(BARRIERS), -1).sum(1)
         return start._replace(barrier=np.array([BARRIERS[steps.argmin()]]))
+
+    def start_at(self, optima: Found, barrier: Floats, rows: Indices | slice = slice(None)) -> Start:
+        """With a row for each of these `rows`."""
+        column = np.flatnonzero(optima.multiplier.any(0))
+        multiplier = np.ascontiguousarray(optima.multiplier[:, column][rows])
+        weight = self.weight_for(np.abs(multiplier).max(1, initial=0))
+        duals = optima.price[rows] * weight[:, None], multiplier * weight[:, None], column
+        return Start(optima.state[rows], *duals, weight, barrier)
 
     def weight_for(self, largest_multiplier: Floats) -> Floats:
         """Of the cost, so that the weighted multipliers stay well under the penalty.
@@ -205,7 +209,7 @@ class InteriorPoint:
         trace, rounds = current_trace(), 1 + BLOCKS_PER_CALL // size
 
         def work() -> Iterator[None]:
-            with self._workspaces.lent(width) as workspace:
+            with self.workspaces.lent(width) as workspace:
                 while batch.taken[0] < count or workspace.progress.busy.any():
                     advance(iterate(self.problem, workspace, how, batch, 1 if trace else rounds))
                     if trace:

@@ -119,13 +119,13 @@ def parts_of(column: str) -> tuple[str, str]:
     return match[1], match[2]
 
 
-def _pairs(elements: Sequence[str], names: Sequence[str]) -> tuple[Indices, Indices]:
+def pairs(elements: Sequence[str], names: Sequence[str]) -> tuple[Indices, Indices]:
     """Each place in `elements`, with every place in `names` that has the same name."""
     places = defaultdict(list)
     for k, name in enumerate(names if elements else ()):
         places[name].append(k)
-    pairs = [(at, k) for at, name in enumerate(elements) for k in places.get(name, ())]
-    columns, found = np.array(pairs, np.intp).reshape(-1, 2).T
+    matches = [(at, k) for at, name in enumerate(elements) for k in places.get(name, ())]
+    columns, found = np.array(matches, np.intp).reshape(-1, 2).T
     return columns, found
 
 
@@ -136,9 +136,9 @@ class Variations:
         self._grid = grid
         elements = [parts_of(name)[0] for name in grid.varied]
         self.kind = kind = np.array([parts_of(name)[1] for name in grid.varied], str)
-        self._branches = _pairs(elements, grid.branch_ids if elements else ())
-        self._buses = _pairs(elements, grid.names.buses)
-        columns, units = _pairs(elements, grid.names.generators)
+        self._branches = pairs(elements, grid.branch_ids if elements else ())
+        self._buses = pairs(elements, grid.names.buses)
+        columns, units = pairs(elements, grid.names.generators)
         self.generator = np.full(len(kind), -1)
         self.generator[columns] = units
 
@@ -187,7 +187,7 @@ class Variations:
         """A field of `Taps` for each branch; 0 for one that has none."""
         taps, names = self._grid.taps, self._grid.names.branches
         values = np.zeros(len(self._grid.branches.rate))
-        rows, branches = _pairs(taps.branch if len(self.adjusted) else (), names)
+        rows, branches = pairs(taps.branch if len(self.adjusted) else (), names)
         chosen = taps.is_nominal[rows] > 0
         values[branches[chosen]] = getattr(taps, name)[rows[chosen]]
         return values

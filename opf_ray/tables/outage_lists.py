@@ -5,13 +5,14 @@ import re
 import shlex
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from opf_ray.common.errors import InputError, likely, some
 from opf_ray.common.folder import Folder
 from opf_ray.common.text import decoded
 from opf_ray.grid import Grid
 from opf_ray.grid.variations import outage_elements
+from opf_ray.security.options import Outage
 from opf_ray.tables.elements import NUMBERED, Elements, plain
 from opf_ray.tables.headers import NO_HEADER, OUTAGE, PlainVocabulary
 from opf_ray.tables.reader import read_blocks
@@ -22,11 +23,6 @@ LAYOUT = "a list of outages has the column outage, and perhaps name"
 OPENS = r"(?:open|trip|disconnect) (?:branch|line|threewinding) from bus (\d+) to bus (\d+)"
 OPEN_BRANCH = re.compile(rf"{OPENS}(?: to bus (\d+))?(?: (?:circuit|ckt) (.+))?")
 REMOVE_UNIT = re.compile(r"(?:remove|trip|disconnect) (?:unit|machine) (.+) from bus (\d+)")
-
-
-class Outage(NamedTuple):
-    name: str
-    elements: tuple[str, ...]
 
 
 def is_none(cell: object) -> bool:

@@ -1,0 +1,1 @@
+"""Outages with nobody acting: the screen, and the dispatch that passes it."""

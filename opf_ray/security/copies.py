@@ -1,0 +1,242 @@
+"""Copies of the grid, each with one outage, in the lanes of a workspace.
+
+A copy has no generators of its own: see `coupling`. It has relief instead, power at the buses of
+what went out, for the price of a violation. With enough of that the copy is the intact grid
+again, so it always has a solution.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from opf_ray.common.arrays import Floats, Indices
+from opf_ray.exact import kinds
+from opf_ray.exact.problem import ANGLE, DIAGONAL, VOLTAGE, P, Problem, Q, Supply, pose
+from opf_ray.exact.settings import Settings
+from opf_ray.exact.solver import LANES
+from opf_ray.exact.workspace import make_workspace
+from opf_ray.grid import Grid
+from opf_ray.grid.edits import Parameters
+from opf_ray.grid.model import Controls, Costs, Generators, Hinges, Links, Penalties
+from opf_ray.grid.variations import SETTINGS
+from opf_ray.kernels.factors import SIDE
+from opf_ray.kernels.responses import Ports
+from opf_ray.kernels.spans import lanes
+from opf_ray.security import coupling, phases
+from opf_ray.security.controls import RowControls
+from opf_ray.security.coupling import Coupling
+from opf_ray.security.sharing import Share, Sharing
+
+MOST_RELIEF_BUSES = 6
+NO_RELIEF = 1e-9  # p.u.; its bounds must differ, or it would be held still
+NO_Q_LIMIT = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Watched:
+    """An outage in the program, and where its copy starts."""
+
+    outage: int
+    state: Floats  # [vm, va, regulated Q] of each bus
+    price: Floats | None = None  # [P, Q] of each bus, then the multiplier of its regulation
+    multiplier: dict[int, float] = field(default_factory=dict)  # of limits, as `Screened` counts
+    margin: dict[int, float] = field(default_factory=dict)  # likewise
+    slack: Floats | None = None  # of each limit that came near
+    excess: float = 0.0  # of its limits and its relief, summed
+
+
+class CopyProblem:
+    def __init__(self, grid: Grid, relief_buses: int) -> None:
+        self.relief_buses = min(max(relief_buses, 1), MOST_RELIEF_BUSES)
+        count, no_lines = LANES * self.relief_buses, (np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
+        free = np.full(len(grid.branches.rate), np.inf)
+        self.grid = own = replace(
+            grid,
+            branches=replace(grid.branches, angle_min=-free, angle_max=free),
+            generators=Generators(np.zeros(count, np.intp), *np.zeros((2, 2 * count)), np.full(count, np.nan)),
+            costs=Costs(np.zeros((2 * count, 2)), *no_lines),
+            controls=Controls.usual(count),
+            names=replace(grid.names, generators=("relief",) * count, generator_sign=np.ones(count)),
+            links=Links(),
+            hinges=Hinges(),
+            penalties=Penalties(),
+            varied=tuple(name for name in grid.varied if name.endswith(SETTINGS)),
+        )
+        self.problem, self.sizes = pose(own)
+        self.buses = self.problem.numbering.bus.astype(np.intp)
+        self.position, table = np.argsort(self.buses), self.problem.limits
+        branches = np.argsort(self.problem.numbering.place[Parameters.of(own).admittance_scale])
+        flipped = self.buses[self.problem.circuit.bus[::2]] != own.branches.source[branches]
+        ends = np.c_[branches + len(free) * flipped, branches + len(free) * ~flipped].ravel()
+        first = table.start[kinds.MAGNITUDE] + 2 * self.position
+        self.limits = np.r_[table.start[kinds.FLOW] + np.argsort(ends), first, first + 1]
+
+
+def _with(record: Any, **changes: Any) -> Any:
+    return type(record)(**{name: getattr(record, name) for name in type(record).__annotations__} | changes)
+
+
+class Copies:
+    """Up to `LANES` of them."""
+
+    def __init__(self, posed: CopyProblem) -> None:
+        self._posed = posed
+        self.supply: Supply = _with(posed.problem.supply)  # its own, as relief moves
+        self.problem: Problem = _with(posed.problem, supply=self.supply)
+        self.work = make_workspace(self.problem, posed.sizes, LANES)
+
+    def load(
+        self, row: RowControls, demand: Floats, watched: list[Watched], setpoints: Floats, how: Settings, weight: float, barrier: float
+    ) -> None:
+        """`setpoints` are the controls that the copies start from."""
+        posed, work, n = self._posed, self.work, len(self._posed.buses)
+        self._row, self.watched, self._how = row, watched, how
+        self._places = places = row.places_in(posed.position)
+        sizes = {"vectors": SIDE * len(places), "supply": 2 * n, "is_reference": n}
+        sizes |= dict.fromkeys(("power", "slope"), len(row.entries))
+        sizes |= dict.fromkeys(("side", "side_error", "side_slope"), 2 * len(row.buses))
+        arrays = {name: lanes(sizes.get(name, len(row.buses)), LANES) for name in list(Coupling.__annotations__)[1:]}
+        self.coupling, self._columns = Coupling(place=places, **arrays), phases.Columns(vectors=arrays["vectors"])
+        for name in ("watched", "slack", "violation", "multiplier", "violation_multiplier"):
+            getattr(work.limits, name)[:] = 0
+        work.limits.excess[:] = 0
+        work.point[:], self.coupling.slope[:] = 0, 1
+        work.progress.busy[:] = np.arange(LANES) < len(watched)
+        work.progress.cost_weight[:], work.progress.barrier[:], work.progress.damping[:] = weight, barrier, 0
+        self._sharings: list[list[Sharing]] = []
+        for lane, own in enumerate(watched):
+            self._load_grid(lane, own, demand)
+            self._load_start(lane, own, setpoints, weight)
+
+    def _load_grid(self, lane: int, own: Watched, demand: Floats) -> None:
+        posed, row, tied = self._posed, self._row, self.coupling
+        after, at, n = row.after(own.outage), Parameters.of(posed.grid), len(posed.buses)
+        bounds = after.bounds.copy()
+        for limit, margin in own.margin.items():
+            bounds[limit] += margin if 0 <= limit - len(bounds) + 2 * n < n else -margin
+        ends, band = np.split(bounds, [len(bounds) - 2 * n])
+        with np.errstate(invalid="ignore"):
+            rate = np.fmin(*(ends / posed.grid.branches.end_share.T.ravel()).reshape(2, -1))
+        values = at.defaults.copy()
+        values[at.admittance_scale], values[at.rate] = after.closed, np.nan_to_num(rate, nan=np.inf, posinf=np.inf)
+        values[at.vm_min], values[at.vm_max] = np.where(after.is_dead, 1.0, band.reshape(2, -1))
+        values[at.reference_angle] = np.where(after.is_reference, own.state[n : 2 * n], np.nan)
+        values[at.is_rigid], values[at.shunt], values[at.setting] = after.is_reference, after.shunt, row.model.part("setting")
+
+        buses = after.touched[: posed.relief_buses]
+        slots = lane * posed.relief_buses + np.arange(len(buses))
+        for power, entries in ((P, slots), (Q, posed.grid.n_gen + slots)):
+            values[at.lower[entries]], values[at.upper[entries]] = -NO_RELIEF, NO_RELIEF
+            self.supply.row[entries] = SIDE * posed.position[buses] + power
+            self.supply.pivot[entries] = self.problem.circuit.diagonal[posed.position[buses]] + DIAGONAL * power
+        numbering, scenario = self.problem.numbering, self.work.scenario
+        with np.errstate(all="ignore"):
+            scenario.parameters[numbering.place, lane] = np.where(numbering.factor == 0, np.log(values), values)
+        scenario.demand[:, lane] = (demand + after.fixed_demand).reshape(2, -1).T[posed.buses].ravel()
+        tied.supply[:, lane] = after.supply.reshape(2, -1).T[posed.buses].ravel()
+        tied.is_reference[:, lane] = (1.0 * after.is_reference + after.is_dead)[posed.buses]
+        tied.regulates[:, lane] = after.regulates
+        tied.least_q[:, lane], tied.most_q[:, lane] = after.q_limits.clip(-NO_Q_LIMIT, NO_Q_LIMIT)
+        tied.slope[:, lane] = after.runs
+        self._sharings.append([Sharing(*parts) for parts in after.sharings])
+
+    def _load_start(self, lane: int, own: Watched, setpoints: Floats, weight: float) -> None:
+        posed, row, tied, limits = self._posed, self._row, self.coupling, self.work.limits
+        vm, va, q = own.state.reshape(3, -1)
+        point, voltage = self._at_buses(lane), np.log(np.where(row.after(own.outage).is_dead, 1.0, vm))
+        point[:, ANGLE], point[:, VOLTAGE] = va[posed.buses], voltage[posed.buses]
+        tied.level[:, lane] = q[row.buses] + row.gain * (setpoints[len(row.entries) :] - voltage[row.buses])
+        scale = weight / row.cost_unit
+        if own.price is not None:
+            price = own.price.reshape(3, -1) * scale
+            price[0, row.after(own.outage).is_reference] = 0
+            point[:, P], point[:, Q] = price[:2, posed.buses]
+            tied.multiplier[:, lane] = price[2, row.buses] * tied.regulates[:, lane]
+        bounds = row.after(own.outage).bounds
+        for limit, value in own.multiplier.items():
+            if np.isfinite(bounds[limit]):
+                limits.watched[posed.limits[limit], lane] = True
+                limits.multiplier[posed.limits[limit], lane] = value * scale
+        start = self.problem.limits.start
+        relief = self.problem.limits.element[start[kinds.GENERATION] : start[kinds.GENERATION + 1]]
+        is_open = self.work.scenario.upper[relief, lane] > 0
+        limits.multiplier[start[kinds.GENERATION] : start[kinds.GENERATION + 1], lane] = self._how.penalty * is_open
+
+    def _at_buses(self, lane: int) -> Floats:
+        return self.work.point[: SIDE * len(self._posed.buses), lane].reshape(-1, SIDE)
+
+    def linearise(self, controls: Floats, rounding: float, terms: Floats) -> None:
+        tied, count = self.coupling, len(self._row.entries)
+        np.multiply(controls[:count, None], tied.slope != 0, out=tied.power)
+        self._shares: list[tuple[int, Share]] = []
+        for lane, sharings in enumerate(self._sharings):
+            power, slope = controls[:count], self._row.after(self.watched[lane].outage).runs if sharings else 1
+            for sharing in sharings:
+                share = sharing.at(power, rounding)
+                power, slope = share.power, slope * share.slope
+                tied.power[:, lane], tied.slope[:, lane] = power * (slope != 0), slope
+                self._shares.append((lane, share))
+                terms[0, :count] -= share.given * (share.taken @ self.work.point[self._places[:count], lane])
+        coupling.linearise(self.problem, self.work, self._how, tied, controls, self._row.gain, rounding, terms)
+
+    def factor(self, ports: Ports, stiffness: Floats, force: Floats) -> None:
+        """Adds to the lower triangle of the controls' stiffness, and to the force on them."""
+        phases.factor(self.problem, self.work, ports, self._columns, -1.0, stiffness)
+        self.project(force)
+        work, count = self.work, len(self._row.entries)
+        rows, first = self._places[:count], self._places - self._places % SIDE
+        waiting = self._shares
+        while waiting:  # one solve serves a share in each lane
+            now = dict(waiting)
+            waiting = [(lane, share) for lane, share in waiting if now[lane] is not share]
+            work.step[:] = 0
+            for lane, share in now.items():
+                np.subtract.at(work.step[:, lane], rows, share.taken)
+            phases.divide(work)
+            sides = np.zeros((2, len(now), len(first)))
+            for k, (lane, share) in enumerate(now.items()):
+                step, price = work.step[:, lane], work.point[rows, lane]
+                vectors = self.coupling.vectors[:, lane].reshape(-1, SIDE)
+                corner = ((share.taken @ price - price) * share.bend).clip(0)
+                own = share.taken @ step[rows] + corner @ share.pace**2
+                sides[0, k] = -(vectors * step[first[:, None] + np.arange(SIDE)]).sum(1)
+                sides[0, k, :count] += corner * share.pace + own / 2 * share.given
+                sides[1, k, :count] = share.given
+                stiffness[range(count), range(count)] += corner
+            stiffness += np.tril(np.vstack(sides).T @ np.vstack(sides[::-1]))  # type: ignore[call-overload]
+
+    def project(self, force: Floats) -> None:
+        coupling.project(self.work, self.coupling, force)
+        for lane, share in self._shares:
+            rows = self._places[: len(share.given)]
+            force[: len(rows)] -= share.given * (share.taken @ self.work.step[rows, lane])
+
+    def push(self, change: Floats, sign: float) -> None:
+        coupling.push(self.work, self.coupling, change, sign)
+        for lane, share in self._shares:
+            rows = self._places[: len(share.given)]
+            np.subtract.at(self.work.residual[:, lane], rows, share.taken * (sign * share.given @ change[: len(rows)]))
+
+    def results(self, setpoints: Floats, weight: float) -> list[Watched]:
+        posed, row, tied, limits, found = self._posed, self._row, self.coupling, self.work.limits, []
+        scale = row.cost_unit / weight
+        for lane, own in enumerate(self.watched):
+            va, voltage, *prices = self._at_buses(lane)[posed.position].T
+            q, regulation = np.zeros((2, len(va)))
+            q[row.buses] = tied.level[:, lane] - row.gain * (setpoints[len(row.entries) :] - voltage[row.buses])
+            regulation[row.buses] = tied.multiplier[:, lane]
+            multiplier, slack = (own[posed.limits, lane] for own in (limits.multiplier, limits.slack))
+            binds = np.flatnonzero(multiplier > 0.01 * slack)
+            found.append(
+                replace(
+                    own,
+                    state=np.r_[np.exp(voltage), va, q],
+                    price=np.r_[*prices, regulation] * scale,
+                    multiplier=dict(zip(binds.tolist(), multiplier[binds] * scale, strict=True)),
+                    slack=-limits.excess[posed.limits, lane] * (slack > 0),
+                    excess=self.work.progress.violation[0, lane],
+                )
+            )
+        phases.forget(self.work)
+        return found
