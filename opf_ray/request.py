@@ -1,16 +1,39 @@
 """What a solve is asked for, checked before any work begins."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from opf_ray.common.errors import InputError, likely
+from opf_ray.grid import Grid
 from opf_ray.grid.horizons import Days
 from opf_ray.grid.relief import SoftPrices
 from opf_ray.inference.answering import TOLERANCE, SolveOptions
+from opf_ray.security.options import Emergency
+from opf_ray.tables.outage_lists import read_outages
 from opf_ray.tables.result import EXTRAS
+
+
+@dataclass(frozen=True)
+class Security:
+    outages: Any  # a list as the user gave it, or a tuple of `Outage` once it has been read
+    is_enforced: bool
+    emergency: Emergency
+
+    @classmethod
+    def of(cls, screen: Any, secure: Any, emergency_rating: float | None, emergency_voltage: float | None, violations: Any = None) -> "Security | None":
+        if screen is not None and secure is not None:
+            raise InputError("--screen cannot go with --secure, which screens its own outages")
+        emergency = Emergency(emergency_rating, emergency_voltage)
+        if screen is not None or secure is not None:
+            return cls(screen if secure is None else secure, secure is not None, emergency)
+        given = {"emergency-rating": emergency_rating, "emergency-voltage": emergency_voltage, "violations": violations}
+        for name, value in given.items():
+            if value is not None:
+                raise InputError(f"--{name} needs --screen or --secure")
+        return None
 
 
 @dataclass(frozen=True)
@@ -22,6 +45,7 @@ class Request:
     outages: Any = None
     trace: int | None = None
     days: Days | None = None
+    security: Security | None = None
 
     @classmethod
     def of(
@@ -36,6 +60,7 @@ class Request:
         soft: SoftPrices = SoftPrices(),  # noqa: B008
         trace: int | None = None,
         days: Days | None = None,
+        security: Security | None = None,
     ) -> "Request":
         if not 0 < tolerance < np.inf:
             raise InputError(f"the tolerance must be a positive number of p.u., not {tolerance}")
@@ -57,6 +82,10 @@ class Request:
                 raise InputError("soft limits rule out --no-repair and --no-fallback")
             if days:
                 raise InputError("--horizon rules out --no-repair and --no-fallback")
+            if security and security.is_enforced:
+                raise InputError("--secure rules out --no-repair and --no-fallback")
+        if days and security and security.is_enforced:
+            raise InputError("--secure cannot go with --horizon; --screen tells which steps are secure")
         if days and outages is not None:
             raise InputError(
                 "--outages cannot go with --horizon; an outage column takes elements out in a step"
@@ -66,7 +95,14 @@ class Request:
         if trace is not None and (not isinstance(trace, int | np.integer) or trace < 1):
             raise InputError(f"the row to trace counts from 1, so it cannot be {trace!r}")
         flags = bool(repair), bool(fallback), bool(optimal or prices), prices
-        return cls(SolveOptions(float(tolerance), *flags, soft=soft), extras, outages, trace, days)
+        return cls(SolveOptions(float(tolerance), *flags, soft=soft), extras, outages, trace, days, security)
+
+    def with_lists_read(self, grid: Grid) -> "Request":
+        """For the grid of a table, which may have taken in spare elements."""
+        if self.security is None:
+            return self
+        outages = tuple(read_outages(grid, self.security.outages))
+        return replace(self, security=replace(self.security, outages=outages))
 
 
 def days_of(

@@ -20,10 +20,12 @@ from opf_ray.grid.horizons import Days, groups_of, note_unused_links
 from opf_ray.grid.model import Penalties
 from opf_ray.grid.relief import SoftPrices
 from opf_ray.inference.answering import TOLERANCE, Answerer
+from opf_ray.inference.answers import Answers
 from opf_ray.inference.model import Model
+from opf_ray.inference.security import screened
 from opf_ray.inference.soft import SoftSolver
 from opf_ray.labeling.builtin import BuiltinSolver
-from opf_ray.request import Request, days_of
+from opf_ray.request import Request, Security, days_of
 from opf_ray.storage.model_file import find_model
 from opf_ray.tables import columns
 from opf_ray.tables.causes import Cause
@@ -35,6 +37,7 @@ from opf_ray.tables.result import Result
 from opf_ray.tables.scenarios import Scenarios, as_scenarios
 from opf_ray.tables.stores import with_storage
 from opf_ray.tables.timeline import with_timeline
+from opf_ray.tables.writer import check_violations_path, write_tables
 
 if TYPE_CHECKING:
     from opf_ray.learning.network import Network
@@ -123,6 +126,11 @@ class Solver:
         series: str | None = None,
         ramp: float | None = None,
         storage: Any = None,
+        screen: Any = None,
+        secure: Any = None,
+        emergency_rating: float | None = None,
+        emergency_voltage: float | None = None,
+        violations: Location | None = None,
         **table: str | None,
     ) -> Result:
         """Answer each row of a DataFrame, an Arrow table, a dict, a 2-D array or a file.
@@ -146,6 +154,11 @@ class Solver:
         ended. `step_hours` comes from the time column, or is 1. Rows that agree in the column
         `series` are one series.
 
+        `screen` runs a power flow after each of a list of outages, with the dispatch held. `secure`
+        finds the cheapest dispatch that passes that screen. After an outage, a rating is
+        `emergency_rating` times the normal one, and a band `emergency_voltage` p.u. wider on each
+        side. `violations` is a CSV or Parquet file for every limit that an outage breaks.
+
         `trace` prints the steps of that row, counted from 1. `table` takes `encoding`, `decimal`,
         `sheet`, `ids` and `unit`, as the command line does.
         """
@@ -159,7 +172,10 @@ class Solver:
             soft=SoftPrices(shed_price, overload_price, voltage_price, soft),
             trace=trace,
             days=days_of(horizon, lookahead, step_hours, series, ramp, storage),
+            security=Security.of(screen, secure, emergency_rating, emergency_voltage, violations),
         )
+        if violations is not None:
+            check_violations_path(violations, loads, screen, secure, outages, storage)
         reading = (
             TableOptions.of(table, inspect.signature(self.solve).parameters) if table else DETECTED
         )
@@ -168,6 +184,7 @@ class Solver:
             loads if isinstance(loads, Scenarios) else as_scenarios(solver.grid, loads, reading)
         )
         note_unused_links(scenarios.grid, request.days)
+        request = request.with_lists_read(scenarios.grid)
         if request.days is not None:
             scenarios = with_timeline(scenarios, request.days)
         if outages is not None:
@@ -176,13 +193,36 @@ class Solver:
             if trace > len(scenarios):
                 raise InputError(f"there is no row {trace} to trace, but only {len(scenarios)}")
             solver._trace(scenarios, trace - 1, request)
-        return solver._solve(scenarios, request)
+        result = solver._solve(scenarios, request)
+        if violations is not None:
+            write_tables(violations, [result._violations()])
+        return result
 
-    def _solve(
-        self, scenarios: Scenarios, request: Request, advance: Advance = unwatched
-    ) -> Result:
-        if request.days is not None:
-            return self._solve_days(scenarios, request, request.days, advance)
+    def _solve(self, scenarios: Scenarios, request: Request, advance: Advance = unwatched) -> Result:
+        security, options = request.security, request.options
+        if security is None:
+            if request.days is not None:
+                return self._solve_days(scenarios, request, request.days, advance)
+            return self._solve_rows(scenarios, request, advance)
+        answerer, loads = self._answerer(scenarios.grid), scenarios.per_unit
+        if security.is_enforced:
+            securer = answerer.securer(security.outages, security.emergency, options)
+            found, verdicts = securer.answer(loads, prices=options.prices, advance=advance)
+            result = self._result(scenarios, request, found)
+        else:
+            result = self._solve(scenarios, replace(request, security=None))
+            screen, threads = answerer.screen(security.outages, security.emergency), answerer.exact.threads
+            verdicts = screened(screen, loads, result._found, options.tolerance, threads, advance)
+        result._verdicts = verdicts
+        return result
+
+    def _result(self, scenarios: Scenarios, request: Request, found: Answers, *linked: Any) -> Result:
+        answerer = self._answerer(scenarios.grid)
+        grid, penalties = answerer.exact.grid, answerer.penalties(request.options.soft)
+        scenarios = scenarios if grid is scenarios.grid else replace(scenarios, grid=grid)
+        return Result(scenarios, found, request.extras, penalties, partial(self._soft_solver, grid), *linked)
+
+    def _solve_rows(self, scenarios: Scenarios, request: Request, advance: Advance) -> Result:
         answerer, options, loads = (
             self._answerer(scenarios.grid),
             request.options,
@@ -207,20 +247,17 @@ class Solver:
             predicted = self._predict_with_torch(loads)
         edits = Edits.of_inputs(grid, loads)
         found = answerer.answer(
-            loads, options, edits, changed=changed, predicted=predicted, advance=advance
+            loads, options, edits, changed=changed, predicted=predicted, intact=scenarios.intact, advance=advance
         )
         if unseen is not None:
             found.outside[unseen] = True
-        if grid is not scenarios.grid:
-            scenarios = replace(scenarios, grid=grid)
-        penalties = answerer.penalties(options.soft)
-        return Result(scenarios, found, request.extras, penalties, partial(self._soft_solver, grid))
+        return self._result(scenarios, request, found)
 
     def _solve_days(
         self, scenarios: Scenarios, request: Request, days: Days, advance: Advance
     ) -> Result:
         answerer, options = self._answerer(scenarios.grid), request.options
-        grid, penalties = answerer.exact.grid, answerer.penalties(options.soft)
+        grid = answerer.exact.grid
         chain, hours = scenarios.timeline or (np.zeros(len(scenarios), np.intp), 1.0)
         trained, predict = self._without_storage or self, None
         engine = None if trained._model is None else trained._answerer(trained.grid).engine
@@ -245,8 +282,7 @@ class Solver:
             alone = Request(replace(options, optimal=True))
             own = self._solve(scenarios.take(failure.rows), alone)._causes
             causes |= horizon_causes(failure, {int(failure.rows[k]): own[k] for k in own})
-        soft, scenarios = partial(self._soft_solver, grid), replace(scenarios, grid=grid)
-        return Result(scenarios, linked.found, request.extras, penalties, soft, linked, causes)
+        return self._result(scenarios, request, linked.found, linked, causes)
 
     def _trace(self, scenarios: Scenarios, row: int, request: Request) -> None:
         """An answer depends on no row outside its chain, so alone it takes the very same steps."""

@@ -65,7 +65,7 @@ def solve(parsed: Namespace) -> None:
     settings = config.validate(config.SolveConfig, _options(parsed, config.SolveConfig))
     from opf_ray.grid import names_a_grid
     from opf_ray.grid.relief import SoftPrices
-    from opf_ray.request import Request, days_of
+    from opf_ray.request import Request, Security, days_of
     from opf_ray.workflows.parts import Job
     from opf_ray.workflows.solve import solve_file
 
@@ -78,20 +78,22 @@ def solve(parsed: Namespace) -> None:
         days=days_of(
             **_pick(settings, "horizon", "lookahead", "step_hours", "series", "ramp", "storage")
         ),
+        security=Security.of(**_pick(settings, "screen", "secure", "emergency_rating", "emergency_voltage"), violations=parsed.violations),
     )
     if parsed.report and settings.repair and settings.fallback:  # it shows prices
         options = dataclasses.replace(request.options, optimal=True, prices=True)
         request = dataclasses.replace(request, options=options)
-    job = Job(request, is_studied=bool(parsed.report), step_hours=settings.step_hours)
-    more: dict[str, Any] = _pick(parsed, "report", "resume") | {"table": _table(parsed)}
+    job = Job(request, is_studied=bool(parsed.report), step_hours=settings.step_hours, lists_violations=bool(parsed.violations))
+    more: dict[str, Any] = _pick(parsed, "report", "resume", "violations") | {"table": _table(parsed)}
     more["storage"] = settings.storage
     with Display() as display:
         display.say(
             solve_file(parsed.run, parsed.loads, parsed.out, job, settings, display, **more)
         )
     _say_where("dispatch", parsed.out)
-    if parsed.report:
-        _say_where("report", parsed.report)
+    for name in ("violations", "report"):
+        if location := getattr(parsed, name):
+            _say_where(name, location)
 
 
 def label(parsed: Namespace) -> None:

@@ -7,8 +7,9 @@ from pathlib import Path, PurePosixPath
 from opf_ray.cli.parser import build_parser
 from opf_ray.common.errors import InputError
 
-READ = ("grid", "run", "loads", "data", "config", "costs", "outages", "storage")
-WRITTEN = ("--out", "--template", "--report")
+LISTS = ("outages", "screen", "secure")
+READ = ("grid", "run", "loads", "data", "config", "costs", "storage", *LISTS)
+WRITTEN = ("--out", "--template", "--report", "--violations")
 # A job's working folder is deleted when it ends.
 RESULTS = PurePosixPath("~/opf-ray-runs")
 
@@ -27,7 +28,7 @@ def for_cluster(given: list[str]) -> tuple[list[str], dict[str, Path]]:
         value = getattr(parsed, role, None)
         if value is None or "://" in value or (role in ("grid", "run") and _is_built_in(value)):
             continue
-        if role == "outages" and not Path(value).suffix:
+        if role in LISTS and not Path(value).suffix:
             continue
         path = Path(value).expanduser()
         if role in ("run", "grid") and (path / "model.safetensors").is_file():

@@ -7,8 +7,8 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.exact.control import GOING, UNSETTLED
-from opf_ray.exact.kinds import LINKED
 from opf_ray.exact.joint import begin, end
+from opf_ray.exact.kinds import LINKED
 from opf_ray.exact.linked_iteration import iterate_linked
 from opf_ray.exact.links import UNWATCHED, Links, make_controls
 from opf_ray.exact.problem import P, Q, pose

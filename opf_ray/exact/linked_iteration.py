@@ -8,17 +8,15 @@ import math
 from typing import Any
 
 from opf_ray.common.arrays import Indices
-from opf_ray.exact import condensing, conditions, control, links, newton
+from opf_ray.exact import conditions, control, links, newton
 from opf_ray.exact.joint import factor_and_solve, most_of, solve_again, sum_of
 from opf_ray.exact.links import UNWATCHED, Controls, Links
 from opf_ray.exact.problem import Problem
-from opf_ray.exact.rows import Batch, empty_lanes, fill_lanes
 from opf_ray.exact.settings import Settings
 from opf_ray.exact.workspace import Workspace
 from opf_ray.kernels import band
-from opf_ray.kernels.compiling import entry, inline, kernel
-from opf_ray.kernels.factors import backward, clear, factor, forward
-from opf_ray.kernels.lanes import lane_of, where
+from opf_ray.kernels.compiling import entry, kernel
+from opf_ray.kernels.lanes import lane_of
 from opf_ray.kernels.records import record_at
 from opf_ray.kernels.spans import fill, width
 

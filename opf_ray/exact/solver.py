@@ -55,6 +55,10 @@ class Solutions:
     def is_unsettled(self) -> Mask:
         return self.found.verdict == UNSETTLED
 
+    def of_rows(self, rows: Indices) -> "Solutions":
+        found = Found(*(own[rows] if len(own) else own for own in self.found))
+        return Solutions(found, self.summary[rows], self.source[rows])
+
 
 class InteriorPoint:
     def __init__(self, grid: Grid, threads: int = 1) -> None:

@@ -23,12 +23,13 @@ class Trace:
     def __init__(self, say: Callable[[str], None]) -> None:
         self.say, self.attempts, self._step = say, 0, 0
 
-    def note(self, problem: Problem, work: Workspace, how: Settings, verdict: int) -> None:
+    def note(self, problem: Problem, work: Workspace, how: Settings, verdict: int, linked: str = "") -> None:
         """After each round. The measures are those of the point that the step started from."""
         if not self._step:
             self.attempts += 1
             soft = ", with soft limits" * bool(problem.is_soft)
-            self.say(f"attempt {self.attempts}{soft}\n{HEADER}")
+            others = f", with {linked}" * bool(linked)
+            self.say(f"attempt {self.attempts}{soft}{others}\n{HEADER}")
         now = {
             name: float(np.ravel(v)[0]) for name, v in vars(work.progress).items() if name[0] != "_"
         }

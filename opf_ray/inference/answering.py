@@ -10,6 +10,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from opf_ray.exact.control import UNSETTLED
 from opf_ray.exact.rows import Start
 from opf_ray.exact.settings import Settings, settings
 from opf_ray.exact.solver import AT_ONCE, CHECK_MARGIN, FIRST, IPOPT, Solutions
+from opf_ray.exact.trace import traced
 from opf_ray.grid import Grid
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.model import Penalties
@@ -28,9 +31,13 @@ from opf_ray.inference.answers import SHARES, Answers
 from opf_ray.inference.days import DaySolver
 from opf_ray.inference.engine import GAP, OUTSIDE, Engine
 from opf_ray.inference.model import Model
+from opf_ray.inference.security import SecureAnswerer
 from opf_ray.inference.soft import SoftSolver
 from opf_ray.kernels.check import COST, WORST
 from opf_ray.labeling.builtin import BuiltinSolver
+from opf_ray.security.model import Contingencies
+from opf_ray.security.options import Emergency, Outage
+from opf_ray.security.screen import Screen
 
 TOLERANCE = 1e-4  # p.u.
 REPAIR_GAP = 3e-4  # a bound: the cost ends about fifty times closer to the optimum
@@ -38,6 +45,7 @@ REPAIR_GAP = 3e-4  # a bound: the cost ends about fifty times closer to the opti
 REPAIR_STEPS, HASTY_STEPS = 120, 40
 VALUES_PER_PART, ROWS_PER_THREAD = 4_000_000, 128
 KEPT_SOFT_SOLVERS = 3
+OUTAGE_BARRIER, NEAR_INTACT = 1e-4, {"push": 1.0, "trusted_steps": 10, "centring": 0.1, "flow_alert": 0.9}
 FINEST = 1e-10  # p.u.; rounding allows no smaller tolerance
 
 
@@ -50,6 +58,16 @@ class SolveOptions:
     prices: bool = False  # needs `optimal`
     hasty: bool = False
     soft: SoftPrices = SoftPrices()  # noqa: RUF009
+
+
+class Intact(NamedTuple):
+    """The scenarios that rows with an outage were made from."""
+
+    loads: Floats
+    scenario: Indices  # of each row; -1 if it has no outage
+
+    def take(self, rows: Indices) -> "Intact":
+        return self._replace(scenario=self.scenario[rows])
 
 
 @lru_cache(64)
@@ -79,6 +97,8 @@ class Answerer:
         self._penalties: dict[SoftPrices, Penalties] = {}
         self._soft: dict[Penalties, SoftSolver] = {}
         self._days: dict[SoftPrices, DaySolver] = {}
+        self._screen: tuple[Any, Screen] | None = None
+        self._secure: tuple[Any, SecureAnswerer] | None = None
         self._has_own_guide = model is not None and len(model.guide.weights) > 0
         per_row = self._grid.n_state + 2 * self._grid.n_bus
         self._rows_per_part = max(VALUES_PER_PART // per_row, ROWS_PER_THREAD * exact.threads)
@@ -93,15 +113,16 @@ class Answerer:
         *,
         changed: Mask | None = None,
         predicted: Floats | None = None,
+        intact: Intact | None = None,
         advance: Advance = unwatched,
     ) -> Answers:
         """`changed` rows have edits that the network does not see; `predicted` stands in for it."""
         edits = Edits.of_inputs(self._grid, loads) if edits is None else edits
         if not options.soft:
-            return self._answer(loads, options, edits, changed, predicted, advance)
+            return self._answer(loads, options, edits, changed, predicted, intact, advance)
         soft = self.soft_solver(self.penalties(options.soft))
         cut = soft.reachable(loads, edits)
-        found = self._answer(cut.loads, options, cut.edits, changed, predicted, advance)
+        found = self._answer(cut.loads, options, cut.edits, changed, predicted, intact, advance)
         found = replace(found, relief=np.zeros((len(loads), SHARES + cut.share.shape[1])))
         is_soft = found.status > answers.OPTIMAL
         if len(rows := np.flatnonzero(is_soft)):
@@ -129,6 +150,20 @@ class Answerer:
             self._days = {prices: DaySolver(self.exact, soft)}
         return self._days[prices]
 
+    def screen(self, outages: tuple[Outage, ...], emergency: Emergency) -> Screen:
+        if (kept := self._screen) is None or kept[0] != (outages, emergency):
+            listed = Contingencies(self._grid, outages, emergency)
+            kept = self._screen = (outages, emergency), Screen(self.exact.problem, listed)
+        return kept[1]
+
+    def securer(self, outages: tuple[Outage, ...], emergency: Emergency, options: SolveOptions) -> SecureAnswerer:
+        key = outages, emergency, options.soft, options.tolerance
+        if (kept := self._secure) is None or kept[0] != key:
+            soft = self.soft_solver(self.penalties(options.soft)) if options.soft else None
+            listed = Contingencies(self._grid, outages, emergency)
+            kept = self._secure = key, SecureAnswerer(self.exact, listed, soft, options.tolerance)
+        return kept[1]
+
     def _answer(
         self,
         loads: Floats,
@@ -136,6 +171,7 @@ class Answerer:
         edits: Edits,
         changed: Mask | None,
         predicted: Floats | None,
+        intact: Intact | None,
         advance: Advance,
     ) -> Answers:
         count, engine = len(loads), self.engine
@@ -158,7 +194,11 @@ class Answerer:
 
         for first in range(0, len(rows), self._rows_per_part):
             part = rows[first : first + self._rows_per_part]
-            for some, start, how in self._starts(loads, part, options, changed, predicted, found):
+            near, part = self._from_intact(part, intact, options)
+            starts = self._starts(loads, part, options, changed, predicted, found) if len(part) else ()
+            if near and engine is not None:
+                found.outside[near[0][0]] = engine.start(loads[near[0][0]])[1] > 0
+            for some, start, how in chain(near, starts):
                 own = _rows_of(loads, some), edits.of_rows(some)
                 is_guided = start is not self.exact.nominal
                 into = start.state if is_guided else None
@@ -167,7 +207,7 @@ class Answerer:
                     unwatched if options.soft else advance,
                 )
                 solutions = self.exact.attempt(how, start, *own, duals, watch, into)
-                is_repair = is_guided and not options.optimal
+                is_repair = is_guided and not options.optimal and not (near and some is near[0][0])
                 if options.soft:
                     self._keep_plain(solutions, *own, options)
                     advance(int(solutions.is_optimal.sum()))
@@ -175,6 +215,25 @@ class Answerer:
                     self.exact.settle(*own, solutions, was_first=not is_guided)
                 self._keep(solutions, some, found, options, is_repair=is_repair)
         return found
+
+    def _from_intact(self, rows: Indices, intact: Intact | None, options: SolveOptions) -> tuple[list[tuple[Indices, Start, Settings]], Indices]:
+        """The rows that start from their scenario's optimum, as `_starts` gives them, and the others."""
+        if intact is None or not (options.repair and options.fallback):
+            return [], rows
+        with_outage = rows[intact.scenario[rows] >= 0]
+        scenarios, own = np.unique(intact.scenario[with_outage], return_inverse=True)
+        if not len(scenarios):
+            return [], rows
+        with traced(None):
+            optima = self.exact.solve(intact.loads[scenarios], retries=False)
+        # Where waste pays there are several optima, and the intact one may lead to a worse.
+        is_near = (optima.is_optimal & (optima.found.wasteful == 0))[own]
+        if not is_near.any():
+            return [], rows
+        start = self.exact.start_at(optima.found, np.array([OUTAGE_BARRIER]), own[is_near])
+        tolerance = min(max(options.tolerance / CHECK_MARGIN, FINEST), FIRST.tolerance)
+        how = settings(**NEAR_INTACT, tolerance=tolerance, gives_up=bool(options.soft))
+        return [(with_outage[is_near], start, how)], np.setdiff1d(rows, with_outage[is_near])
 
     def _keep_plain(
         self, solutions: Solutions, loads: Floats, edits: Edits, options: SolveOptions

@@ -56,7 +56,7 @@ class SoftSolver:
         barrier = START_BARRIER * mean_load * largest * weight / unit
         return self.solver.flat._replace(state=state, price=price, weight=weight, barrier=barrier)
 
-    def _optima(self, loads: Floats, edits: Edits, advance: Advance) -> Solutions:
+    def optima(self, loads: Floats, edits: Edits, advance: Advance = unwatched) -> Solutions:
         edits = self.relaxed.edits(loads, edits)
         solutions = self.solver.attempt(FIRST, self.start, loads, edits, True, advance)
         # Beside the price of shedding, any other looks so low that waste might pay.
@@ -127,7 +127,7 @@ class SoftSolver:
         parts = 1 + len(loads) * self.relaxed.grid.n_state // VALUES_AT_ONCE
         for rows in np.array_split(np.arange(len(loads)), parts):
             own = loads[rows], edits.of_rows(rows)
-            found.put(rows, self.answers(self._optima(*own, advance), *own, prices=prices))
+            found.put(rows, self.answers(self.optima(*own, advance), *own, prices=prices))
         return found
 
     def answers(

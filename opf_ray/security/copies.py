@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from opf_ray.common.arrays import Floats, Indices
+from opf_ray.common.arrays import Floats
 from opf_ray.exact import kinds
 from opf_ray.exact.problem import ANGLE, DIAGONAL, VOLTAGE, P, Problem, Q, Supply, pose
 from opf_ray.exact.settings import Settings
@@ -31,6 +31,7 @@ from opf_ray.security.sharing import Share, Sharing
 MOST_RELIEF_BUSES = 6
 NO_RELIEF = 1e-9  # p.u.; its bounds must differ, or it would be held still
 NO_Q_LIMIT = 1e4
+VOLTAGE_ALERT = 0.02  # p.u.
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +109,17 @@ class Copies:
         for lane, own in enumerate(watched):
             self._load_grid(lane, own, demand)
             self._load_start(lane, own, setpoints, weight)
+        self._band = work.scenario.lower[:n].copy(), work.scenario.upper[:n].copy()
+        is_free = self._band[0] < self._band[1]
+        given = work.limits.multiplier[self.problem.limits.start[kinds.MAGNITUDE] :][: 2 * n] > 0
+        work.scenario.lower[:n][is_free & ~given[::2]], work.scenario.upper[:n][is_free & ~given[1::2]] = -np.inf, np.inf
+
+    def _watch_voltages(self) -> None:
+        """Most stay far from their limits, whose barriers would only pull at the controls."""
+        (lower, upper), scenario = self._band, self.work.scenario
+        voltage = self.work.point[VOLTAGE : SIDE * len(lower) : SIDE]
+        np.copyto(scenario.lower[: len(lower)], lower, where=voltage < lower + VOLTAGE_ALERT)
+        np.copyto(scenario.upper[: len(lower)], upper, where=voltage > upper - VOLTAGE_ALERT)
 
     def _load_grid(self, lane: int, own: Watched, demand: Floats) -> None:
         posed, row, tied = self._posed, self._row, self.coupling
@@ -168,6 +180,7 @@ class Copies:
 
     def linearise(self, controls: Floats, rounding: float, terms: Floats) -> None:
         tied, count = self.coupling, len(self._row.entries)
+        self._watch_voltages()
         np.multiply(controls[:count, None], tied.slope != 0, out=tied.power)
         self._shares: list[tuple[int, Share]] = []
         for lane, sharings in enumerate(self._sharings):

@@ -11,11 +11,11 @@ from opf_ray.exact.control import INFEASIBLE, OPTIMAL, UNSETTLED
 from opf_ray.exact.rows import Start
 from opf_ray.exact.solver import LANES, InteriorPoint, Solutions
 from opf_ray.grid.edits import Edits
-from opf_ray.security.controls import RowControls
 from opf_ray.security.copies import Watched
 from opf_ray.security.model import Contingencies
-from opf_ray.security.program import CAREFUL, TUNE, USUAL, Manner, Outcome, SecureProgram
+from opf_ray.security.program import Outcome, SecureProgram
 from opf_ray.security.screen import RESERVE, Screen, Screened
+from opf_ray.security.steps import Manner
 
 # Why an outage was set aside: no dispatch survives it, or none was found that survives the rest too.
 UNSURVIVABLE, IN_CONFLICT = 1, 2
@@ -23,7 +23,12 @@ FIRST_WATCHED = 2 * LANES
 CLOSE, FAR = -0.15, -0.03  # severities from which an outage fills a spare lane, and may leave one
 MOST_MARGINS = 8  # for one outage
 VOLTAGE_RISE = 0.01  # p.u., where the screen finds no power flow and the program does
+import os; LOG = os.environ.get('LOG')
 LEAST_EXCESS = 1e-6
+USUAL, CAREFUL = Manner(), Manner(barrier=0.1, push=0.3, longest_step=0.1)
+# A violation is mostly one outage's own, which a trial shows sooner than a rising penalty.
+IMPATIENT = Manner(least_weight=0.1)
+NEARBY = IMPATIENT._replace(barrier=1e-5, rounding=1e-3)  # where only margins have changed
 
 
 class Guess(NamedTuple):
@@ -32,7 +37,7 @@ class Guess(NamedTuple):
     start: Start
     watched: list[Watched]
     doubtful: list[int]  # outages that may not be survivable
-    manner: Manner = USUAL
+    manner: Manner = IMPATIENT
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +81,7 @@ class _Rounds:
         self._screen, self._demand = solver.screen.of_row(loads[0], edits), solver.exact.grid.demand(loads[0])
         self._row = self._screen.controls
         self.best, self.watched = best, list[Watched]()  # the last optimum, and what it keeps
+        self._plain = best
         self.aside: dict[int, int] = {}
         self._tried: set[int] = set()  # alone
         self._released: set[int] = set()
@@ -99,8 +105,9 @@ class _Rounds:
             doubtful = guess.doubtful if guess else []
             new = [k for k in new if not (np.isinf(screened.severity[k]) or k in doubtful) or self._may_be_survived(k)]
             kept = self._with_margins(screened)
-            if new or kept != self.watched or any(own.outage in failing for own in kept):
-                self._solve(self.start, [*kept, *self.started(self.filled(new, screened, kept))])
+            if new or any(own.outage in failing for own in self.watched):
+                watched = [*kept, *self.started(self.filled(new, screened, kept))]
+                self._solve(watched, IMPATIENT if new else NEARBY)
             if self.best is not before:
                 screened = self._run_screen()
 
@@ -175,7 +182,7 @@ class _Rounds:
         elif outage not in self._tried:
             self._tried.add(outage)
             alone = self.started([outage])
-            for manner in (Manner(TUNE.get("tmu", 1e-2)), CAREFUL):
+            for manner in (USUAL, CAREFUL):
                 verdict = self._attempt(self.start, alone, manner._replace(is_trial=True)).verdict
                 if verdict != UNSETTLED:
                     break
@@ -183,27 +190,28 @@ class _Rounds:
                 self.aside[outage] = UNSURVIVABLE if verdict == INFEASIBLE else IN_CONFLICT
         return outage not in self.aside
 
-    def _solve(self, start: Start, watched: list[Watched]) -> None:
+    def _solve(self, watched: list[Watched], manner: Manner) -> None:
         """Set outages aside until the rest can be kept. None is traded against another's excess."""
-        while watched:
+        while watched != self.watched:
             self._rounds += 1
-            outcome = self._attempt(start, watched, USUAL)
-            if outcome.verdict == UNSETTLED:
-                outcome = self._attempt(start, watched, CAREFUL)
+            outcome = self._attempt(self.start, watched, manner) if watched else Outcome(OPTIMAL, self._plain, [])
             if outcome.verdict == OPTIMAL:
                 self.best, self.watched = outcome.solutions, outcome.watched
                 return
             ranked = sorted(outcome.watched[::-1], key=lambda own: -np.nan_to_num(own.excess))
             failing = [own.outage for own in ranked if own.excess > LEAST_EXCESS] or [watched[-1].outage]
-            if all([self._may_be_survived(k) for k in failing]):  # noqa: C419
+            if outcome.verdict == UNSETTLED and manner is not CAREFUL:
+                manner = CAREFUL
+            elif not all([self._may_be_survived(k) for k in failing]):  # noqa: C419
+                manner = IMPATIENT
+            elif manner.least_weight > USUAL.least_weight:
+                manner = USUAL
+            else:
                 self.aside |= dict.fromkeys(failing[: 1 + len(failing) // 3], IN_CONFLICT)
             watched = [own for own in watched if own.outage not in self.aside]
-            if watched == self.watched:
-                return
 
     def _attempt(self, start: Start, watched: list[Watched], manner: Manner) -> Outcome:
         outcome = self._solver.program.solve(self._row, self._loads, self._edits, start, watched, manner)
         self._steps += int(outcome.solutions.found.steps[0])
-        if TUNE.get("log"):
-            print("   ", "trial" if manner.is_trial else "joint", len(watched), "verdict", outcome.verdict, "steps", outcome.solutions.found.steps[0], f"{outcome.solutions.summary[0,0]:.2f}", "margins", sum(len(w.margin) for w in watched), [(w.outage+1, float(round(w.excess,4))) for w in outcome.watched if w.excess>1e-6][:8], flush=True)
+        LOG and print("   ", "trial" if manner.is_trial else "joint", len(watched), "verdict", outcome.verdict, "steps", outcome.solutions.found.steps[0], f"{outcome.solutions.summary[0,0]:.2f}", "margins", sum(len(w.margin) for w in watched), [(w.outage+1, float(round(w.excess,4))) for w in outcome.watched if w.excess>1e-6][:8], flush=True)
         return outcome

@@ -13,7 +13,15 @@ from opf_ray.grid.equations import scatter
 from opf_ray.kernels.threads import Buffers, in_parts
 from opf_ray.security.controls import RowControls
 from opf_ray.security.model import Contingencies, OutageModel, model_key
-from opf_ray.security.power_flow import CASE, LIMIT, VALUE, Dispatch, Outcomes, make_flows, solve_cases
+from opf_ray.security.power_flow import (
+    CASE,
+    LIMIT,
+    VALUE,
+    Dispatch,
+    Outcomes,
+    make_flows,
+    solve_cases,
+)
 
 PRECISION = 1e-8  # p.u.
 ROUNDING = 1e-14  # of a balance, in shares of the largest admittance
@@ -40,9 +48,9 @@ class Screened:
 
 
 class Screen:
-    def __init__(self, problem: Problem, listed: Contingencies, threads: int = 1) -> None:
+    def __init__(self, problem: Problem, listed: Contingencies) -> None:
         """`problem` is that of the list's grid."""
-        self.problem, self.listed, self.grid, self.threads = problem, listed, listed.grid, threads
+        self.problem, self.listed, self.grid = problem, listed, listed.grid
         grid, at, n = self.grid, Parameters.of(self.grid), self.grid.n_bus
         self.buses = buses = problem.numbering.bus.astype(np.intp)
         branches = np.argsort(problem.numbering.place[at.admittance_scale])
@@ -122,6 +130,7 @@ class RowScreen:
         *,
         relief: Floats | float = 0.0,
         states: bool = False,
+        threads: int = 1,
     ) -> Screened:
         """`demand` is that of the row's loads, and `relief` what was shed of it, at each bus."""
         screen, n = self._screen, self._screen.grid.n_bus
@@ -145,7 +154,7 @@ class RowScreen:
             broken[:, CASE] += part.start
             found[part.start] = broken
 
-        in_parts(work, len(cases), LANES * (4 + BLOCKS_PER_CALL // len(screen.problem.pattern.row)), screen.threads)
+        in_parts(work, len(cases), LANES * (4 + BLOCKS_PER_CALL // len(screen.problem.pattern.row)), threads)
         broken = np.concatenate([found[first] for first in sorted(found)])
         outage, limit = cases[broken[:, CASE].astype(np.intp)], screen.limits[broken[:, LIMIT].astype(np.intp)]
         columns = outage, limit, broken[:, VALUE], self._bound[limit]

@@ -7,7 +7,7 @@ from opf_ray.grid.relief import SoftPrices
 from opf_ray.inference.answers import STATUSES
 from opf_ray.studies.tally import Tally
 
-SHOWN = 3
+SHOWN, OUTAGES_SHOWN = 3, 12
 
 
 def summary(
@@ -48,6 +48,8 @@ def summary(
         lines += _soft(tally, hours, prices)
     if tally.outages:
         lines += _outages(tally, hours, is_soft=bool(prices))
+    if counts["screened"]:
+        lines += _security(tally)
     lines.append(
         f"{1e6 * tally.seconds / rows:,.1f} µs a row, fallbacks included; "
         f"{1e6 * seconds / rows:,.1f} µs with reading and writing"
@@ -90,4 +92,28 @@ def _outages(tally: Tally, hours: float, *, is_soft: bool) -> Iterator[str]:
         worst = (f"{name} ({mean:+,.2f})" for name, mean, _ in costly[:SHOWN])
         what = "cost most" + ", penalty included" * is_soft
         yield f"outages that {what}, an hour on average: {', '.join(worst)}"
-    yield "each outage was redispatched freely, so this is no N-1 security check"
+    if not tally.counts["screened"]:
+        yield "each outage was redispatched freely, so this is no N-1 security check: --screen is one"
+
+
+def _security(tally: Tally) -> Iterator[str]:
+    rows, totals = tally.counts["screened"], tally.totals
+
+    def listed(what: str, counts: Counter[str]) -> Iterator[str]:
+        if counts:
+            names = (name + f" ({count:,})" * (count < rows) for name, count in counts.most_common(OUTAGES_SHOWN))
+            more = f" and {len(counts) - OUTAGES_SHOWN:,} more" * (len(counts) > OUTAGES_SHOWN)
+            yield f"{what} ({len(counts):,}): {', '.join(names)}{more}"
+
+    yield f"secure: {tally.counts['secure']:,} of the {rows:,} rows that have a dispatch"
+    if tally.counts["secured"]:
+        share = f", {totals['security_cost'] / abs(totals['plain_cost']):.2%} above the plain optimum" if totals["plain_cost"] else ""
+        yield f"cost of security: {totals['security_cost'] / rows:,.2f} an hour{share}"
+        yield from listed("outages that bind", tally.binding_outages)
+        yield from listed("outages that no dispatch survives", tally.unsurvivable)
+        yield from listed("outages given up, to survive the others", tally.in_conflict)
+    else:
+        yield from listed("insecure outages", tally.insecure)
+        if (moved := totals["redispatch_mw"] / rows) >= 0.01:
+            yield f"the schedule was first redispatched, by {moved:,.2f} MW a row on average"
+    yield from listed("outages left out, as they split the grid", tally.splitting)

@@ -6,7 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from opf_ray.common.arrays import Floats
 from opf_ray.inference import answers
+from opf_ray.security.rounds import UNSURVIVABLE
+from opf_ray.security.verdicts import Verdicts
+from opf_ray.tables.columns import redispatch
 from opf_ray.tables.reasons import FLOW
 from opf_ray.tables.result import Result
 
@@ -28,6 +32,12 @@ class Tally:
     # largest of their rises in cost.
     outages: dict[str, list[float]] = field(default_factory=dict)
     outage_reasons: dict[str, str] = field(default_factory=dict)
+    # Rows, for each outage: it is insecure, binds, cannot be survived, was given up, splits the grid.
+    insecure: Counter[str] = field(default_factory=Counter)
+    binding_outages: Counter[str] = field(default_factory=Counter)
+    unsurvivable: Counter[str] = field(default_factory=Counter)
+    in_conflict: Counter[str] = field(default_factory=Counter)
+    splitting: Counter[str] = field(default_factory=Counter)
     points: list[list[float]] = field(default_factory=list)  # of the intact rows
     # One part's own rows, until `add` compares them: an intact row may lie in an earlier part.
     pending: list[tuple[str, float]] = field(default_factory=list)
@@ -67,6 +77,11 @@ class Tally:
         tally.totals.update({name: float(np.nansum(own)) for name, own in sums.items()})
         if found.relief.shape[1]:
             tally.gave_way.update(limit.subject for own in result._broken.values() for limit in own)
+        if result._verdicts is not None:
+            tally._count_verdicts(result._verdicts, cost)
+        if len(result._grid.hinges.generator):
+            moved = redispatch(result._grid, result._scenarios.per_unit, result._shown(found.state))
+            tally.totals["redispatch_mw"] = float(np.nansum(np.asarray(moved["redispatch_mw"])[intact]))
         if is_studied:
             limits = (limit for own in result._binding.values() for limit in own)
             tally.binding.update(limit.element for limit in limits if limit.kind == FLOW)
@@ -77,11 +92,26 @@ class Tally:
             tally.points = np.c_[*ends, np.isnan(cost), np.ones(len(cost))][intact].tolist()
         return tally
 
+    def _count_verdicts(self, verdicts: Verdicts, cost: Floats) -> None:
+        names = np.array([outage.name for outage in verdicts.listed.outages], object)
+        for own, paid in zip(verdicts.rows, cost.tolist(), strict=True):
+            if own is None:
+                continue
+            self.counts.update(screened=1, secure=int(not len(own.insecure)), secured=int(verdicts.is_enforced))
+            self.insecure.update(names[own.insecure])
+            self.splitting.update(names[own.splitting])
+            self.binding_outages.update(names[list(own.binding)])
+            if verdicts.is_enforced:
+                self.totals.update(plain_cost=float(own.plain_cost), security_cost=paid - float(own.plain_cost))
+                for outage in own.insecure.tolist():
+                    (self.unsurvivable if own.aside.get(outage) == UNSURVIVABLE else self.in_conflict)[names[outage]] += 1
+
     def add(self, part: "Tally") -> None:
         """Parts come in the order of their rows."""
         self.seconds += part.seconds
-        for name in ("counts", "reasons", "binding", "gave_way", "totals", "shed_by_outage"):
-            getattr(self, name).update(getattr(part, name))
+        for name, own in vars(self).items():
+            if isinstance(own, Counter):
+                own.update(getattr(part, name))
         self.outage_reasons = part.outage_reasons | self.outage_reasons
         for name, cost in part.pending:
             if not name:

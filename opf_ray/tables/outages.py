@@ -10,6 +10,7 @@ from scipy import sparse
 from opf_ray.common.arrays import Indices
 from opf_ray.grid import Grid
 from opf_ray.grid.variations import IN_SERVICE, outage_elements, varying
+from opf_ray.inference.answering import Intact
 from opf_ray.tables.outage_lists import read_outages
 from opf_ray.tables.scenarios import Scenarios
 
@@ -43,5 +44,7 @@ class Outages:
         repeated, grid = scenarios.take(rows), self.grid
         inputs = np.tile(grid.nominal * grid.input_unit, (len(rows), 1))
         inputs[:, : scenarios.grid.n_input] = repeated.inputs
+        first, scenario = np.unique(rows, return_index=True, return_inverse=True)[1:]
+        intact = Intact(inputs[first] / grid.input_unit, np.where(outage > 0, scenario, -1))
         inputs[self._opened[outage].nonzero()] = 0
-        return replace(repeated, grid=grid, inputs=inputs, outage=self._names.take(outage))
+        return replace(repeated, grid=grid, inputs=inputs, outage=self._names.take(outage), intact=intact)

@@ -20,11 +20,13 @@ from opf_ray.inference.answers import PENALTY, SHARES, SHED, SPILLED, Answers
 from opf_ray.inference.days import Answered
 from opf_ray.inference.soft import SoftSolver
 from opf_ray.kernels.check import COST, VIOLATION, WORST
+from opf_ray.security.verdicts import Verdicts
 from opf_ray.tables import columns, reasons
 from opf_ray.tables.causes import NO_POINT, Cause, causes
 from opf_ray.tables.flows import flow_columns
 from opf_ray.tables.link_reasons import binding_links
 from opf_ray.tables.scenarios import Scenarios
+from opf_ray.tables.security import SecurityColumns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,6 +49,7 @@ class Result:
         horizon_causes: dict[int, Cause] | None = None,
     ) -> None:
         self._linked, self._horizon_causes = linked, horizon_causes
+        self._verdicts: Verdicts | None = None
         self._grid, self._scenarios, self._found = scenarios.grid, scenarios, found
         self._extras, self._penalties, self._soft_solver = extras, penalties, soft_solver
 
@@ -115,6 +118,8 @@ class Result:
             }
         if len(grid.hinges.generator):
             ours |= columns.redispatch(grid, scenarios.per_unit, state)
+        if self._verdicts is not None:
+            ours |= self._security.columns()
         ours |= columns.outputs(grid).to_columns(state)
         if self._linked is not None:
             ours |= columns.energies(grid).to_columns(self._linked.energy)
@@ -158,6 +163,14 @@ class Result:
         if not name.lower().endswith(".m"):
             raise InputError(f"{Folder(path)}: the name of a MATPOWER file must end in .m")
         folder.write(name, case_text(name[:-2], self._solved_row(row)).encode())
+
+    @cached_property
+    def _security(self) -> SecurityColumns:
+        assert self._verdicts is not None
+        return SecurityColumns(self._verdicts)
+
+    def _violations(self, first_row: int = 0) -> pa.Table:
+        return self._security.violations(first_row)
 
     def _solved_row(self, row: int) -> SolvedRow:
         state, grid = self._found.state[row], self._grid
@@ -242,6 +255,12 @@ class Result:
             for row, text in texts.items():
                 links = binding_links(self._grid, self._linked, row)
                 texts[row] = "; ".join(filter(None, (text, *links)))
-        texts |= {row: reasons.as_text(own) or NO_POINT for row, own in self._broken.items()}
+        texts |= {row: reasons.as_text(own) for row, own in self._broken.items()}
+        if self._verdicts is not None and self._verdicts.is_enforced:
+            for row, own in enumerate(self._verdicts.rows):
+                if own is not None:
+                    more = self._security.binding(own) if row in self._binding else self._security.remaining(own)
+                    texts[row] = "; ".join(filter(None, (texts[row], *more)))
+        texts |= {row: NO_POINT for row in self._broken if not texts[row]}
         texts |= {row: str(cause) for row, cause in self._causes.items()}
         return [texts[row] for row in range(len(self))]

@@ -13,6 +13,7 @@ from opf_ray.common.errors import InputError
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
 from opf_ray.grid.changes import refuse_faults
+from opf_ray.inference.answering import Intact
 from opf_ray.tables import columns
 from opf_ray.tables.blocks import Block
 from opf_ray.tables.header_row import check_columns
@@ -39,6 +40,7 @@ class Scenarios:
     index: Any = None  # of a DataFrame
     index_columns: tuple[str, ...] = ()  # those of `passed` that were one
     outage: pa.Array | None = None
+    intact: Intact | None = None
     timeline: Timeline | None = None
     row_numbers: Sequence[Any] = ()  # as the user would count them
 
@@ -53,7 +55,7 @@ class Scenarios:
         return self.row_numbers[row] if len(self.row_numbers) else row
 
     def take(self, rows: Indices) -> "Scenarios":
-        parts = {name: getattr(self, name) for name in ("passed", "index", "outage", "timeline")}
+        parts = {name: getattr(self, name) for name in ("passed", "index", "outage", "intact", "timeline")}
         taken: dict[str, Any] = {
             name: None if part is None else part.take(rows) for name, part in parts.items()
         }

@@ -3,6 +3,9 @@
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
+from tempfile import TemporaryFile
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +19,8 @@ from opf_ray.studies.tally import Tally
 from opf_ray.tables.options import TableOptions
 from opf_ray.tables.outages import Outages
 from opf_ray.tables.scenarios import Scenarios, Timeline, joined, stream_scenarios
+from opf_ray.tables.security import VIOLATIONS
+from opf_ray.tables.writer import write_tables
 
 VALUES_PER_PART, VALUES_PER_BLOCK = 6_000_000, 4_000_000
 
@@ -25,6 +30,13 @@ class Job:
     request: Request
     is_studied: bool = False  # a report is to follow
     step_hours: float | None = None
+    lists_violations: bool = False
+
+
+class Answered(NamedTuple):
+    table: pa.Table
+    tally: Tally
+    violations: pa.Table | None
 
 
 @dataclass(frozen=True)
@@ -38,7 +50,7 @@ class Part:
 
     def answer(
         self, solver: Solver, job: Job, advance: Advance = unwatched
-    ) -> tuple[pa.Table, Tally]:
+    ) -> Answered:
         scenarios = self.scenarios
         if self.outages is not None:
             scenarios = self.outages.expand(scenarios, np.array(self.rows))
@@ -48,7 +60,8 @@ class Part:
         began = time.perf_counter()
         result = solver._solve(scenarios, job.request, advance)
         tally = Tally.of(result, time.perf_counter() - began, is_studied=job.is_studied)
-        return result.to_arrow(), tally
+        violations = result._violations(self.first_row) if job.lists_violations else None
+        return Answered(result.to_arrow(), tally, violations)
 
 
 @dataclass(frozen=True)
@@ -70,7 +83,10 @@ class Source:
 
 
 def _rows_per_part(grid: Grid, job: Job, values: int) -> int:
-    return max(64, values // (grid.n_input + grid.n_state * (3 if job.request.extras else 1)))
+    width = grid.n_input + grid.n_state * (3 if job.request.extras else 1)
+    if job.request.security is not None:  # each outage may break a few limits
+        return max(8, values // (width + 8 * len(job.request.security.outages)))
+    return max(64, values // width)
 
 
 def _parts_in_time(blocks: Iterator[Scenarios], timeline: Timeline, size: int) -> Iterator[Part]:
@@ -114,5 +130,28 @@ def parts_of(
 def warm_up(solver: Solver, grid: Grid, job: Job) -> None:
     """Loading the kernels and solving the nominal load are no part of the speed."""
     nominal = (grid.nominal * grid.input_unit)[None]
+    request = job.request
+    if request.security is not None and request.security.is_enforced:
+        request = replace(request, security=None)  # that of the nominal load takes long, and counts
     for rows in (1, 4):
-        solver._solve(Scenarios(grid, nominal.repeat(rows, 0)), job.request)
+        solver._solve(Scenarios(grid, nominal.repeat(rows, 0)), request)
+
+
+def write_answers(parts: Iterator[Answered], out: Location, violations: Location | None) -> Tally:
+    total = Tally()
+    with TemporaryFile() as held:
+        with pa.ipc.new_stream(held, VIOLATIONS) as stream:
+
+            def tables() -> Iterator[pa.Table]:
+                for part in parts:
+                    total.add(part.tally)
+                    if part.violations is not None:
+                        stream.write_table(part.violations)
+                    yield part.table
+
+            write_tables(out, tables())
+        if violations is not None:
+            held.seek(0)
+            batches = (pa.Table.from_batches([batch]) for batch in pa.ipc.open_stream(held))
+            write_tables(violations, chain([next(batches, VIOLATIONS.empty_table())], batches))
+    return total

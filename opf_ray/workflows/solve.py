@@ -8,27 +8,24 @@ from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
-import pyarrow as pa
-
 from opf_ray.common.config import Config
 from opf_ray.common.errors import InputError, log, notes_held_back
 from opf_ray.common.folder import Folder, Location
-from opf_ray.common.progress import Advance, Display
+from opf_ray.common.progress import Display
 from opf_ray.grid import names_a_grid
 from opf_ray.grid.horizons import note_unused_links
 from opf_ray.solver import Solver
 from opf_ray.storage.run import refuse_to_overwrite
 from opf_ray.studies.summary import summary
-from opf_ray.studies.tally import Tally
 from opf_ray.tables.options import DETECTED, TableOptions
 from opf_ray.tables.reader import estimate_rows
 from opf_ray.tables.scenarios import Scenarios
 from opf_ray.tables.stores import with_storage
 from opf_ray.tables.timeline import timeline_of
 from opf_ray.tables.times import usual_step
-from opf_ray.tables.writer import check_table_path, write_tables
+from opf_ray.tables.writer import check_table_path, check_violations_path
 from opf_ray.workflows.grids import grid_for, require_cluster
-from opf_ray.workflows.parts import Job, Part, Source, warm_up
+from opf_ray.workflows.parts import Job, Source, warm_up, write_answers
 
 
 def open_solver(run: Location, config: Config) -> Solver:
@@ -62,6 +59,7 @@ def solve_file(
     report: Location | None = None,
     resume: bool = False,
     storage: Location | None = None,
+    violations: Location | None = None,
 ) -> str:
     """Returns the summary."""
     _refuse_swapped(run, loads)
@@ -69,6 +67,12 @@ def solve_file(
     _check_outputs(loads, out, report)
     if storage is not None and Folder(out).is_same(Folder(storage)):
         raise InputError(f"--out would overwrite the stores in {Folder(storage)}")
+    lists = job.request.outages, job.request.security and job.request.security.outages
+    if any(isinstance(own, str) and Folder(out).is_same(Folder(own)) for own in lists):
+        raise InputError(f"--out would overwrite the outages in {Folder(out)}")
+    if violations is not None:
+        check_violations_path(violations, loads, out, storage, config.costs, *lists)
+        refuse_to_overwrite(violations, "--violations")
     if resume and config.address is None:
         raise InputError("only a solve with --address keeps parts from which to --resume")
     if job.request.trace and config.address is not None:
@@ -80,6 +84,10 @@ def solve_file(
     source = Source(solver.grid, loads, table)
     if job.request.days is not None:
         source = replace(source, timeline=timeline_of(_quietly(source.blocks()), job.request.days))
+    if job.request.security is not None:
+        with notes_held_back():
+            grid = next(source.blocks()).grid
+        job = replace(job, request=job.request.with_lists_read(grid))
     parts = source.parts(job)
     # A bad file is refused before any compiling. For a cluster it is read again, with its notes.
     with nullcontext() if config.address is None else notes_held_back():
@@ -89,13 +97,15 @@ def solve_file(
     parts = itertools.chain([first], parts)
     with display.bar("solving", total) as advance:
         if config.address is None:
-            tally, seconds = _solve_here(solver, job, parts, first, out, advance)
+            warm_up(solver, (first.outages or first.scenarios).grid, job)
+            began, answered = time.perf_counter(), (p.answer(solver, job, advance) for p in parts)
+            tally = write_answers(answered, out, violations)
         else:
             from opf_ray.workflows.spread import solve_on_cluster
 
             began = time.perf_counter()
-            tally = solve_on_cluster(solver, job, source, out, config, advance, resume=resume)
-            seconds = time.perf_counter() - began
+            tally = solve_on_cluster(solver, job, source, out, violations, config, advance, resume=resume)
+    seconds = time.perf_counter() - began
     if report is not None:
         from opf_ray.studies.study import study_page
 
@@ -107,7 +117,7 @@ def solve_file(
     hours = hours or usual_step(first.scenarios) or 1.0
     prices = job.request.options.soft.in_full(solver.grid)
     is_linked = job.request.days is not None
-    is_trained = solver._model is not None and not is_linked
+    is_trained = solver._model is not None and not is_linked and not tally.counts["secured"]
     return summary(tally, seconds, hours, prices, is_trained=is_trained, is_linked=is_linked)
 
 
@@ -134,19 +144,3 @@ def _check_outputs(loads: Location, out: Location, report: Location | None) -> N
         if not str(Folder(report)).lower().endswith((".html", ".htm")):
             raise InputError(f"{Folder(report)}: the name of a report must end in .html")
         refuse_to_overwrite(report, "--report")
-
-
-def _solve_here(
-    solver: Solver, job: Job, parts: Iterator[Part], first: Part, out: Location, advance: Advance
-) -> tuple[Tally, float]:
-    warm_up(solver, first.scenarios.grid if first.outages is None else first.outages.grid, job)
-    total, began = Tally(), time.perf_counter()
-
-    def tables() -> Iterator[pa.Table]:
-        for part in parts:
-            table, tally = part.answer(solver, job, advance)
-            total.add(tally)
-            yield table
-
-    write_tables(out, tables())
-    return total, time.perf_counter() - began

@@ -1,5 +1,6 @@
 """`solve --address`: workers answer the parts of a table, and the driver joins them in order."""
 
+import base64
 import hashlib
 import json
 from collections import Counter, deque
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from opf_ray.common.arrays import flatten
 from opf_ray.common.config import Config
@@ -26,11 +28,11 @@ from opf_ray.solver import Solver
 from opf_ray.storage import datasets
 from opf_ray.storage.versions import stamp, unstamp
 from opf_ray.studies.tally import Tally
-from opf_ray.tables.writer import write_tables
-from opf_ray.workflows.parts import Job, Part, Source, warm_up
+from opf_ray.tables.security import VIOLATIONS
+from opf_ray.workflows.parts import Answered, Job, Part, Source, warm_up, write_answers
 
 VALUES_PER_PART = 1_000_000
-ABOUT, TALLY = "_solve.json", b"opf_ray_tally"
+ABOUT, TALLY, BROKEN = "_solve.json", b"opf_ray_tally", b"opf_ray_violations"
 
 
 class Worker:
@@ -48,8 +50,10 @@ class _Answer:
     part: Part
 
     def __call__(self, worker: Worker, index: int) -> tuple[bytes, Counter[str]]:
-        table, tally = self.part.answer(worker.solver, worker.job)
+        table, tally, violations = self.part.answer(worker.solver, worker.job)
         metadata = (table.schema.metadata or {}) | {TALLY: tally.to_json()}
+        if violations is not None:  # in the same file, so that a part is whole or absent
+            metadata[BROKEN] = base64.b64encode(datasets.encode(violations))
         return datasets.encode(table.replace_schema_metadata(metadata)), Counter(rows=len(table))
 
 
@@ -58,6 +62,7 @@ def solve_on_cluster(
     job: Job,
     source: Source,
     out: Location,
+    violations: Location | None,
     config: Config,
     advance: Advance,
     *,
@@ -90,18 +95,17 @@ def solve_on_cluster(
             notes_held_back(),
         ):
             _answer_all(parts(), pool, folder, mark, advance)
-        total = Tally()
-
-        def tables() -> Iterator[pa.Table]:
-            for index in range(count):
-                table = datasets.read_part(folder, datasets.part_name(index))
-                metadata = dict(table.schema.metadata)
-                total.add(Tally.from_json(metadata.pop(TALLY)))
-                yield table.replace_schema_metadata(metadata or None)
-
-        write_tables(out, tables())
+        total = write_answers((_read(folder, index) for index in range(count)), out, violations)
     folder.delete()
     return total
+
+
+def _read(folder: Folder, index: int) -> Answered:
+    table = datasets.read_part(folder, datasets.part_name(index))
+    metadata = dict(table.schema.metadata)
+    tally, broken = Tally.from_json(metadata.pop(TALLY)), metadata.pop(BROKEN, None)
+    violations = broken and pq.read_table(pa.BufferReader(base64.b64decode(broken))).cast(VIOLATIONS)
+    return Answered(table.replace_schema_metadata(metadata or None), tally, violations)
 
 
 def _survey(solver: Solver, job: Job, parts: Iterator[Part]) -> tuple[str, int]:

@@ -1,0 +1,104 @@
+"""The verdicts on outages, in the user's own words."""
+
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from opf_ray.common.arrays import Indices
+from opf_ray.grid.checks import bus_names
+from opf_ray.security.rounds import UNSURVIVABLE
+from opf_ray.security.screen import RESERVE
+from opf_ray.security.verdicts import Verdict, Verdicts
+from opf_ray.tables.columns import Columns
+from opf_ray.tables.reasons import SHOWN, branch_labels, rounded_up
+
+NO_POWER_FLOW, NO_RESERVE = "no power flow", "reserve"
+VIOLATIONS = pa.schema(
+    {"scenario": pa.int64(), "outage": pa.string(), "element": pa.string()}
+    | {"value": pa.float64(), "limit": pa.float64(), "kind": pa.string(), "unit": pa.string()}
+)
+
+
+class SecurityColumns:
+    def __init__(self, verdicts: Verdicts) -> None:
+        self._verdicts, self._grid = verdicts, verdicts.listed.grid
+        self.names = [outage.name for outage in verdicts.listed.outages]
+
+    @cached_property
+    def _limits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Of each limit, and last of `RESERVE`: its element, kind and unit, and the size of a p.u."""
+        grid, ends = self._grid, self._grid.ends
+        buses, rating = 2 * grid.n_bus, (grid.branches.rating * grid.branches.end_share.T).ravel()
+        return (
+            np.array([*branch_labels(grid) * 2, *[*bus_names(grid)] * 2, ""], object),
+            np.array(["flow"] * len(rating) + ["voltage"] * buses + [NO_RESERVE], object),
+            np.array([*np.where(ends.is_current, "%", "MVA").tolist(), *["p.u."] * buses, "MW"], object),
+            np.r_[np.where(ends.is_current, 100 / rating, grid.base_mva), np.ones(buses), grid.base_mva],
+        )
+
+    def columns(self) -> Columns:
+        counts = self._verdicts.counts
+        worst = [own and (self.names[own.insecure[0]] if len(own.insecure) else "") for own in self._verdicts.rows]
+        return {
+            "secure": pa.array(counts == 0),
+            "insecure_outages": pa.array(np.nan_to_num(counts).astype(np.int64), mask=np.isnan(counts)),
+            "worst_outage": pa.array(worst, pa.string()),
+        }
+
+    @cached_property
+    def _element_number(self) -> Indices:
+        return np.unique(self._limits[0].astype(str), return_inverse=True)[1]
+
+    def _worst_first(self, own: Verdict) -> Indices:
+        """Of the broken limits: by outage, and of each element only the worst."""
+        broken, rank = own.broken, np.zeros(len(self.names), np.intp)
+        rank[own.insecure] = np.arange(len(own.insecure))
+        excess = np.abs(broken.value - broken.bound) / np.where(broken.bound > 0, broken.bound, 1)
+        order = np.lexsort((broken.limit, -excess, rank[broken.outage]))
+        keys = broken.outage * len(self._element_number) + self._element_number[broken.limit]
+        return order[np.sort(np.unique(keys[order], return_index=True)[1])]
+
+    def violations(self, first_row: int = 0) -> pa.Table:
+        """Scenarios count the rows of the output, from 1."""
+        parts = [np.zeros((5, 0))]
+        for row, own in enumerate(self._verdicts.rows, first_row + 1):
+            if own is not None and len(own.insecure):
+                broken, kept = own.broken, self._worst_first(own)
+                unsolved = own.insecure[~np.isin(own.insecure, broken.outage)]
+                parts.append(np.stack(np.broadcast_arrays(row, unsolved, np.nan, np.nan, np.nan)))
+                columns = broken.outage, broken.limit, broken.value, broken.bound
+                parts.append(np.stack(np.broadcast_arrays(row, *(own[kept] for own in columns))))
+        row, outage, limit, value, bound = np.hstack(parts)
+        is_unsolved, limit = np.isnan(limit), np.nan_to_num(limit, nan=RESERVE).astype(np.intp)
+        element, kind, unit, size = (own[limit] for own in self._limits)
+        kind[is_unsolved], unit[is_unsolved] = NO_POWER_FLOW, ""
+        names = np.array(self.names, object)[outage.astype(np.intp)]
+        columns = row.astype(np.int64), names, element, value * size, bound * size, kind, unit
+        return pa.table([pa.array(own, field.type, from_pandas=True) for own, field in zip(columns, VIOLATIONS, strict=True)], schema=VIOLATIONS)
+
+    def remaining(self, own: Verdict) -> list[str]:
+        """The outages that a secure dispatch leaves insecure, each with its worst limit."""
+        broken, kept, texts = own.broken, self._worst_first(own), []
+        for outage in own.insecure[:SHOWN].tolist():
+            what = NO_POWER_FLOW
+            for k in kept[broken.outage[kept] == outage][:1]:
+                what = self._broken(broken.limit[k], broken.value[k], broken.bound[k])
+            why = "no dispatch survives it" if own.aside.get(outage) == UNSURVIVABLE else "not with the others"
+            texts.append(f"after {self.names[outage]}, {what} ({why})")
+        rest = ", ".join(self.names[outage] for outage in own.insecure[SHOWN:])
+        return texts + [f"also insecure: {rest}"] * bool(rest)
+
+    def _broken(self, limit: int, value: float, bound: float) -> str:
+        element, kind, unit, size = (own[limit] for own in self._limits)
+        if kind == NO_RESERVE:
+            return f"the other generators fall short {rounded_up(value * size, unit)}"
+        if kind == "flow":
+            return f"{element} flow above its limit {rounded_up(100 * (value / bound - 1), '%')}"
+        side = "above its maximum" if value > bound else "below its minimum"
+        return f"{element} voltage {side} {rounded_up(abs(value - bound), unit)}"
+
+    def binding(self, own: Verdict) -> list[str]:
+        element, kind = self._limits[:2]
+        texts = (f"after {self.names[outage]}, {element[k]} {kind[k]} at its limit" for outage, limits in own.binding.items() for k in limits)
+        return list(dict.fromkeys(texts))
