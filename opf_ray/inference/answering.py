@@ -45,7 +45,7 @@ REPAIR_GAP = 3e-4  # a bound: the cost ends about fifty times closer to the opti
 REPAIR_STEPS, HASTY_STEPS = 120, 40
 VALUES_PER_PART, ROWS_PER_THREAD = 4_000_000, 128
 KEPT_SOFT_SOLVERS = 3
-OUTAGE_BARRIER, NEAR_INTACT = 1e-4, {"push": 1.0, "trusted_steps": 10, "centring": 0.1, "flow_alert": 0.9}
+OUTAGE_BARRIER, NEAR_INTACT = 1e-5, {"push": 3.0, "trusted_steps": 10, "centring": 0.1, "flow_alert": 0.9}
 FINEST = 1e-10  # p.u.; rounding allows no smaller tolerance
 
 

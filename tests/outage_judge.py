@@ -1,0 +1,116 @@
+"""What `runpp` makes of a dispatch after each outage."""
+
+import copy
+
+import numpy as np
+import pandapower as pp
+from pandapower.converter.pypower import from_ppc
+
+from opf_ray.grid.builtin import pglib_path
+from opf_ray.grid.matlab import parse_case
+
+from nets import limit
+
+TOLERANCE = 1e-4
+
+
+def _run(net):
+    try:
+        pp.runpp(net, enforce_q_lims=True, trafo_model=net.get("model", "t"), init="dc", numba=False, max_iteration=15)
+    except pp.LoadflowNotConverged:
+        return False
+    return True
+
+
+class NetJudge:
+    """A verdict is the voltages, or None without a power flow, and the largest excess in p.u."""
+
+    def __init__(self, net, rating=1.0, wider=0.0):
+        self.net, self.rating, self.wider = copy.deepcopy(net), rating, wider
+
+    def take(self, result, row):
+        result.write_to(self.net, row)
+
+    def elements(self, name):
+        return [(kind, int(index)) for kind, index in (own.rsplit("_", 1) for own in name.split("+"))]
+
+    def overload(self):
+        net, worst = self.net, -np.inf
+        for kind, size in (
+            ("line", net.line.max_i_ka * net.line.df * net.line.parallel * net.bus.vn_kv[net.line.from_bus].to_numpy() * 3**0.5),
+            ("trafo", net.trafo.sn_mva),
+            ("trafo3w", net.trafo3w.sn_lv_mva),
+        ):
+            over = net[f"res_{kind}"].loading_percent - limit(net[kind], "max_loading_percent") * self.rating
+            worst = np.nanmax([worst, *(over / 100 * size / net.sn_mva)])
+        return worst
+
+    def _share(self, lost):
+        """By steps, in which those at their limit drop out."""
+        gens = self.net.gen
+        slack = self.net.ext_grid.iloc[0]
+        power = np.r_[gens.p_mw, self.net.res_ext_grid.p_mw.iloc[0]]
+        most = np.r_[gens.max_p_mw * gens.in_service, slack.max_p_mw]
+        while lost > 1e-9 and (free := power < most - 1e-12).any():
+            more = np.minimum(lost * most * free / (most @ free), (most - power).clip(0))
+            power, lost = power + more, lost - more.sum()
+        gens["p_mw"] = power[:-1]
+        return lost / self.net.sn_mva
+
+    def after(self, name):
+        net, elements, lacking = self.net, self.elements(name), 0.0
+        before, units = net.gen.p_mw.copy(), [index for kind, index in elements if kind == "gen"]
+        assert not units or _run(net)
+        for kind, index in elements:
+            net[kind].loc[index, "in_service"] = False
+        if units:
+            lacking = self._share(before[units].sum())
+        vm = net.res_bus.vm_pu.copy() if _run(net) else None
+        excess = np.inf
+        if vm is not None:
+            beyond = np.fmax(vm - limit(net.bus, "max_vm_pu"), limit(net.bus, "min_vm_pu") - vm)
+            excess = np.nanmax([self.overload(), lacking, *(beyond - self.wider)])
+        for kind, index in elements:
+            net[kind].loc[index, "in_service"] = True
+        net.gen["p_mw"] = before
+        return vm, excess
+
+
+class CaseJudge(NetJudge):
+    """For a PGLib case with one generator at a bus, whose ratings are of apparent power."""
+
+    def __init__(self, name, rating=1.0, wider=0.0):
+        self.case, self.rating, self.wider = parse_case(pglib_path(name).read_text()), rating, wider
+
+    def take(self, result, row):
+        case, ours = copy.deepcopy(self.case), result.to_pandas().iloc[row]
+        loads = dict(zip(result._grid.names.loads, result._scenarios.inputs[row].reshape(-1, 2), strict=True))
+        for bus in case["bus"]:
+            bus[2:4], bus[9] = loads.get(f"load_{bus[0]:.0f}", 0), 100
+        for k, gen in enumerate(case["gen"], 1):
+            gen[1], gen[5] = ours[f"gen_{k}_p_mw"], ours[f"bus_{gen[0]:.0f}_vm_pu"]
+        self.net = from_ppc(case | {"version": "2"})
+        self.net["model"] = "pi"
+
+    def elements(self, name):
+        kinds = [own.rsplit("_", 1) for own in name.split("+")]
+        rows = [self.net._from_ppc_lookups[kind].iloc[int(k) - 1] for kind, k in kinds]
+        return [(row.element_type, int(row.element)) for row in rows]
+
+    def overload(self):
+        lookup, worst = self.net._from_ppc_lookups["branch"], -np.inf
+        for kind, own in lookup.groupby("element_type"):
+            flows = self.net[f"res_{kind}"].loc[own.element].to_numpy()
+            size = np.fmax(np.hypot(*flows[:, :2].T), np.hypot(*flows[:, 2:4].T))
+            worst = np.nanmax([worst, *(size - self.case["branch"][own.index, 5] * self.rating)])
+        return worst / self.case["baseMVA"]
+
+
+def assert_same_verdicts(judge, result, row=0):
+    """Returns the insecure outages. A verdict within rounding of the tolerance may go either way."""
+    verdict, names = result._verdicts.rows[row], np.array(result._security.names)
+    judge.take(result, row)
+    for k in np.setdiff1d(np.arange(len(names)), verdict.splitting):
+        excess = judge.after(names[k])[1]
+        assert (k in verdict.insecure) == (excess > TOLERANCE) or abs(excess - TOLERANCE) < 1e-6, (names[k], excess)
+    return names[verdict.insecure].tolist()
