@@ -36,14 +36,23 @@ def without_q_limits(grid: Grid) -> Grid:
 def compare(name: str) -> None:
     solver = Solver.exact(name, threads=1)
     grid, result = solver.grid, solver.solve({"load_scale": 1.0})
-    state, demand, outages = result._found.state[0], grid.demand(grid.nominal), tuple(read_outages(grid, "branches"))
+    state, demand, outages = (
+        result._found.state[0],
+        grid.demand(grid.nominal),
+        tuple(read_outages(grid, "branches")),
+    )
     free, limited = (
-        Solver(own, None, 1)._answerer(own).screen(outages, Emergency()).of_row(own.nominal, Edits.none(1))
+        Solver(own, None, 1)
+        ._answerer(own)
+        .screen(outages, Emergency())
+        .of_row(own.nominal, Edits.none(1))
         for own in (without_q_limits(grid), grid)
     )
     with tempfile.TemporaryDirectory() as folder:
         result.write_matpower(Path(folder, "case.m"))
-        theirs = ContingencyAnalysisCPP(init_from_matpower(parse_case(Path(folder, "case.m").read_text())))
+        theirs = ContingencyAnalysisCPP(
+            init_from_matpower(parse_case(Path(folder, "case.m").read_text()))
+        )
     theirs.change_algorithm(AlgorithmType.NRSing_KLU)
     theirs.add_all_n1()
 
@@ -51,7 +60,11 @@ def compare(name: str) -> None:
         theirs.compute(voltage(grid, state), 12, 1e-8 * grid.base_mva)
         theirs.compute_flows()
 
-    times = in_turns(by_lightsim, *(lambda own=own: own.run(demand, state, 1e-4) for own in (free, limited)), repeats=7)
+    times = in_turns(
+        by_lightsim,
+        *(lambda own=own: own.run(demand, state, 1e-4) for own in (free, limited)),
+        repeats=7,
+    )
     lowest = free.run(demand, state, 1e-4, states=True).state[:, : grid.n_bus].min(1)
     other = np.abs(theirs.get_voltages())[:, : grid.n_bus].min(1)
     lowest, other = np.sort(lowest[lowest > 0]), np.sort(other[other > 0])
@@ -59,7 +72,8 @@ def compare(name: str) -> None:
     each = 1e6 * times / len(free.studied)
     print(
         f"{name}: lightsim2grid {each[0]:.1f} µs an outage; ours {each[1]:.1f}: "
-        f"{each[0] / each[1]:.1f} times; with Q limits {each[2]:.1f}: {each[0] / each[2]:.1f} times; "
+        f"{each[0] / each[1]:.1f} times; with Q limits {each[2]:.1f}: "
+        f"{each[0] / each[2]:.1f} times; "
         f"{len(other)} and {len(lowest)} solutions, whose lowest voltages are {apart:.0e} apart",
         flush=True,
     )

@@ -59,13 +59,17 @@ def against_ipopt(name: str) -> None:
     for row, loads, _, start, watched, _, outcome in rounds_of(solver):
         rival = OneProgram(solver.grid, 1.5, 0.04, int(row.model.references().argmax()))
         outage, branch = row.model.opened
-        near = [np.union1d(rival.near_limits(a.state), rival.near_limits(b.state)) for a, b in zip(watched, outcome.watched, strict=True)]
+        near = [
+            np.union1d(rival.near_limits(a.state), rival.near_limits(b.state))
+            for a, b in zip(watched, outcome.watched, strict=True)
+        ]
         built = rival.build([branch[outage == own.outage] for own in watched], near)
         began = time.perf_counter()
         cost = rival.cost(built, loads[0], start.state[0], [own.state for own in watched])
         theirs += (own := time.perf_counter() - began) if np.isfinite(cost) else (own := 0.0)
         print(
-            f"  {len(watched)} outages: Ipopt {cost:,.1f} in {built.stats()['iter_count']} steps, {own:.2f} s; "
+            f"  {len(watched)} outages: Ipopt {cost:,.1f} in "
+            f"{built.stats()['iter_count']} steps, {own:.2f} s; "
             f"ours {outcome.solutions.summary[0, 0]:,.1f} in {outcome.solutions.found.steps[0]}"
         )
     ours = seconds(lambda: afresh(solver), 3)

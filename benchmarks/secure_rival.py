@@ -14,7 +14,11 @@ from opf_ray.labeling.formulation import formulate, pick, stack, sum_into
 from opf_ray.labeling.ipopt import COLD, QUICK_FACTORS
 
 GAIN = 10.0
-QUICK = COLD | QUICK_FACTORS | {"tol": 1e-6, "constr_viol_tol": 1e-6, "mu_strategy": "adaptive", "max_iter": 300}
+QUICK = (
+    COLD
+    | QUICK_FACTORS
+    | {"tol": 1e-6, "constr_viol_tol": 1e-6, "mu_strategy": "adaptive", "max_iter": 300}
+)
 
 
 class OneProgram:
@@ -22,7 +26,12 @@ class OneProgram:
         self, grid: Grid, rating: float, wider: float, reference: int, rounding: float = 0.01
     ) -> None:
         self.grid, self.intact = grid, formulate(grid)
-        self._rating, self._wider, self._reference, self._rounding = rating, wider, reference, rounding
+        self._rating, self._wider, self._reference, self._rounding = (
+            rating,
+            wider,
+            reference,
+            rounding,
+        )
 
     def _copy(self, branches: Sequence[int], rated: np.ndarray) -> tuple[list, list]:
         grid, n, ends, x = self.grid, self.grid.n_bus, self.grid.ends, self.intact.x
@@ -43,24 +52,41 @@ class OneProgram:
         lack_q = sum_into(ends.near, n, flow_q) - vm**2 * grid.buses.shunt.imag + demand[n:]
         lack_q -= sum_into(buses, n, q)
 
-        least, most = (np.bincount(units.bus, own[grid.n_gen :], n)[buses] for own in (units.lower, units.upper))
+        least, most = (
+            np.bincount(units.bus, own[grid.n_gen :], n)[buses]
+            for own in (units.lower, units.upper)
+        )
         level = q + GAIN * (pick(x, buses) - pick(vm, buses))
         size = [ca.sqrt((level - limit) ** 2 + self._rounding**2) for limit in (least, most)]
         rate, others = ends.rate[rated] * self._rating, np.delete(np.arange(n), self._reference)
-        flows = (flow_p**2 + flow_q**2) / (square * (1.0 * ends.is_current) + 1.0 * ~ends.is_current)
+        flows = (flow_p**2 + flow_q**2) / (
+            square * (1.0 * ends.is_current) + 1.0 * ~ends.is_current
+        )
         constraints = [
             (ca.vertcat(pick(lack_p, others), pick(lack_q, others)), 0.0, 0.0),
             (q - (least + most + size[0] - size[1]) / 2, 0.0, 0.0),
-            (ca.vertcat(vm[self._reference] - x[self._reference], va[self._reference] - x[n + self._reference]), 0.0, 0.0),
+            (
+                ca.vertcat(
+                    vm[self._reference] - x[self._reference],
+                    va[self._reference] - x[n + self._reference],
+                ),
+                0.0,
+                0.0,
+            ),
             (pick(flows, rated) / (2 * rate), -np.inf, rate / 2),
         ]
         band = grid.buses.vm_min - self._wider, grid.buses.vm_max + self._wider
         return [(vm, *band), (ca.vertcat(va, q), -np.inf, np.inf)], constraints
 
-    def build(self, outages: Sequence[Sequence[int]], rated: Sequence[np.ndarray] | None = None) -> ca.Function:
+    def build(
+        self, outages: Sequence[Sequence[int]], rated: Sequence[np.ndarray] | None = None
+    ) -> ca.Function:
         """`rated` are the branch ends whose limits each copy holds; by default, all."""
         intact = self.intact
-        variables, constraints = [(intact.x, intact.lbx, intact.ubx)], [(intact.g, intact.lbg, intact.ubg)]
+        variables, constraints = (
+            [(intact.x, intact.lbx, intact.ubx)],
+            [(intact.g, intact.lbg, intact.ubg)],
+        )
         for branches, ends in zip(outages, rated or [self.grid.rated] * len(outages), strict=True):
             own = self._copy(branches, ends)
             variables, constraints = variables + own[0], constraints + own[1]
@@ -71,14 +97,24 @@ class OneProgram:
 
     def near_limits(self, state: np.ndarray) -> np.ndarray:
         """The branch ends that a copy's [vm, va, Q] loads to more than 70%."""
-        flows = end_flows(self.grid, state[None], parameters_of(self.grid, self.grid.nominal[None]))[1][0]
+        flows = end_flows(
+            self.grid, state[None], parameters_of(self.grid, self.grid.nominal[None])
+        )[1][0]
         return np.flatnonzero(flows > 0.7 * self._rating * self.grid.ends.rate)
 
-    def cost(self, solver: ca.Function, loads: np.ndarray, state: np.ndarray, copies: Sequence[np.ndarray] = ()) -> float:
+    def cost(
+        self,
+        solver: ca.Function,
+        loads: np.ndarray,
+        state: np.ndarray,
+        copies: Sequence[np.ndarray] = (),
+    ) -> float:
         """From a state of the intact grid, and [vm, va, Q] of each copy. NaN without an optimum."""
         grid, n = self.grid, self.grid.n_bus
         intact = np.r_[state[: 2 * n], np.bincount(grid.generators.bus, state[-grid.n_gen :], n)]
         kept = np.r_[: 2 * n, 2 * n + np.setdiff1d(grid.generators.bus, self._reference)]
         starts = [own[kept] for own in copies or [intact] * self._count]
-        found = solver(x0=np.concatenate([self.intact.start(state), *starts]), p=loads, **self._bounds)
+        found = solver(
+            x0=np.concatenate([self.intact.start(state), *starts]), p=loads, **self._bounds
+        )
         return float(found["f"]) if solver.stats()["success"] else np.nan

@@ -23,13 +23,24 @@ class Security:
     emergency: Emergency
 
     @classmethod
-    def of(cls, screen: Any, secure: Any, emergency_rating: float | None, emergency_voltage: float | None, violations: Any = None) -> "Security | None":
+    def of(
+        cls,
+        screen: Any,
+        secure: Any,
+        emergency_rating: float | None,
+        emergency_voltage: float | None,
+        violations: Any = None,
+    ) -> "Security | None":
         if screen is not None and secure is not None:
             raise InputError("--screen cannot go with --secure, which screens its own outages")
         emergency = Emergency(emergency_rating, emergency_voltage)
         if screen is not None or secure is not None:
             return cls(screen if secure is None else secure, secure is not None, emergency)
-        given = {"emergency-rating": emergency_rating, "emergency-voltage": emergency_voltage, "violations": violations}
+        given = {
+            "emergency-rating": emergency_rating,
+            "emergency-voltage": emergency_voltage,
+            "violations": violations,
+        }
         for name, value in given.items():
             if value is not None:
                 raise InputError(f"--{name} needs --screen or --secure")
@@ -85,7 +96,9 @@ class Request:
             if security and security.is_enforced:
                 raise InputError("--secure rules out --no-repair and --no-fallback")
         if days and security and security.is_enforced:
-            raise InputError("--secure cannot go with --horizon; --screen tells which steps are secure")
+            raise InputError(
+                "--secure cannot go with --horizon; --screen tells which steps are secure"
+            )
         if days and outages is not None:
             raise InputError(
                 "--outages cannot go with --horizon; an outage column takes elements out in a step"
@@ -95,7 +108,14 @@ class Request:
         if trace is not None and (not isinstance(trace, int | np.integer) or trace < 1):
             raise InputError(f"the row to trace counts from 1, so it cannot be {trace!r}")
         flags = bool(repair), bool(fallback), bool(optimal or prices), prices
-        return cls(SolveOptions(float(tolerance), *flags, soft=soft), extras, outages, trace, days, security)
+        return cls(
+            SolveOptions(float(tolerance), *flags, soft=soft),
+            extras,
+            outages,
+            trace,
+            days,
+            security,
+        )
 
     def with_lists_read(self, grid: Grid) -> "Request":
         """For the grid of a table, which may have taken in spare elements."""

@@ -198,7 +198,9 @@ class Solver:
             write_tables(violations, [result._violations()])
         return result
 
-    def _solve(self, scenarios: Scenarios, request: Request, advance: Advance = unwatched) -> Result:
+    def _solve(
+        self, scenarios: Scenarios, request: Request, advance: Advance = unwatched
+    ) -> Result:
         security, options = request.security, request.options
         if security is None:
             if request.days is not None:
@@ -211,16 +213,23 @@ class Solver:
             result = self._result(scenarios, request, found)
         else:
             result = self._solve(scenarios, replace(request, security=None))
-            screen, threads = answerer.screen(security.outages, security.emergency), answerer.exact.threads
+            screen, threads = (
+                answerer.screen(security.outages, security.emergency),
+                answerer.exact.threads,
+            )
             verdicts = screened(screen, loads, result._found, options.tolerance, threads, advance)
         result._verdicts = verdicts
         return result
 
-    def _result(self, scenarios: Scenarios, request: Request, found: Answers, *linked: Any) -> Result:
+    def _result(
+        self, scenarios: Scenarios, request: Request, found: Answers, *linked: Any
+    ) -> Result:
         answerer = self._answerer(scenarios.grid)
         grid, penalties = answerer.exact.grid, answerer.penalties(request.options.soft)
         scenarios = scenarios if grid is scenarios.grid else replace(scenarios, grid=grid)
-        return Result(scenarios, found, request.extras, penalties, partial(self._soft_solver, grid), *linked)
+        return Result(
+            scenarios, found, request.extras, penalties, partial(self._soft_solver, grid), *linked
+        )
 
     def _solve_rows(self, scenarios: Scenarios, request: Request, advance: Advance) -> Result:
         answerer, options, loads = (
@@ -247,7 +256,13 @@ class Solver:
             predicted = self._predict_with_torch(loads)
         edits = Edits.of_inputs(grid, loads)
         found = answerer.answer(
-            loads, options, edits, changed=changed, predicted=predicted, intact=scenarios.intact, advance=advance
+            loads,
+            options,
+            edits,
+            changed=changed,
+            predicted=predicted,
+            intact=scenarios.intact,
+            advance=advance,
         )
         if unseen is not None:
             found.outside[unseen] = True

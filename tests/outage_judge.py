@@ -16,7 +16,14 @@ TOLERANCE = 1e-4
 
 def _run(net):
     try:
-        pp.runpp(net, enforce_q_lims=True, trafo_model=net.get("model", "t"), init="dc", numba=False, max_iteration=15)
+        pp.runpp(
+            net,
+            enforce_q_lims=True,
+            trafo_model=net.get("model", "t"),
+            init="dc",
+            numba=False,
+            max_iteration=15,
+        )
     except pp.LoadflowNotConverged:
         return False
     return True
@@ -32,16 +39,28 @@ class NetJudge:
         result.write_to(self.net, row)
 
     def elements(self, name):
-        return [(kind, int(index)) for kind, index in (own.rsplit("_", 1) for own in name.split("+"))]
+        return [
+            (kind, int(index)) for kind, index in (own.rsplit("_", 1) for own in name.split("+"))
+        ]
 
     def overload(self):
         net, worst = self.net, -np.inf
         for kind, size in (
-            ("line", net.line.max_i_ka * net.line.df * net.line.parallel * net.bus.vn_kv[net.line.from_bus].to_numpy() * 3**0.5),
+            (
+                "line",
+                net.line.max_i_ka
+                * net.line.df
+                * net.line.parallel
+                * net.bus.vn_kv[net.line.from_bus].to_numpy()
+                * 3**0.5,
+            ),
             ("trafo", net.trafo.sn_mva),
             ("trafo3w", net.trafo3w.sn_lv_mva),
         ):
-            over = net[f"res_{kind}"].loading_percent - limit(net[kind], "max_loading_percent") * self.rating
+            over = (
+                net[f"res_{kind}"].loading_percent
+                - limit(net[kind], "max_loading_percent") * self.rating
+            )
             worst = np.nanmax([worst, *(over / 100 * size / net.sn_mva)])
         return worst
 
@@ -84,7 +103,9 @@ class CaseJudge(NetJudge):
 
     def take(self, result, row):
         case, ours = copy.deepcopy(self.case), result.to_pandas().iloc[row]
-        loads = dict(zip(result._grid.names.loads, result._scenarios.inputs[row].reshape(-1, 2), strict=True))
+        loads = dict(
+            zip(result._grid.names.loads, result._scenarios.inputs[row].reshape(-1, 2), strict=True)
+        )
         for bus in case["bus"]:
             bus[2:4], bus[9] = loads.get(f"load_{bus[0]:.0f}", 0), 100
         for k, gen in enumerate(case["gen"], 1):
@@ -107,10 +128,13 @@ class CaseJudge(NetJudge):
 
 
 def assert_same_verdicts(judge, result, row=0):
-    """Returns the insecure outages. A verdict within rounding of the tolerance may go either way."""
+    """Returns the insecure outages. One within rounding of the tolerance may go either way."""
     verdict, names = result._verdicts.rows[row], np.array(result._security.names)
     judge.take(result, row)
     for k in np.setdiff1d(np.arange(len(names)), verdict.splitting):
         excess = judge.after(names[k])[1]
-        assert (k in verdict.insecure) == (excess > TOLERANCE) or abs(excess - TOLERANCE) < 1e-6, (names[k], excess)
+        assert (k in verdict.insecure) == (excess > TOLERANCE) or abs(excess - TOLERANCE) < 1e-6, (
+            names[k],
+            excess,
+        )
     return names[verdict.insecure].tolist()

@@ -391,6 +391,21 @@ def test_horizons_on_a_cluster_equal_local_ones(session, nodes, tmp_path, cli, m
     pd.testing.assert_frame_equal(local, apart, check_exact=True)
 
 
+def test_a_secure_solve_and_its_violations_equal_local_ones(
+    session, nodes, tmp_path, cli, monkeypatch
+):
+    pd.DataFrame({"load_scale": np.linspace(0.6, 1.0, 20)}).to_csv(tmp_path / "in.csv", index=False)
+    monkeypatch.setattr(spread, "VALUES_PER_PART", 1000)
+    for name, more in (("local", ()), ("spread", ("--address", nodes.address))):
+        files = "--out", tmp_path / f"{name}.csv", "--violations", tmp_path / f"{name}_broken.csv"
+        cli("solve", "case30", tmp_path / "in.csv", "--secure", "all", *files, *more)
+    assert pd.read_csv(tmp_path / "local_broken.csv").scenario.max() == 20
+    for name in ("{}.csv", "{}_broken.csv"):
+        assert (tmp_path / name.format("local")).read_text() == (
+            tmp_path / name.format("spread")
+        ).read_text()
+
+
 def test_label_takes_a_list_of_outages_and_a_schedule(session, tmp_path, cli):
     loads, listed, out = (tmp_path / name for name in ("loads.csv", "list.csv", "labels.parquet"))
     loads.write_text("load_scale,gen_2_schedule_p_mw\n0.9,30\n0.8,40\n")

@@ -20,10 +20,18 @@ TWO_LINES = "1 3 0 0; 2 1 100 0 | 1 0 300 -200 200 1 | 1 2 0 0.1 80 1; 1 2 0 0.1
 
 
 def assert_agrees_with_runpp(solver, judge, outages, loads=NOMINAL, **options):
-    result = solver.solve(loads, screen=outages, emergency_rating=judge.rating, emergency_voltage=judge.wider, **options)
+    result = solver.solve(
+        loads,
+        screen=outages,
+        emergency_rating=judge.rating,
+        emergency_voltage=judge.wider,
+        **options,
+    )
     grid, inputs = result._grid, result._scenarios.per_unit
     insecure = assert_same_verdicts(judge, result)
-    screen = solver._answerer(grid).screen(result._verdicts.listed.outages, Emergency(judge.rating, judge.wider))
+    screen = solver._answerer(grid).screen(
+        result._verdicts.listed.outages, Emergency(judge.rating, judge.wider)
+    )
     own = screen.of_row(inputs[0], Edits.of_inputs(grid, inputs))
     states = own.run(grid.demand(inputs[0]), result._found.state[0], 1e-4, states=True).state
     assert len(states) > 1
@@ -41,28 +49,54 @@ def test_every_branch_outage_agrees_with_runpp(name):
     assert assert_agrees_with_runpp(Solver.exact(name), CaseJudge(name, 1.2, 0.02), "branches")
 
 
-@pytest.mark.parametrize("make", [pandapower.networks.case30, lambda: random_net(1), lambda: random_net(3)])
+@pytest.mark.parametrize(
+    "make", [pandapower.networks.case30, lambda: random_net(1), lambda: random_net(3)]
+)
 def test_a_pandapower_net_agrees_with_runpp(make):
     assert_agrees_with_runpp(Solver.exact(make()), NetJudge(make()), "branches")
 
 
 def test_lost_generators_and_multiple_outages_agree_with_runpp():
     net = pandapower.networks.case39()
-    outages = [*(f"gen_{k}" for k in net.gen.index), "gen_1+gen_4", "line_3+line_20", "gen_2+line_7"]
-    assert len(assert_agrees_with_runpp(Solver.exact(net), NetJudge(net, 1.4, 0.03), outages, {"load_scale": 0.8})) < 12
+    outages = [
+        *(f"gen_{k}" for k in net.gen.index),
+        "gen_1+gen_4",
+        "line_3+line_20",
+        "gen_2+line_7",
+    ]
+    assert (
+        len(
+            assert_agrees_with_runpp(
+                Solver.exact(net), NetJudge(net, 1.4, 0.03), outages, {"load_scale": 0.8}
+            )
+        )
+        < 12
+    )
 
 
 def test_a_row_is_screened_in_its_own_grid():
     net = pandapower.networks.case30()
     row = {"load_scale": 0.8, "line_5_in_service": 0, "gen_2_in_service": 0}
-    assert_agrees_with_runpp(Solver.exact(net), NetJudge(net, 1.1), ["line_1", "line_9", "line_20", "line_35"], row)
+    assert_agrees_with_runpp(
+        Solver.exact(net), NetJudge(net, 1.1), ["line_1", "line_9", "line_20", "line_35"], row
+    )
 
 
 def test_loads_that_follow_their_voltage_and_a_star_point_agree_with_runpp():
     net = random_net(1)
-    pp.create_transformer3w(net, *net.trafo3w.iloc[0][["hv_bus", "mv_bus", "lv_bus"]], "63/25/38 MVA 110/20/10 kV")
+    pp.create_transformer3w(
+        net, *net.trafo3w.iloc[0][["hv_bus", "mv_bus", "lv_bus"]], "63/25/38 MVA 110/20/10 kV"
+    )
     net.trafo3w["shift_lv_degree"] = 150
-    alone = ~net.load.bus.isin([*net.sgen.bus, *net.gen.bus, *net.storage.bus, *net.switch.bus, *net.load.bus[net.load.controllable]])
+    alone = ~net.load.bus.isin(
+        [
+            *net.sgen.bus,
+            *net.gen.bus,
+            *net.storage.bus,
+            *net.switch.bus,
+            *net.load.bus[net.load.controllable],
+        ]
+    )
     net.load.loc[alone, ["const_z_p_percent", "const_i_q_percent"]] = 40
     assert alone.any()
     assert_agrees_with_runpp(Solver.exact(net), NetJudge(net), ["trafo3w_0", "trafo3w_1"])
@@ -70,7 +104,9 @@ def test_loads_that_follow_their_voltage_and_a_star_point_agree_with_runpp():
 
 def test_what_was_shed_stays_shed_after_an_outage():
     net = pandapower.networks.case30()
-    result = Solver.exact(net).solve({"load_scale": 1.5}, shed_price=500, screen="branches", emergency_rating=1.3)
+    result = Solver.exact(net).solve(
+        {"load_scale": 1.5}, shed_price=500, screen="branches", emergency_rating=1.3
+    )
     assert result.shed_mw[0] > 1
     assert 0 < len(assert_same_verdicts(NetJudge(net, 1.3), result)) < 38
 
@@ -82,7 +118,10 @@ def test_two_lines_by_hand(tmp_path):
     assert table.insecure_outages.tolist()[:2] == [1, 3] and pd.isna(table.insecure_outages[2])
     assert table.worst_outage.tolist()[:2] == ["gen_1"] * 2 and not table.secure.any()
     broken = pd.read_csv(tmp_path / "broken.csv").query("scenario == 2 and kind == 'flow'")
-    assert broken[["outage", "element"]].to_numpy().tolist() == [["branch_1", "branch_2"], ["branch_2", "branch_1"]]
+    assert broken[["outage", "element"]].to_numpy().tolist() == [
+        ["branch_1", "branch_2"],
+        ["branch_2", "branch_1"],
+    ]
     # Without losses, sin 2d = 2 x P / V^2, and the sender adds the Q that the line consumes.
     angle = np.arcsin(0.2 / table.bus_1_vm_pu[1] ** 2) / 2
     np.testing.assert_allclose(broken[["value", "limit"]], [[100 / np.cos(angle), 80]] * 2)
@@ -107,7 +146,9 @@ def test_the_files_emergency_rating_is_the_default():
 
 def test_power_that_nobody_can_take_up_is_insecure(tmp_path):
     text = "1 3 0 0; 2 2 100 0 | 1 0 60 -99 99 1; 2 0 90 -99 99 1 | 1 2 0 0.1 0 1 | 20; 10"
-    Solver.exact(compiled(text)).solve(NOMINAL, screen="generators", violations=tmp_path / "v.parquet")
+    Solver.exact(compiled(text)).solve(
+        NOMINAL, screen="generators", violations=tmp_path / "v.parquet"
+    )
     broken = pd.read_parquet(tmp_path / "v.parquet")
     assert broken.outage.tolist() == ["gen_2", "gen_1"] and (broken.kind == "reserve").all()
     np.testing.assert_allclose(broken.value, [40, 10], atol=1e-3)
@@ -127,8 +168,13 @@ def test_shares_add_up_and_follow_the_weights(seed):
 
 def test_the_dispatch_stays_as_it_is_for_a_network_and_a_horizon():
     loads = {"load_scale": np.linspace(0.8, 1.1, 6)}
-    for solver, options in ((Solver.load(STORED_RUN), {}), (Solver.exact(SIX_BUS), {"horizon": 3, "ramp": 0.2})):
-        plain, screened = (solver.solve(loads, **options, **more).to_pandas() for more in ({}, {"screen": "all"}))
+    for solver, options in (
+        (Solver.load(STORED_RUN), {}),
+        (Solver.exact(SIX_BUS), {"horizon": 3, "ramp": 0.2}),
+    ):
+        plain, screened = (
+            solver.solve(loads, **options, **more).to_pandas() for more in ({}, {"screen": "all"})
+        )
         pd.testing.assert_frame_equal(screened[plain.columns], plain)
         assert screened.insecure_outages.notna().all()
 
@@ -147,11 +193,27 @@ def test_a_schedule_with_its_voltages_is_screened_as_given():
 def test_the_command_names_what_fails_and_what_is_left_out(cli, tmp_path):
     (loads := tmp_path / "loads.csv").write_text("load_scale\n1.0\n0.9\n")
     out, broken = tmp_path / "out.csv", tmp_path / "broken.csv"
-    _, said = cli("solve", CASE118, loads, "--screen", "branches", "--emergency-rating", 1.5, "--emergency-voltage", 0.04, "--out", out, "--violations", broken)
+    _, said = cli(
+        "solve",
+        CASE118,
+        loads,
+        "--screen",
+        "branches",
+        "--emergency-rating",
+        1.5,
+        "--emergency-voltage",
+        0.04,
+        "--out",
+        out,
+        "--violations",
+        broken,
+    )
     assert "secure: 0 of the 2 rows" in said and "as they split the grid (9): branch_7," in said
     counts = pd.read_csv(broken).groupby("scenario").outage.nunique()
     assert counts.tolist() == pd.read_csv(out).insecure_outages.tolist()
-    _, said = cli("solve", CASE118, loads, "--screen", "all", "--out", out, "--violations", loads, status=2)
+    _, said = cli(
+        "solve", CASE118, loads, "--screen", "all", "--out", out, "--violations", loads, status=2
+    )
     assert "would overwrite" in said
 
 

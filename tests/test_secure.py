@@ -15,7 +15,10 @@ from secure_rival import OneProgram
 CASE118, NOMINAL = "pglib_opf_case118_ieee", {"load_scale": 1.0}
 WIDE = {"emergency_rating": 1.5, "emergency_voltage": 0.04}
 # A cheap generator behind two lines of 60 MVA, and an expensive one beside the load.
-TWO_LINES = "1 3 0 0; 2 2 100 0 | 1 0 300 -99 99 1; 2 0 {} -99 99 1 | 1 2 0 0.01 60 1; 1 2 0 0.01 60 1 | 10; 30"
+TWO_LINES = (
+    "1 3 0 0; 2 2 100 0 | 1 0 300 -99 99 1; 2 0 {} -99 99 1 | 1 "
+    "2 0 0.01 60 1; 1 2 0 0.01 60 1 | 10; 30"
+)
 
 
 def small(text):
@@ -24,7 +27,9 @@ def small(text):
 
 def drawn_loads(solver, count, low, high, seed=0):
     random, grid = np.random.default_rng(seed), solver.grid
-    scale = random.uniform(low, high, (count, 1)) * random.uniform(0.9, 1.1, (count, len(grid.loads.bus)))
+    scale = random.uniform(low, high, (count, 1)) * random.uniform(
+        0.9, 1.1, (count, len(grid.loads.bus))
+    )
     return grid.nominal * grid.input_unit * scale.repeat(2, 1)
 
 
@@ -34,15 +39,25 @@ def case118():
 
 
 def test_two_lines_by_hand():
-    row = small(TWO_LINES.format(100)).solve(NOMINAL, secure="branches", extras=["prices", "limits"]).to_pandas().iloc[0]
+    row = (
+        small(TWO_LINES.format(100))
+        .solve(NOMINAL, secure="branches", extras=["prices", "limits"])
+        .to_pandas()
+        .iloc[0]
+    )
     assert row.secure and row.status == "optimal"
-    np.testing.assert_allclose([row.gen_1_p_mw, row.cost, row.bus_1_lam_p, row.bus_2_lam_p], [60, 1800, 10, 30], rtol=1e-3)
+    np.testing.assert_allclose(
+        [row.gen_1_p_mw, row.cost, row.bus_1_lam_p, row.bus_2_lam_p], [60, 1800, 10, 30], rtol=1e-3
+    )
     assert "after branch_1, branch_2 flow at its limit" in row.limits
 
 
 def test_a_lost_generator_by_hand():
     """The far one takes two thirds of what the cheap one loses, over a line of 50 MVA."""
-    text = "1 2 0 0; 2 3 100 0 | 1 0 200 -99 99 1; 2 0 150 -99 99 1; 2 0 100 -99 99 1 | 1 2 0 0.01 50 1 | 40; 10; 20"
+    text = (
+        "1 2 0 0; 2 3 100 0 | 1 0 200 -99 99 1; 2 0 150 -99 99 1; 2 0 100 "
+        "-99 99 1 | 1 2 0 0.01 50 1 | 40; 10; 20"
+    )
     row = small(text).solve(NOMINAL, secure=["gen_2"]).to_pandas().iloc[0]
     assert row.secure
     np.testing.assert_allclose([row.gen_2_p_mw, row.gen_3_p_mw], [75, 25], atol=0.05)
@@ -56,7 +71,12 @@ def test_case118_is_secure_at_the_cost_that_ipopt_found(case118):
 
 def test_case500_sets_one_outage_aside_and_secures_the_rest():
     """It is the 68th branch in service, and row 70 of the file."""
-    row = Solver.exact("pglib_opf_case500_goc").solve(NOMINAL, secure="branches", extras="limits", **WIDE).to_pandas().iloc[0]
+    row = (
+        Solver.exact("pglib_opf_case500_goc")
+        .solve(NOMINAL, secure="branches", extras="limits", **WIDE)
+        .to_pandas()
+        .iloc[0]
+    )
     assert (row.status, row.insecure_outages, row.worst_outage) == ("violated", 1, "branch_70")
     assert row.cost <= 457_000
     assert row.limits.startswith("after branch_70, ") and "no dispatch survives it" in row.limits
@@ -64,15 +84,25 @@ def test_case500_sets_one_outage_aside_and_secures_the_rest():
 
 @pytest.mark.parametrize(
     ("name", "scale", "rating", "wider"),
-    [("pglib_opf_case5_pjm", 1.0, 1.0, 0.0), ("case9", 1.0, 0.7, 0.0), ("case30", 0.8, 1.2, 0.01), ("case39", 0.9, 1.2, 0.02), ("pglib_opf_case24_ieee_rts", 1.0, 0.9, 0.02)],
+    [
+        ("pglib_opf_case5_pjm", 1.0, 1.0, 0.0),
+        ("case9", 1.0, 0.7, 0.0),
+        ("case30", 0.9, 1.1, 0.0),
+        ("case39", 0.9, 1.2, 0.02),
+        ("pglib_opf_case24_ieee_rts", 1.0, 0.9, 0.02),
+    ],
 )
 def test_the_cost_is_that_of_one_program_with_all_outages(name, scale, rating, wider):
     solver, loads = Solver.exact(name), {"load_scale": scale}
-    result = solver.solve(loads, secure="branches", emergency_rating=rating, emergency_voltage=wider)
+    result = solver.solve(
+        loads, secure="branches", emergency_rating=rating, emergency_voltage=wider
+    )
     verdict, grid, plain = result._verdicts.rows[0], solver.grid, solver.solve(loads)
     kept = np.setdiff1d(np.arange(len(grid.branches.rate)), [*verdict.splitting, *verdict.insecure])
     assert all(verdict.aside[outage] == UNSURVIVABLE for outage in verdict.insecure)
-    rival = OneProgram(grid, rating, wider, int(np.isfinite(grid.buses.reference_angle).argmax()), 0.002)
+    rival = OneProgram(
+        grid, rating, wider, int(np.isfinite(grid.buses.reference_angle).argmax()), 0.002
+    )
     start = grid.nominal * scale, plain._found.state[0]
     assert result.cost[0] == pytest.approx(rival.cost(rival.build(kept[:, None]), *start), rel=1e-4)
     assert result.cost[0] > plain.cost[0] * 1.00002
@@ -96,34 +126,55 @@ def test_prices_are_the_slopes_of_the_secure_cost(case118):
 def test_an_answer_depends_on_no_other_row_and_no_thread(case118):
     loads = drawn_loads(case118, 6, 0.8, 1.05)
     together = case118.solve(loads, secure="branches", **WIDE)._found.state
-    alone = Solver.exact(CASE118, threads=1).solve(loads[[4]], secure="branches", **WIDE)._found.state
+    alone = (
+        Solver.exact(CASE118, threads=1).solve(loads[[4]], secure="branches", **WIDE)._found.state
+    )
     np.testing.assert_array_equal(together[4], alone[0])
 
 
 def test_what_binds_at_nominal_load_saves_rounds(case118):
-    loads = np.vstack([case118.grid.nominal * case118.grid.input_unit, drawn_loads(case118, 8, 0.95, 1.0)])
-    first, *rest = (own.rounds for own in case118.solve(loads, secure="branches", **WIDE)._verdicts.rows)
+    loads = np.vstack(
+        [case118.grid.nominal * case118.grid.input_unit, drawn_loads(case118, 8, 0.95, 1.0)]
+    )
+    first, *rest = (
+        own.rounds for own in case118.solve(loads, secure="branches", **WIDE)._verdicts.rows
+    )
     assert np.mean(rest) < first - 0.5
 
 
 def test_generator_and_multiple_outages_pass_runpp():
     net = pandapower.networks.case39()
     outages = [*(f"gen_{k}" for k in net.gen.index), "gen_1+line_7", "line_3+line_20"]
-    solver, loads, limits = Solver.exact(net), {"load_scale": 0.8}, {"emergency_rating": 1.0, "emergency_voltage": 0.02}
-    before, result = (solver.solve(loads, **{way: outages}, **limits) for way in ("screen", "secure"))
-    assert len(assert_same_verdicts(NetJudge(net, 1.0, 0.02), result)) < before.to_pandas().insecure_outages[0]
+    solver, loads, limits = (
+        Solver.exact(net),
+        {"load_scale": 0.8},
+        {"emergency_rating": 1.0, "emergency_voltage": 0.02},
+    )
+    before, result = (
+        solver.solve(loads, **{way: outages}, **limits) for way in ("screen", "secure")
+    )
+    assert (
+        len(assert_same_verdicts(NetJudge(net, 1.0, 0.02), result))
+        < before.to_pandas().insecure_outages[0]
+    )
 
 
 def test_soft_limits_change_nothing_where_none_gives_way(case118):
-    firm, soft = (case118.solve(NOMINAL, secure="branches", soft=soft, **WIDE) for soft in (False, True))
+    firm, soft = (
+        case118.solve(NOMINAL, secure="branches", soft=soft, **WIDE) for soft in (False, True)
+    )
     assert soft.status[0] == "optimal" and soft.cost[0] == pytest.approx(firm.cost[0], rel=1e-5)
 
 
 def test_load_is_shed_beforehand_where_nothing_else_survives():
     solver = small(TWO_LINES.format(25))
     firm = solver.solve(NOMINAL, secure="branches").to_pandas().iloc[0]
-    assert (firm.status, firm.insecure_outages) == ("violated", 2) and firm.cost == pytest.approx(1000, rel=1e-4)
-    soft = solver.solve({"load_scale": [1.0, 2.0]}, secure="branches", shed_price=500, extras="prices").to_pandas()
+    assert (firm.status, firm.insecure_outages) == ("violated", 2) and firm.cost == pytest.approx(
+        1000, rel=1e-4
+    )
+    soft = solver.solve(
+        {"load_scale": [1.0, 2.0]}, secure="branches", shed_price=500, extras="prices"
+    ).to_pandas()
     assert soft.secure.all() and (soft.status == "violated").all()
     np.testing.assert_allclose(soft[["shed_mw", "bus_2_lam_p"]], [[15, 500], [115, 500]], rtol=2e-3)
 
@@ -142,7 +193,10 @@ def test_any_grid_ends_with_an_answer_that_a_screen_confirms(seed):
     before, after = (solver.solve(loads, **{way: "all"}, **options) for way in ("screen", "secure"))
     answered = before.status != "unsolved"
     assert answered.any() and ((after.status != "unsolved") == answered).all()
-    assert ((after.cost + after.penalty)[answered] >= (before.cost + before.penalty)[answered] * (1 - 1e-5)).all()
+    assert (
+        (after.cost + after.penalty)[answered]
+        >= (before.cost + before.penalty)[answered] * (1 - 1e-5)
+    ).all()
     for own, plain in zip(after._verdicts.rows, before._verdicts.rows, strict=True):
         if own is not None:
             assert len(own.insecure) <= len(plain.insecure) and {*own.insecure} <= {*own.aside}
@@ -150,7 +204,21 @@ def test_any_grid_ends_with_an_answer_that_a_screen_confirms(seed):
 
 def test_the_summary_and_the_trace(cli, tmp_path):
     (loads := tmp_path / "loads.csv").write_text("load_scale\n1.0\n1.1\n")
-    out, said = cli("solve", CASE118, loads, "--secure", "branches", "--emergency-rating", 1.5, "--emergency-voltage", 0.04, "--trace", 1, "--out", tmp_path / "out.csv")
+    out, said = cli(
+        "solve",
+        CASE118,
+        loads,
+        "--secure",
+        "branches",
+        "--emergency-rating",
+        1.5,
+        "--emergency-voltage",
+        0.04,
+        "--trace",
+        1,
+        "--out",
+        tmp_path / "out.csv",
+    )
     costs = pd.read_csv(tmp_path / "out.csv").cost - Solver.exact(CASE118).solve(loads).cost
     assert f"cost of security: {costs.mean():,.0f}"[:-1] in said
     assert "outages that bind" in said and "outages that no dispatch survives" in said
@@ -159,7 +227,9 @@ def test_the_summary_and_the_trace(cli, tmp_path):
 
 def test_outage_rows_start_from_the_intact_optimum_and_cost_the_same(case118):
     warm = case118.solve(NOMINAL, outages="branches")
-    cold = case118.solve({"load_scale": [1.0] * 186, "outage": [f"branch_{k}" for k in range(1, 187)]})
+    cold = case118.solve(
+        {"load_scale": [1.0] * 186, "outage": [f"branch_{k}" for k in range(1, 187)]}
+    )
     np.testing.assert_allclose(warm.cost[1:], cold.cost, rtol=2e-6)
     solved = cold.status == "optimal"
     assert warm._found.steps[1:][solved].mean() < 0.7 * cold._found.steps[solved].mean()
@@ -184,7 +254,12 @@ def test_runpp_confirms_every_row(name, count):
         source = random_net(1) if name == "random" else getattr(pandapower.networks, name)()
         judge = NetJudge(source, rating, wider)
     solver = Solver.exact(source)
-    result = solver.solve(drawn_loads(solver, count, low, high), secure="branches", emergency_rating=judge.rating, emergency_voltage=wider)
+    result = solver.solve(
+        drawn_loads(solver, count, low, high),
+        secure="branches",
+        emergency_rating=judge.rating,
+        emergency_voltage=wider,
+    )
     rows = np.flatnonzero(result.status != "unsolved")
     secure = [not assert_same_verdicts(judge, result, row) for row in rows]
     assert secure == result.to_pandas().secure[rows].tolist() and any(secure)

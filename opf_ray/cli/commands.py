@@ -78,13 +78,23 @@ def solve(parsed: Namespace) -> None:
         days=days_of(
             **_pick(settings, "horizon", "lookahead", "step_hours", "series", "ramp", "storage")
         ),
-        security=Security.of(**_pick(settings, "screen", "secure", "emergency_rating", "emergency_voltage"), violations=parsed.violations),
+        security=Security.of(
+            **_pick(settings, "screen", "secure", "emergency_rating", "emergency_voltage"),
+            violations=parsed.violations,
+        ),
     )
     if parsed.report and settings.repair and settings.fallback:  # it shows prices
         options = dataclasses.replace(request.options, optimal=True, prices=True)
         request = dataclasses.replace(request, options=options)
-    job = Job(request, is_studied=bool(parsed.report), step_hours=settings.step_hours, lists_violations=bool(parsed.violations))
-    more: dict[str, Any] = _pick(parsed, "report", "resume", "violations") | {"table": _table(parsed)}
+    job = Job(
+        request,
+        is_studied=bool(parsed.report),
+        step_hours=settings.step_hours,
+        lists_violations=bool(parsed.violations),
+    )
+    more: dict[str, Any] = _pick(parsed, "report", "resume", "violations") | {
+        "table": _table(parsed)
+    }
     more["storage"] = settings.storage
     with Display() as display:
         display.say(

@@ -95,10 +95,18 @@ class SolveConfig(Config):
     series: str | None = _option(None, "the column whose value tells series of steps apart")
     ramp: float | None = _option(None, "share of its range that a generator moves in an hour", ge=0)
     storage: str | None = _option(None, "a table of stores: bus, power_mw, energy_mwh and more")
-    screen: str | None = _option(None, "run a power flow after each of these outages, with the dispatch held")
-    secure: str | None = _option(None, "find the cheapest dispatch that survives each of these outages")
-    emergency_rating: float | None = _option(None, "after an outage, so many times the rating (default: the file's emergency one)")
-    emergency_voltage: float | None = _option(None, "after an outage, a band so many p.u. wider on each side (default: the file's)")
+    screen: str | None = _option(
+        None, "run a power flow after each of these outages, with the dispatch held"
+    )
+    secure: str | None = _option(
+        None, "find the cheapest dispatch that survives each of these outages"
+    )
+    emergency_rating: float | None = _option(
+        None, "after an outage, so many times the rating (default: the file's emergency one)"
+    )
+    emergency_voltage: float | None = _option(
+        None, "after an outage, a band so many p.u. wider on each side (default: the file's)"
+    )
     tolerance: float = _option(1e-4, "largest violation allowed, in p.u.")
     fallback: bool = _option(True, "solve from scratch what the repair cannot mend")
     repair: bool = _option(True, "take a few steps of the exact solver from the network's answer")

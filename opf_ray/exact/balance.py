@@ -100,7 +100,7 @@ def at_generators(problem: Problem, work: Workspace) -> None:
 
 
 @inline
-def _admittances(circuit: Circuit, work: Workspace, end: int) -> tuple[Any, Any, Any, Any]:
+def _admittances(circuit: Circuit, work: Any, end: int) -> tuple[Any, Any, Any, Any]:
     first, own = circuit.setting[end], work.scenario.setting
     if first < 0:
         g, b = fill(own, circuit.g_mutual[end]), fill(own, circuit.b_mutual[end])
@@ -113,7 +113,7 @@ def _admittances(circuit: Circuit, work: Workspace, end: int) -> tuple[Any, Any,
 
 @inline
 def flow_parts(
-    circuit: Circuit, work: Workspace, end: int, square: Any, cos: Any, sin: Any
+    circuit: Circuit, work: Any, end: int, square: Any, cos: Any, sin: Any
 ) -> tuple[Any, Any, Any, Any]:
     """The parts of S = V[near] conj(y_self V[near] + y_mutual V[far]): own P and Q, cross P and Q.
 
@@ -125,7 +125,7 @@ def flow_parts(
 
 
 @inline
-def voltage_products(work: Workspace, branch: int, near: int, far: int) -> tuple[Any, Any, Any]:
+def voltage_products(work: Any, branch: int, near: int, far: int) -> tuple[Any, Any, Any]:
     """vm[near]^2, and vm[near] vm[far] times the cosine and sine across; 0 in an outage."""
     scale = work.scenario.admittance_scale[branch]
     real, imag = work.real[near] * scale, work.imag[near] * scale

@@ -58,5 +58,3 @@ def solve_again(
     forward(work.factors, work.step)
     backward(work.factors, work.step, clears)
     condensing.expand(problem, work)
-
-

@@ -56,7 +56,7 @@ class Solutions:
         return self.found.verdict == UNSETTLED
 
     def of_rows(self, rows: Indices) -> "Solutions":
-        found = Found(*(own[rows] if len(own) else own for own in self.found))
+        found = Found._make(own[rows] if len(own) else own for own in self.found)
         return Solutions(found, self.summary[rows], self.source[rows])
 
 
@@ -169,7 +169,9 @@ class InteriorPoint:
         steps = probed.steps.reshape(len(BARRIERS), -1).sum(1)
         return start._replace(barrier=np.array([BARRIERS[steps.argmin()]]))
 
-    def start_at(self, optima: Found, barrier: Floats, rows: Indices | slice = slice(None)) -> Start:
+    def start_at(
+        self, optima: Found, barrier: Floats, rows: Indices | slice = slice(None)
+    ) -> Start:
         """With a row for each of these `rows`."""
         column = np.flatnonzero(optima.multiplier.any(0))
         multiplier = np.ascontiguousarray(optima.multiplier[:, column][rows])

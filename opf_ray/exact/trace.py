@@ -23,7 +23,9 @@ class Trace:
     def __init__(self, say: Callable[[str], None]) -> None:
         self.say, self.attempts, self._step = say, 0, 0
 
-    def note(self, problem: Problem, work: Workspace, how: Settings, verdict: int, linked: str = "") -> None:
+    def note(
+        self, problem: Problem, work: Workspace, how: Settings, verdict: int, linked: str = ""
+    ) -> None:
         """After each round. The measures are those of the point that the step started from."""
         if not self._step:
             self.attempts += 1

@@ -45,7 +45,10 @@ REPAIR_GAP = 3e-4  # a bound: the cost ends about fifty times closer to the opti
 REPAIR_STEPS, HASTY_STEPS = 120, 40
 VALUES_PER_PART, ROWS_PER_THREAD = 4_000_000, 128
 KEPT_SOFT_SOLVERS = 3
-OUTAGE_BARRIER, NEAR_INTACT = 1e-5, {"push": 3.0, "trusted_steps": 10, "centring": 0.1, "flow_alert": 0.9}
+OUTAGE_BARRIER, NEAR_INTACT = (
+    1e-5,
+    {"push": 3.0, "trusted_steps": 10, "centring": 0.1, "flow_alert": 0.9},
+)
 FINEST = 1e-10  # p.u.; rounding allows no smaller tolerance
 
 
@@ -156,7 +159,9 @@ class Answerer:
             kept = self._screen = (outages, emergency), Screen(self.exact.problem, listed)
         return kept[1]
 
-    def securer(self, outages: tuple[Outage, ...], emergency: Emergency, options: SolveOptions) -> SecureAnswerer:
+    def securer(
+        self, outages: tuple[Outage, ...], emergency: Emergency, options: SolveOptions
+    ) -> SecureAnswerer:
         key = outages, emergency, options.soft, options.tolerance
         if (kept := self._secure) is None or kept[0] != key:
             soft = self.soft_solver(self.penalties(options.soft)) if options.soft else None
@@ -195,7 +200,9 @@ class Answerer:
         for first in range(0, len(rows), self._rows_per_part):
             part = rows[first : first + self._rows_per_part]
             near, part = self._from_intact(part, intact, options)
-            starts = self._starts(loads, part, options, changed, predicted, found) if len(part) else ()
+            starts = (
+                self._starts(loads, part, options, changed, predicted, found) if len(part) else ()
+            )
             if near and engine is not None:
                 found.outside[near[0][0]] = engine.start(loads[near[0][0]])[1] > 0
             for some, start, how in chain(near, starts):
@@ -216,8 +223,12 @@ class Answerer:
                 self._keep(solutions, some, found, options, is_repair=is_repair)
         return found
 
-    def _from_intact(self, rows: Indices, intact: Intact | None, options: SolveOptions) -> tuple[list[tuple[Indices, Start, Settings]], Indices]:
-        """The rows that start from their scenario's optimum, as `_starts` gives them, and the others."""
+    def _from_intact(
+        self, rows: Indices, intact: Intact | None, options: SolveOptions
+    ) -> tuple[list[tuple[Indices, Start, Settings]], Indices]:
+        """The rows that start from their scenario's optimum, as `_starts` gives them, and the
+        others.
+        """
         if intact is None or not (options.repair and options.fallback):
             return [], rows
         with_outage = rows[intact.scenario[rows] >= 0]

@@ -29,7 +29,14 @@ from opf_ray.security.verdicts import Verdict, Verdicts
 ROWS_AT_ONCE = 32 * LANES  # whose plain optima are held with all their duals
 
 
-def screened(screen: Screen, loads: Floats, found: Answers, tolerance: float, threads: int, advance: Advance = unwatched) -> Verdicts:
+def screened(
+    screen: Screen,
+    loads: Floats,
+    found: Answers,
+    tolerance: float,
+    threads: int,
+    advance: Advance = unwatched,
+) -> Verdicts:
     grid, rows = screen.grid, list[Verdict | None]([None] * len(loads))
     edits, demand = Edits.of_inputs(grid, loads), grid.demand(loads)
     relief = np.zeros(demand.shape)
@@ -42,7 +49,15 @@ def screened(screen: Screen, loads: Floats, found: Answers, tolerance: float, th
     def work(part: slice) -> None:
         if has_dispatch[row := part.start]:
             own = screen.of_row(loads[row], edits.of_rows(np.array([row])))
-            rows[row] = Verdict.of(own.run(demand[row], found.state[row], tolerance, relief=relief[row], threads=for_outages))
+            rows[row] = Verdict.of(
+                own.run(
+                    demand[row],
+                    found.state[row],
+                    tolerance,
+                    relief=relief[row],
+                    threads=for_outages,
+                )
+            )
         advance(1)
 
     if len(loads):
@@ -56,14 +71,18 @@ def _libraries() -> ThreadpoolController:
 
 
 class SecureAnswerer:
-    def __init__(self, exact: InteriorPoint, listed: Contingencies, soft: SoftSolver | None, tolerance: float) -> None:
+    def __init__(
+        self, exact: InteriorPoint, listed: Contingencies, soft: SoftSolver | None, tolerance: float
+    ) -> None:
         self._exact, self._listed, self._soft, self._tolerance = exact, listed, soft, tolerance
         self.solver = SecureSolver(exact, listed)
 
     @cached_property
     def _soft_solver(self) -> SecureSolver:
         assert self._soft is not None
-        listed = Contingencies(self._soft.relaxed.grid, self._listed.outages, self._listed.emergency)
+        listed = Contingencies(
+            self._soft.relaxed.grid, self._listed.outages, self._listed.emergency
+        )
         return SecureSolver(self._soft.solver, listed)
 
     @cached_property
@@ -77,9 +96,13 @@ class SecureAnswerer:
         found = self.solver.solve(loads, edits, plain, self._tolerance)
         return found, self.solver.guess_from(loads, edits, found)
 
-    def answer(self, loads: Floats, *, prices: bool, advance: Advance = unwatched) -> tuple[Answers, Verdicts]:
+    def answer(
+        self, loads: Floats, *, prices: bool, advance: Advance = unwatched
+    ) -> tuple[Answers, Verdicts]:
         grid, rows = self._exact.grid, list[Verdict | None]()
-        found = Answers.blank(grid, len(loads), prices=prices, demands=len(demand_buses(grid)) if self._soft else None)
+        found = Answers.blank(
+            grid, len(loads), prices=prices, demands=len(demand_buses(grid)) if self._soft else None
+        )
         # The matrices are small, and rows run side by side.
         with _libraries().limit(limits=1, user_api="blas"):
             for first in range(0, len(loads), ROWS_AT_ONCE):
@@ -90,7 +113,9 @@ class SecureAnswerer:
         found.status[verdicts_of_rows.counts > 0] = answers.VIOLATED
         return found, verdicts_of_rows
 
-    def _answer(self, given: Floats, prices: bool, advance: Advance) -> tuple[Answers, list[Verdict | None]]:
+    def _answer(
+        self, given: Floats, prices: bool, advance: Advance
+    ) -> tuple[Answers, list[Verdict | None]]:
         exact, soft, given_edits = self._exact, self._soft, Edits.of_inputs(self._exact.grid, given)
         if soft is None:
             solutions = exact.solve(given, given_edits)
@@ -103,11 +128,16 @@ class SecureAnswerer:
         is_soft = ~soft.is_plain(loads, edits, solutions.found.price, solutions.found.multiplier)
         is_soft |= [own is None or len(own.insecure) > 0 for own in verdicts]
         advance(int((~is_soft).sum()))
-        found = replace(Answers.exactly(solutions, prices=prices), relief=np.zeros((len(loads), SHARES + share.shape[1])))
+        found = replace(
+            Answers.exactly(solutions, prices=prices),
+            relief=np.zeros((len(loads), SHARES + share.shape[1])),
+        )
         if len(rows := np.flatnonzero(is_soft)):
             own = loads[rows], edits.of_rows(rows)
             solutions = soft.optima(*own)
-            again = self._secure(self._soft_solver, own[0], soft.relaxed.edits(*own), solutions, advance)
+            again = self._secure(
+                self._soft_solver, own[0], soft.relaxed.edits(*own), solutions, advance
+            )
             found.put(rows, soft.answers(solutions, *own, prices=prices))
             for row, verdict in zip(rows, again, strict=True):
                 verdicts[row] = verdict
@@ -115,9 +145,19 @@ class SecureAnswerer:
         soft.settle(given, given_edits, cut, found, is_soft)
         # What no power reaches is paid for with or without security.
         unreached = found.summary[:, COST] + found.relief[:, answers.PENALTY] - before
-        return found, [own and own._replace(plain_cost=own.plain_cost + more) for own, more in zip(verdicts, unreached, strict=True)]
+        return found, [
+            own and own._replace(plain_cost=own.plain_cost + more)
+            for own, more in zip(verdicts, unreached, strict=True)
+        ]
 
-    def _secure(self, solver: SecureSolver, loads: Floats, edits: Edits, solutions: Solutions, advance: Advance) -> list[Verdict | None]:
+    def _secure(
+        self,
+        solver: SecureSolver,
+        loads: Floats,
+        edits: Edits,
+        solutions: Solutions,
+        advance: Advance,
+    ) -> list[Verdict | None]:
         """Turns the plain optima into secure ones."""
         verdicts, found = list[Verdict | None]([None] * len(loads)), solutions.found
         reference = self.reference if solver is self.solver and solutions.is_optimal.any() else None
@@ -125,7 +165,11 @@ class SecureAnswerer:
 
         def work(part: slice) -> None:
             if solutions.is_optimal[row := part.start]:
-                own = loads[row : row + 1], edits.of_rows(np.array([row])), solutions.of_rows(np.array([row]))
+                own = (
+                    loads[row : row + 1],
+                    edits.of_rows(np.array([row])),
+                    solutions.of_rows(np.array([row])),
+                )
                 if reference and is_nominal[row] and current_trace() is None:
                     secured = reference[0]
                 else:
@@ -133,7 +177,10 @@ class SecureAnswerer:
                     secured = solver.solve(*own, self._tolerance, guess)
                 verdicts[row] = Verdict.of_secured(secured, solutions.summary[row, COST])
                 best = secured.solutions
-                found.state[row], found.multiplier[row] = best.found.state[0], best.found.multiplier[0]
+                found.state[row], found.multiplier[row] = (
+                    best.found.state[0],
+                    best.found.multiplier[0],
+                )
                 found.price[row], solutions.summary[row] = secured.price, best.summary[0]
                 found.steps[row] += secured.steps
             advance(1)

@@ -31,7 +31,9 @@ class Ports(Record):
 
 
 def make_ports(pattern: Pattern, buses: Indices, width: int) -> Ports:
-    parent = np.where(np.diff(pattern.start) > 1, np.r_[pattern.row, 0][pattern.start[:-1] + 1], -1).tolist()
+    parent = np.where(
+        np.diff(pattern.start) > 1, np.r_[pattern.row, 0][pattern.start[:-1] + 1], -1
+    ).tolist()
     column, paths = np.argsort(buses, kind="stable"), []
     column = np.pad(column, (0, -len(column) % TILE), "edge")
     for bus in buses[column].tolist():
@@ -43,7 +45,9 @@ def make_ports(pattern: Pattern, buses: Indices, width: int) -> Ports:
         column=column,
         first_step=np.cumsum([0, *map(len, paths)]),
         path=np.array([bus for path in paths for bus in path[::-1]]),
-        shared=np.array([len({*a} & {*b}) for a, b in zip(paths, paths[1:] + paths[-1:], strict=True)]),
+        shared=np.array(
+            [len({*a} & {*b}) for a, b in zip(paths, paths[1:] + paths[-1:], strict=True)]
+        ),
         common=np.zeros(TILE * len(paths)),
         right=lanes(SIDE * len(parent), width),
         forward=lanes(SIDE * steps, width),
@@ -52,7 +56,9 @@ def make_ports(pattern: Pattern, buses: Indices, width: int) -> Ports:
 
 
 @kernel
-def add_responses(factors: Factors, ports: Ports, vectors: Lanes, is_busy: Any, sign: float, out: Floats) -> None:
+def add_responses(
+    factors: Factors, ports: Ports, vectors: Lanes, is_busy: Any, sign: float, out: Floats
+) -> None:
     """To the lower triangle, summed over the busy lanes. `vectors` has SIDE for each column."""
     _along_paths(factors, ports, vectors)
     for a in range(0, len(ports.column), TILE):
@@ -83,24 +89,49 @@ def _along_paths(factors: Factors, ports: Ports, vectors: Lanes) -> None:
 
 @inline
 def _plus(sums: Any, value: Any, by: Any) -> Any:
-    return sums[0] + value * by[0], sums[1] + value * by[1], sums[2] + value * by[2], sums[3] + value * by[3]
+    return (
+        sums[0] + value * by[0],
+        sums[1] + value * by[1],
+        sums[2] + value * by[2],
+        sums[3] + value * by[3],
+    )
 
 
 @inline
 def _starts(ports: Ports, first: int) -> Any:
     steps = ports.first_step
-    return SIDE * steps[first], SIDE * steps[first + 1], SIDE * steps[first + 2], SIDE * steps[first + 3]
+    return (
+        SIDE * steps[first],
+        SIDE * steps[first + 1],
+        SIDE * steps[first + 2],
+        SIDE * steps[first + 3],
+    )
 
 
 @kernel
 def _add_tile(ports: Ports, a: int, b: int, sign: float, out: Floats, is_busy: Any) -> None:
     forward, divided, zero = ports.forward, ports.divided, fill(ports.right, 0.0)
-    ours, theirs, together = _starts(ports, a), _starts(ports, b), SIDE * ports.common[TILE * b + TILE - 1]
+    ours, theirs, together = (
+        _starts(ports, a),
+        _starts(ports, b),
+        SIDE * ports.common[TILE * b + TILE - 1],
+    )
     first = second = third = fourth = (zero, zero, zero, zero)
     for k in range(together):
-        by = divided[theirs[0] + k], divided[theirs[1] + k], divided[theirs[2] + k], divided[theirs[3] + k]
-        first, second = _plus(first, forward[ours[0] + k], by), _plus(second, forward[ours[1] + k], by)
-        third, fourth = _plus(third, forward[ours[2] + k], by), _plus(fourth, forward[ours[3] + k], by)
+        by = (
+            divided[theirs[0] + k],
+            divided[theirs[1] + k],
+            divided[theirs[2] + k],
+            divided[theirs[3] + k],
+        )
+        first, second = (
+            _plus(first, forward[ours[0] + k], by),
+            _plus(second, forward[ours[1] + k], by),
+        )
+        third, fourth = (
+            _plus(third, forward[ours[2] + k], by),
+            _plus(fourth, forward[ours[3] + k], by),
+        )
     sums = first, second, third, fourth
     for i in range(TILE):
         for j in range(min(TILE, a + i + 1 - b)):

@@ -64,10 +64,16 @@ class RowControls:
         model, grid = self.model, self.model.grid
         tripped = model.tripped[model.tripping == outage].any(0)
         opened, closed = model.opened[1][model.opened[0] == outage], model.closed.copy()
-        is_dead, parts, is_reference = ~model.live, model.at_buses(tripped), model.references(tripped)
+        is_dead, parts, is_reference = (
+            ~model.live,
+            model.at_buses(tripped),
+            model.references(tripped),
+        )
         assert is_reference is not None
         closed[opened], is_dead[model.isolated[1][model.isolated[0] == outage]] = False, True
-        touched = np.r_[grid.generators.bus[tripped], grid.branches.source[opened], grid.branches.target[opened]]
+        touched = np.r_[
+            grid.generators.bus[tripped], grid.branches.source[opened], grid.branches.target[opened]
+        ]
         runs, free = ~np.tile(tripped, 2), np.where(is_reference, np.inf, 0.0)
         rates = np.tile(np.where(closed, model.rate, np.inf), 2) * grid.branches.end_share.T.ravel()
         return After(
@@ -78,7 +84,7 @@ class RowControls:
             is_reference=is_reference | is_dead,
             fixed_demand=parts["fixed_demand"],
             shunt=parts["shunt"],
-            supply=np.bincount(grid.generation_row, self._fixed * runs, 2 * grid.n_bus),
+            supply=np.bincount(grid.generation_row, self._fixed * runs, 2 * grid.n_bus) * 1.0,
             runs=1.0 * runs[self.entries],
             regulates=parts["regulates"][self.buses],
             q_limits=np.stack([parts["least_q"] - free, parts["most_q"] + free])[:, self.buses],
@@ -87,8 +93,14 @@ class RowControls:
 
     def _sharings(self, tripped: Mask) -> list[tuple[Floats, Floats, Floats, Mask, float]]:
         model, grid, found = self.model, self.model.grid, []
-        island, unit, is_p = model.island[grid.generators.bus], self.entries % grid.n_gen, self.entries < grid.n_gen
-        lower, upper = (own[0, unit].clip(-UNLIMITED, UNLIMITED) for own in (model.lower, model.upper))
+        island, unit, is_p = (
+            model.island[grid.generators.bus],
+            self.entries % grid.n_gen,
+            self.entries < grid.n_gen,
+        )
+        lower, upper = (
+            own[0, unit].clip(-UNLIMITED, UNLIMITED) for own in (model.lower, model.upper)
+        )
         for number in np.unique(island[tripped & ((model.lower[0] != 0) | (model.upper[0] != 0))]):
             here = is_p & (island[unit] == number)
             if (weight := model.weight[unit] * (here & ~tripped[unit])).any():

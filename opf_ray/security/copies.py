@@ -50,15 +50,22 @@ class Watched:
 class CopyProblem:
     def __init__(self, grid: Grid, relief_buses: int) -> None:
         self.relief_buses = min(max(relief_buses, 1), MOST_RELIEF_BUSES)
-        count, no_lines = LANES * self.relief_buses, (np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
+        count, no_lines = (
+            LANES * self.relief_buses,
+            (np.zeros(0, np.intp), np.zeros(0), np.zeros(0)),
+        )
         free = np.full(len(grid.branches.rate), np.inf)
         self.grid = own = replace(
             grid,
             branches=replace(grid.branches, angle_min=-free, angle_max=free),
-            generators=Generators(np.zeros(count, np.intp), *np.zeros((2, 2 * count)), np.full(count, np.nan)),
+            generators=Generators(
+                np.zeros(count, np.intp), np.zeros(2 * count), np.zeros(2 * count), np.full(count, np.nan)
+            ),
             costs=Costs(np.zeros((2 * count, 2)), *no_lines),
             controls=Controls.usual(count),
-            names=replace(grid.names, generators=("relief",) * count, generator_sign=np.ones(count)),
+            names=replace(
+                grid.names, generators=("relief",) * count, generator_sign=np.ones(count)
+            ),
             links=Links(),
             hinges=Hinges(),
             penalties=Penalties(),
@@ -75,7 +82,9 @@ class CopyProblem:
 
 
 def _with(record: Any, **changes: Any) -> Any:
-    return type(record)(**{name: getattr(record, name) for name in type(record).__annotations__} | changes)
+    return type(record)(
+        **{name: getattr(record, name) for name in type(record).__annotations__} | changes
+    )
 
 
 class Copies:
@@ -88,7 +97,14 @@ class Copies:
         self.work = make_workspace(self.problem, posed.sizes, LANES)
 
     def load(
-        self, row: RowControls, demand: Floats, watched: list[Watched], setpoints: Floats, how: Settings, weight: float, barrier: float
+        self,
+        row: RowControls,
+        demand: Floats,
+        watched: list[Watched],
+        setpoints: Floats,
+        how: Settings,
+        weight: float,
+        barrier: float,
     ) -> None:
         """`setpoints` are the controls that the copies start from."""
         posed, work, n = self._posed, self.work, len(self._posed.buses)
@@ -97,14 +113,24 @@ class Copies:
         sizes = {"vectors": SIDE * len(places), "supply": 2 * n, "is_reference": n}
         sizes |= dict.fromkeys(("power", "slope"), len(row.entries))
         sizes |= dict.fromkeys(("side", "side_error", "side_slope"), 2 * len(row.buses))
-        arrays = {name: lanes(sizes.get(name, len(row.buses)), LANES) for name in list(Coupling.__annotations__)[1:]}
-        self.coupling, self._columns = Coupling(place=places, **arrays), phases.Columns(vectors=arrays["vectors"])
+        arrays = {
+            name: lanes(sizes.get(name, len(row.buses)), LANES)
+            for name in list(Coupling.__annotations__)[1:]
+        }
+        self.coupling, self._columns = (
+            Coupling(place=places, **arrays),
+            phases.Columns(vectors=arrays["vectors"]),
+        )
         for name in ("watched", "slack", "violation", "multiplier", "violation_multiplier"):
             getattr(work.limits, name)[:] = 0
         work.limits.excess[:] = 0
         work.point[:], self.coupling.slope[:] = 0, 1
         work.progress.busy[:] = np.arange(LANES) < len(watched)
-        work.progress.cost_weight[:], work.progress.barrier[:], work.progress.damping[:] = weight, barrier, 0
+        work.progress.cost_weight[:], work.progress.barrier[:], work.progress.damping[:] = (
+            weight,
+            barrier,
+            0,
+        )
         self._sharings: list[list[Sharing]] = []
         for lane, own in enumerate(watched):
             self._load_grid(lane, own, demand)
@@ -112,7 +138,10 @@ class Copies:
         self._band = work.scenario.lower[:n].copy(), work.scenario.upper[:n].copy()
         is_free = self._band[0] < self._band[1]
         given = work.limits.multiplier[self.problem.limits.start[kinds.MAGNITUDE] :][: 2 * n] > 0
-        work.scenario.lower[:n][is_free & ~given[::2]], work.scenario.upper[:n][is_free & ~given[1::2]] = -np.inf, np.inf
+        (
+            work.scenario.lower[:n][is_free & ~given[::2]],
+            work.scenario.upper[:n][is_free & ~given[1::2]],
+        ) = -np.inf, np.inf
 
     def _watch_voltages(self) -> None:
         """Most stay far from their limits, whose barriers would only pull at the controls."""
@@ -131,21 +160,34 @@ class Copies:
         with np.errstate(invalid="ignore"):
             rate = np.fmin(*(ends / posed.grid.branches.end_share.T.ravel()).reshape(2, -1))
         values = at.defaults.copy()
-        values[at.admittance_scale], values[at.rate] = after.closed, np.nan_to_num(rate, nan=np.inf, posinf=np.inf)
+        values[at.admittance_scale], values[at.rate] = (
+            after.closed,
+            np.nan_to_num(rate, nan=np.inf, posinf=np.inf),
+        )
         values[at.vm_min], values[at.vm_max] = np.where(after.is_dead, 1.0, band.reshape(2, -1))
         values[at.reference_angle] = np.where(after.is_reference, own.state[n : 2 * n], np.nan)
-        values[at.is_rigid], values[at.shunt], values[at.setting] = after.is_reference, after.shunt, row.model.part("setting")
+        values[at.is_rigid], values[at.shunt], values[at.setting] = (
+            after.is_reference,
+            after.shunt,
+            row.model.part("setting"),
+        )
 
         buses = after.touched[: posed.relief_buses]
         slots = lane * posed.relief_buses + np.arange(len(buses))
         for power, entries in ((P, slots), (Q, posed.grid.n_gen + slots)):
             values[at.lower[entries]], values[at.upper[entries]] = -NO_RELIEF, NO_RELIEF
             self.supply.row[entries] = SIDE * posed.position[buses] + power
-            self.supply.pivot[entries] = self.problem.circuit.diagonal[posed.position[buses]] + DIAGONAL * power
+            self.supply.pivot[entries] = (
+                self.problem.circuit.diagonal[posed.position[buses]] + DIAGONAL * power
+            )
         numbering, scenario = self.problem.numbering, self.work.scenario
         with np.errstate(all="ignore"):
-            scenario.parameters[numbering.place, lane] = np.where(numbering.factor == 0, np.log(values), values)
-        scenario.demand[:, lane] = (demand + after.fixed_demand).reshape(2, -1).T[posed.buses].ravel()
+            scenario.parameters[numbering.place, lane] = np.where(
+                numbering.factor == 0, np.log(values), values
+            )
+        scenario.demand[:, lane] = (
+            (demand + after.fixed_demand).reshape(2, -1).T[posed.buses].ravel()
+        )
         tied.supply[:, lane] = after.supply.reshape(2, -1).T[posed.buses].ravel()
         tied.is_reference[:, lane] = (1.0 * after.is_reference + after.is_dead)[posed.buses]
         tied.regulates[:, lane] = after.regulates
@@ -156,9 +198,14 @@ class Copies:
     def _load_start(self, lane: int, own: Watched, setpoints: Floats, weight: float) -> None:
         posed, row, tied, limits = self._posed, self._row, self.coupling, self.work.limits
         vm, va, q = own.state.reshape(3, -1)
-        point, voltage = self._at_buses(lane), np.log(np.where(row.after(own.outage).is_dead, 1.0, vm))
+        point, voltage = (
+            self._at_buses(lane),
+            np.log(np.where(row.after(own.outage).is_dead, 1.0, vm)),
+        )
         point[:, ANGLE], point[:, VOLTAGE] = va[posed.buses], voltage[posed.buses]
-        tied.level[:, lane] = q[row.buses] + row.gain * (setpoints[len(row.entries) :] - voltage[row.buses])
+        tied.level[:, lane] = q[row.buses] + row.gain * (
+            setpoints[len(row.entries) :] - voltage[row.buses]
+        )
         scale = weight / row.cost_unit
         if own.price is not None:
             price = own.price.reshape(3, -1) * scale
@@ -173,7 +220,9 @@ class Copies:
         start = self.problem.limits.start
         relief = self.problem.limits.element[start[kinds.GENERATION] : start[kinds.GENERATION + 1]]
         is_open = self.work.scenario.upper[relief, lane] > 0
-        limits.multiplier[start[kinds.GENERATION] : start[kinds.GENERATION + 1], lane] = self._how.penalty * is_open
+        limits.multiplier[start[kinds.GENERATION] : start[kinds.GENERATION + 1], lane] = (
+            self._how.penalty * is_open
+        )
 
     def _at_buses(self, lane: int) -> Floats:
         return self.work.point[: SIDE * len(self._posed.buses), lane].reshape(-1, SIDE)
@@ -184,14 +233,21 @@ class Copies:
         np.multiply(controls[:count, None], tied.slope != 0, out=tied.power)
         self._shares: list[tuple[int, Share]] = []
         for lane, sharings in enumerate(self._sharings):
-            power, slope = controls[:count], self._row.after(self.watched[lane].outage).runs if sharings else 1
+            power, slope = (
+                controls[:count],
+                self._row.after(self.watched[lane].outage).runs if sharings else 1,
+            )
             for sharing in sharings:
                 share = sharing.at(power, rounding)
                 power, slope = share.power, slope * share.slope
                 tied.power[:, lane], tied.slope[:, lane] = power * (slope != 0), slope
                 self._shares.append((lane, share))
-                terms[0, :count] -= share.given * (share.taken @ self.work.point[self._places[:count], lane])
-        coupling.linearise(self.problem, self.work, self._how, tied, controls, self._row.gain, rounding, terms)
+                terms[0, :count] -= share.given * (
+                    share.taken @ self.work.point[self._places[:count], lane]
+                )
+        coupling.linearise(
+            self.problem, self.work, self._how, tied, controls, self._row.gain, rounding, terms
+        )
 
     def factor(self, ports: Ports, stiffness: Floats, force: Floats) -> None:
         """Adds to the lower triangle of the controls' stiffness, and to the force on them."""
@@ -229,17 +285,31 @@ class Copies:
         coupling.push(self.work, self.coupling, change, sign)
         for lane, share in self._shares:
             rows = self._places[: len(share.given)]
-            np.subtract.at(self.work.residual[:, lane], rows, share.taken * (sign * share.given @ change[: len(rows)]))
+            np.subtract.at(
+                self.work.residual[:, lane],
+                rows,
+                share.taken * (sign * share.given @ change[: len(rows)]),
+            )
 
     def results(self, setpoints: Floats, weight: float) -> list[Watched]:
-        posed, row, tied, limits, found = self._posed, self._row, self.coupling, self.work.limits, []
+        posed, row, tied, limits, found = (
+            self._posed,
+            self._row,
+            self.coupling,
+            self.work.limits,
+            [],
+        )
         scale = row.cost_unit / weight
         for lane, own in enumerate(self.watched):
             va, voltage, *prices = self._at_buses(lane)[posed.position].T
             q, regulation = np.zeros((2, len(va)))
-            q[row.buses] = tied.level[:, lane] - row.gain * (setpoints[len(row.entries) :] - voltage[row.buses])
+            q[row.buses] = tied.level[:, lane] - row.gain * (
+                setpoints[len(row.entries) :] - voltage[row.buses]
+            )
             regulation[row.buses] = tied.multiplier[:, lane]
-            multiplier, slack = (own[posed.limits, lane] for own in (limits.multiplier, limits.slack))
+            multiplier, slack = (
+                own[posed.limits, lane] for own in (limits.multiplier, limits.slack)
+            )
             binds = np.flatnonzero(multiplier > 0.01 * slack)
             found.append(
                 replace(

@@ -52,7 +52,10 @@ def _corner(own: Coupling, k: int, x: Any, rounding: float) -> tuple[Any, Any, A
     across the corner and so keeps the next from jumping back (Chan, Golub and Mulet).
     """
     size = root(x * x + rounding * rounding)
-    value, sign = where(x > 0.0, (x + size) * 0.5, (0.5 * rounding * rounding) / (size - x)), x / size
+    value, sign = (
+        where(x > 0.0, (x + size) * 0.5, (0.5 * rounding * rounding) / (size - x)),
+        x / size,
+    )
     side = own.side[k] = where(own.side[k] == 0.0, sign, own.side[k])
     own.side_error[k], own.side_slope[k] = sign - side, (1.0 - side * sign) / size
     return value, value / size, own.side_slope[k] * 0.5
@@ -69,7 +72,9 @@ def linearise(
     rounding: float,
     terms: Floats,
 ) -> None:
-    """Adds to the three rows of `terms`: the force on each control, what the elimination of t adds to it, and its stiffness."""
+    """Adds to the three rows of `terms`: the force on each control, what the elimination of t adds
+    to it, and its stiffness.
+    """
     conditions.assemble(problem, work, settings)
     point, residual, powers = work.point, work.residual, len(own.power)
     for k in range(len(own.supply)):
@@ -81,7 +86,10 @@ def linearise(
     for bus in range(len(own.is_reference)):
         # A reference takes any P. One at a dead bus has no generator, and takes any Q too.
         for power in range(P, Q + 1):
-            is_free, cell = own.is_reference[bus] > power - P, problem.circuit.diagonal[bus] + DIAGONAL * power
+            is_free, cell = (
+                own.is_reference[bus] > power - P,
+                problem.circuit.diagonal[bus] + DIAGONAL * power,
+            )
             residual[SIDE * bus + power] = where(is_free, 0.0, residual[SIDE * bus + power])
             work.factors.blocks[cell] = where(is_free, -FIXED, work.factors.blocks[cell])
     for k in range(len(own.level)):
@@ -94,8 +102,14 @@ def linearise(
 
 
 @kernel
-def _regulate(work: Workspace, own: Coupling, k: int, setpoint: float, gain: float, rounding: float) -> None:
-    at, regulates, level = own.place[len(own.power) + k] - VOLTAGE, own.regulates[k] > 0.0, own.level[k]
+def _regulate(
+    work: Workspace, own: Coupling, k: int, setpoint: float, gain: float, rounding: float
+) -> None:
+    at, regulates, level = (
+        own.place[len(own.power) + k] - VOLTAGE,
+        own.regulates[k] > 0.0,
+        own.level[k],
+    )
     over = _corner(own, 2 * k, level - own.most_q[k], rounding)
     under = _corner(own, 2 * k + 1, own.least_q[k] - level, rounding)
     beyond, slope = over[0] - under[0] + level * LEAST_SLOPE, over[1] + under[1] + LEAST_SLOPE
@@ -104,13 +118,17 @@ def _regulate(work: Workspace, own: Coupling, k: int, setpoint: float, gain: flo
     own.imbalance[k] = where(regulates, (price + multiplier) * slope - price, 0.0)
     own.beyond_slope[k] = where(regulates, slope, 1.0)
     # Where the corner curves downward it is taken as straight, which keeps the step a descent.
-    own.curvature[k] = where(regulates, larger((price + multiplier) * over[2], -(price + multiplier) * under[2]), 0.0)
+    own.curvature[k] = where(
+        regulates, larger((price + multiplier) * over[2], -(price + multiplier) * under[2]), 0.0
+    )
     work.residual[at + Q] -= where(regulates, level - beyond, 0.0)
     work.residual[at + VOLTAGE] += multiplier * gain
 
 
 @kernel
-def _eliminate(problem: Problem, work: Workspace, own: Coupling, k: int, gain: float, terms: Floats) -> None:
+def _eliminate(
+    problem: Problem, work: Workspace, own: Coupling, k: int, gain: float, terms: Floats
+) -> None:
     control, progress = len(own.power) + k, work.progress
     at, over, error = own.place[control] - VOLTAGE, 1.0 / own.beyond_slope[k], own.error[k]
     droop, stiffness = (over - 1.0) * gain, own.curvature[k] * over * over * (gain * gain)
@@ -166,7 +184,9 @@ def bend(work: Workspace, own: Coupling, change: Floats) -> float:
 
 
 @entry
-def advance(work: Workspace, own: Coupling, change: Floats, gain: float, primal: float, dual: float) -> None:
+def advance(
+    work: Workspace, own: Coupling, change: Floats, gain: float, primal: float, dual: float
+) -> None:
     for k in range(len(own.level)):
         at, slope = own.place[len(own.power) + k] - VOLTAGE, own.beyond_slope[k]
         step = _level_step(work, own, k, change, gain)
@@ -176,4 +196,6 @@ def advance(work: Workspace, own: Coupling, change: Floats, gain: float, primal:
         for corner in range(2 * k, 2 * k + 2):
             move = own.side_error[corner] + own.side_slope[corner] * (-step if corner & 1 else step)
             side = own.side[corner]
-            own.side[corner] = larger(smaller(side + move * primal, side * 0.01 + 0.99), side * 0.01 - 0.99)
+            own.side[corner] = larger(
+                smaller(side + move * primal, side * 0.01 + 0.99), side * 0.01 - 0.99
+            )

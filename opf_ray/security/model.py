@@ -1,7 +1,8 @@
-"""One row's grid after each outage: who holds a voltage, who takes up lost power, what limits hold."""
+"""One row's grid after each outage: who holds a voltage, who takes up lost power, what limits."""
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,10 @@ class OutageModel:
         self.island = islands_of_rows(grid, self.closed[None])[0]
         self.lower, self.upper = (self.part(name).reshape(2, -1) for name in ("lower", "upper"))
 
-        controls, self.running = grid.controls, self._row.running[0] & self.live[grid.generators.bus]
+        controls, self.running = (
+            grid.controls,
+            self._row.running[0] & self.live[grid.generators.bus],
+        )
         is_link = np.isin(np.arange(grid.n_gen), [grid.links.source, grid.links.target])
         is_load = controls.ties_q & (self.lower[0] < 0) & (self.upper[0] == 0)
         self._forms = self.running & controls.forms_grid & ~is_load & ~is_link
@@ -64,7 +68,7 @@ class OutageModel:
 
     @cached_property
     def isolated(self) -> tuple[Indices, Indices]:
-        """Outages, and the inner nodes that go out with them, such as a transformer's star point."""
+        """Outages, and the inner nodes that go out with them, such as a star point."""
         grid, (outage, branch) = self.grid, self.opened
         ends = np.stack([grid.branches.source, grid.branches.target])
         degree = np.bincount(ends[:, self.closed].ravel(), minlength=grid.n_bus)
@@ -78,7 +82,9 @@ class OutageModel:
         grid, count, (outage, branch) = self.grid, len(self.listed), self.opened
         start, found = np.searchsorted(outage, np.arange(count + 2)), np.zeros(count + 1, np.intp)
         ends = np.array(grid.branches.source), np.array(grid.branches.target)
-        count_islands(*ends, self.closed.copy(), start, branch, np.zeros(grid.n_bus, np.intp), found)
+        count_islands(
+            *ends, self.closed.copy(), start, branch, np.zeros(grid.n_bus, np.intp), found
+        )
         return found[:-1] - np.bincount(self.isolated[0], minlength=count) > found[-1]
 
     def references(self, tripped: Mask | bool = False) -> Mask | None:
@@ -95,11 +101,11 @@ class OutageModel:
             chosen[bus[units[self.upper[0, units].argmax()]]] = True
         return chosen
 
-    def at_buses(self, tripped: Mask | bool = False) -> dict[str, Floats]:
+    def at_buses(self, tripped: Mask | bool = False) -> dict[str, Any]:
         """What the generators that are left make of each bus."""
         grid, controls, gone = self.grid, self.grid.controls, self.running & tripped
         own = self.regulates & ~gone
-        parts = {"regulates": np.bincount(grid.generators.bus[own], minlength=grid.n_bus) > 0}
+        parts: dict[str, Any] = {"regulates": np.bincount(grid.generators.bus[own], minlength=grid.n_bus) > 0}
         for name, limits in (("least_q", self.lower), ("most_q", self.upper)):
             parts[name] = np.bincount(grid.generators.bus[own], limits[1, own], grid.n_bus)
         for name, ward in (("fixed_demand", controls.ward_demand), ("shunt", controls.ward_shunt)):
@@ -137,7 +143,12 @@ class OutageModel:
             for sign, limit in ((1, self.upper[0]), (-1, self.lower[0])):
                 if len(rows := np.flatnonzero(sign * lost > 0)):
                     spare = (sign * (limit - power))[units].clip(0, UNLIMITED)
-                    shares = _shared(sign * lost[rows], self.weight[units], spare, ~self.tripped[np.ix_(rows, units)])
+                    shares = _shared(
+                        sign * lost[rows],
+                        self.weight[units],
+                        spare,
+                        ~self.tripped[np.ix_(rows, units)],
+                    )
                     after[np.ix_(rows, units)] += sign * shares
                     lacking[rows] += sign * lost[rows] - shares.sum(1)
         return after, lacking
@@ -155,4 +166,6 @@ def _shared(lost: Floats, weight: Floats, spare: Floats, takes_part: Mask) -> Fl
 
 def model_key(grid: Grid, inputs: Floats, edits: Edits) -> bytes:
     """Rows with the same key share a model."""
-    return inputs[len(grid.loads.nominal) :].tobytes() + edits.place.tobytes() + edits.value.tobytes()
+    return (
+        inputs[len(grid.loads.nominal) :].tobytes() + edits.place.tobytes() + edits.value.tobytes()
+    )

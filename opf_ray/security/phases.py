@@ -21,7 +21,12 @@ class Columns(Record):
 
 @entry
 def linearise_intact(
-    problem: Problem, work: Workspace, settings: Settings, places: Indices, force: Floats, stiffness: float
+    problem: Problem,
+    work: Workspace,
+    settings: Settings,
+    places: Indices,
+    force: Floats,
+    stiffness: float,
 ) -> None:
     conditions.assemble(problem, work, settings)
     for k in range(len(places)):
@@ -46,13 +51,17 @@ def measures(work: Workspace) -> tuple[float, ...]:
 
 
 @entry
-def factor(problem: Problem, work: Workspace, ports: Ports, columns: Columns, sign: float, out: Floats) -> None:
+def factor(
+    problem: Problem, work: Workspace, ports: Ports, columns: Columns, sign: float, out: Floats
+) -> None:
     factor_and_solve(problem, work)
     add_responses(work.factors, ports, columns.vectors, work.progress.busy[0], sign, out)
 
 
 @entry
-def solve(problem: Problem, work: Workspace, barrier: float, correction: float, is_last: bool) -> None:
+def solve(
+    problem: Problem, work: Workspace, barrier: float, correction: float, is_last: bool
+) -> None:
     """Without a barrier, for the predictor."""
     if barrier > 0:
         work.progress.barrier[0] = barrier
@@ -92,7 +101,9 @@ def correct(problem: Problem, work: Workspace, correction: float) -> tuple[float
 
 
 @entry
-def advance(problem: Problem, work: Workspace, primal: float, dual: float, damping: float, rises: bool) -> None:
+def advance(
+    problem: Problem, work: Workspace, primal: float, dual: float, damping: float, rises: bool
+) -> None:
     newton.advance(work, fill(work.point, primal), fill(work.point, dual))
     work.progress.damping[0] = damping
     control.raise_penalty(problem, work, fill(work.point, 1.0 if rises else 0.0) > 0.0)

@@ -159,7 +159,10 @@ def _at_buses(circuit: Circuit, work: Flows) -> None:
             drawn, square = own.demand[k], own.shunt[k] * (1.0 if k == at else -1.0)
             slope = fill(work.point, 0.0)
             if len(circuit.current_share):
-                current, impedance = drawn * circuit.current_share[k], drawn * circuit.impedance_share[k]
+                current, impedance = (
+                    drawn * circuit.current_share[k],
+                    drawn * circuit.impedance_share[k],
+                )
                 slope, square = current * vm, square + impedance
                 drawn = drawn - current - impedance + slope
             square = square * vm * vm
@@ -175,11 +178,15 @@ def _at_branches(circuit: Circuit, work: Flows) -> None:
         square, cos, sin = voltage_products(work, branch, a, b)
         block = _start_of(circuit.between[branch])
         _at_end(circuit, work, 2 * branch, block + ABOVE, square, cos, sin)
-        _at_end(circuit, work, 2 * branch + 1, block, voltage_products(work, branch, b, a)[0], cos, -sin)
+        _at_end(
+            circuit, work, 2 * branch + 1, block, voltage_products(work, branch, b, a)[0], cos, -sin
+        )
 
 
 @inline
-def _at_end(circuit: Circuit, work: Flows, end: int, across: int, square: Any, cos: Any, sin: Any) -> None:
+def _at_end(
+    circuit: Circuit, work: Flows, end: int, across: int, square: Any, cos: Any, sin: Any
+) -> None:
     own_p, own_q, cross_p, cross_q = flow_parts(circuit, work, end, square, cos, sin)
     p, q, block = own_p + cross_p, own_q + cross_q, _start_of(circuit.diagonal[circuit.bus[end]])
     work.flow[end] = p * p + q * q
@@ -194,7 +201,9 @@ def _at_end(circuit: Circuit, work: Flows, end: int, across: int, square: Any, c
 def _largest_mismatch(work: Flows) -> Any:
     of_p = of_q = fill(work.point, 0.0)
     for bus in range(len(work.real)):
-        of_p = larger(of_p, where(work.scenario.is_reference[bus] > 0.0, 0.0, abs(work.mismatch[2 * bus])))
+        of_p = larger(
+            of_p, where(work.scenario.is_reference[bus] > 0.0, 0.0, abs(work.mismatch[2 * bus]))
+        )
         of_q = larger(of_q, where(work.is_held[bus], 0.0, abs(work.mismatch[2 * bus + 1])))
     return larger(of_p, of_q)
 
@@ -205,7 +214,12 @@ def _meet_q_limits(work: Flows, dispatch: Dispatch, is_solved: Any) -> Any:
     own, changed = work.scenario, is_solved & ~is_solved
     for bus in dispatch.regulated:
         q, least, most = work.mismatch[2 * bus + 1], own.least_q[bus], own.most_q[bus]
-        leaves = is_solved & work.is_held[bus] & (own.is_reference[bus] == 0.0) & ((q > most) | (q < least))
+        leaves = (
+            is_solved
+            & work.is_held[bus]
+            & (own.is_reference[bus] == 0.0)
+            & ((q > most) | (q < least))
+        )
         if any_lane(leaves):
             limit = where(leaves, where(q > most, most, least), 0.0)
             work.limited_q[bus] += limit
@@ -219,7 +233,10 @@ def _meet_q_limits(work: Flows, dispatch: Dispatch, is_solved: Any) -> Any:
 @kernel
 def _hold(circuit: Circuit, work: Flows) -> None:
     for bus in range(len(work.real)):
-        block, is_reference = _start_of(circuit.diagonal[bus]), work.scenario.is_reference[bus] > 0.0
+        block, is_reference = (
+            _start_of(circuit.diagonal[bus]),
+            work.scenario.is_reference[bus] > 0.0,
+        )
         work.blocks[block] = where(is_reference, FIXED, work.blocks[block])
         work.blocks[block + 3] = where(work.is_held[bus], FIXED, work.blocks[block + 3])
 
@@ -244,7 +261,9 @@ def _flow(circuit: Circuit, work: Flows, end: int) -> Any:
 
 
 @kernel
-def _judge(circuit: Circuit, work: Flows, dispatch: Dispatch, found: Outcomes, is_solved: Any) -> None:
+def _judge(
+    circuit: Circuit, work: Flows, dispatch: Dispatch, found: Outcomes, is_solved: Any
+) -> None:
     loading, beyond, tolerance = fill(work.point, 0.0), fill(work.point, -1.0), dispatch.tolerance
     for end in range(len(dispatch.rate)):
         flow, rate = _flow(circuit, work, end), dispatch.rate[end]

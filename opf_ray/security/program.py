@@ -29,15 +29,30 @@ class Outcome:
 class SecureProgram:
     def __init__(self, exact: InteriorPoint, listed: Contingencies) -> None:
         owners = np.r_[listed.branches[0], listed.branches[0], listed.units[0]]
-        self.exact, self._posed = exact, CopyProblem(exact.grid, int(np.bincount(owners).max(initial=1)))
+        self.exact, self._posed = (
+            exact,
+            CopyProblem(exact.grid, int(np.bincount(owners).max(initial=1))),
+        )
         self._copies = Buffers(lambda _: Copies(self._posed))
         self._ports: dict[bytes, Buffers[tuple[Ports, Ports]]] = {}
 
-    def solve(self, row: RowControls, loads: Floats, edits: Edits, start: Start, watched: list[Watched], manner: Manner) -> Outcome:
+    def solve(
+        self,
+        row: RowControls,
+        loads: Floats,
+        edits: Edits,
+        start: Start,
+        watched: list[Watched],
+        manner: Manner,
+    ) -> Outcome:
         exact, found = self.exact, self.exact.blank(1, True)
         if manner.is_trial:
             share = LEAST_WEIGHT / start.weight[0]
-            start = start._replace(price=start.price * share, multiplier=start.multiplier * share, weight=start.weight * share)
+            start = start._replace(
+                price=start.price * share,
+                multiplier=start.multiplier * share,
+                weight=start.weight * share,
+            )
         start = start._replace(barrier=np.array([manner.barrier]))
         batch = Batch(loads, edits, start, found, np.zeros(1, np.intp), np.zeros(1, np.intp))
         key = row.entries.tobytes() + row.buses.tobytes()
@@ -49,7 +64,9 @@ class SecureProgram:
             begin(exact.problem, work, batch)
             steps = Steps(exact.problem, work, row, groups, ports, manner)
             verdict = steps.run(exact.grid.demand(loads[0]), watched)
-            watched = [own for group in groups for own in group.results(steps.controls, steps.weight)]
+            watched = [
+                own for group in groups for own in group.results(steps.controls, steps.weight)
+            ]
             end(exact.problem, work, steps.how, batch, verdict)
         for group in groups:
             self._copies.give_back(LANES, group)

@@ -17,14 +17,15 @@ from opf_ray.security.program import Outcome, SecureProgram
 from opf_ray.security.screen import RESERVE, Screen, Screened
 from opf_ray.security.steps import Manner
 
-# Why an outage was set aside: no dispatch survives it, or none was found that survives the rest too.
+# Why an outage was set aside: no dispatch survives it, or none was found that survives the rest
+# too.
 UNSURVIVABLE, IN_CONFLICT = 1, 2
 FIRST_WATCHED = 2 * LANES
 CLOSE, FAR = -0.15, -0.03  # severities from which an outage fills a spare lane, and may leave one
 MOST_MARGINS = 8  # for one outage
 VOLTAGE_RISE = 0.01  # p.u., where the screen finds no power flow and the program does
-import os; LOG = os.environ.get('LOG')
 LEAST_EXCESS = 1e-6
+EASED = 0.9  # of the tolerance
 USUAL, CAREFUL = Manner(), Manner(barrier=0.1, push=0.3, longest_step=0.1)
 # A violation is mostly one outage's own, which a trial shows sooner than a rising penalty.
 IMPATIENT = Manner(least_weight=0.1)
@@ -61,7 +62,14 @@ class SecureSolver:
         self.exact, self.screen = exact, Screen(exact.problem, listed)
         self.program = SecureProgram(exact, listed)
 
-    def solve(self, loads: Floats, edits: Edits, plain: Solutions, tolerance: float, guess: Guess | None = None) -> Secured:
+    def solve(
+        self,
+        loads: Floats,
+        edits: Edits,
+        plain: Solutions,
+        tolerance: float,
+        guess: Guess | None = None,
+    ) -> Secured:
         """All are of one row, whose plain optimum has its duals."""
         return _Rounds(self, loads, edits, plain, tolerance).run(guess)
 
@@ -71,20 +79,31 @@ class SecureSolver:
         rounds.watched = [replace(own, margin={}) for own in found.watched if own.multiplier]
         rounds.aside, known = found.aside, {own.outage: own for own in found.watched}
         closest = rounds.started(rounds.filled([], found.screened))
-        watched = [*rounds.watched, *(replace(known.get(own.outage, own), margin={}) for own in closest)]
-        return Guess(rounds.start, watched, [k for k, why in found.aside.items() if why == UNSURVIVABLE])
+        watched = [
+            *rounds.watched,
+            *(replace(known.get(own.outage, own), margin={}) for own in closest),
+        ]
+        return Guess(
+            rounds.start, watched, [k for k, why in found.aside.items() if why == UNSURVIVABLE]
+        )
 
 
 class _Rounds:
-    def __init__(self, solver: SecureSolver, loads: Floats, edits: Edits, best: Solutions, tolerance: float) -> None:
+    def __init__(
+        self, solver: SecureSolver, loads: Floats, edits: Edits, best: Solutions, tolerance: float
+    ) -> None:
         self._solver, self._loads, self._edits, self._tolerance = solver, loads, edits, tolerance
-        self._screen, self._demand = solver.screen.of_row(loads[0], edits), solver.exact.grid.demand(loads[0])
+        self._screen, self._demand = (
+            solver.screen.of_row(loads[0], edits),
+            solver.exact.grid.demand(loads[0]),
+        )
         self._row = self._screen.controls
         self.best, self.watched = best, list[Watched]()  # the last optimum, and what it keeps
         self._plain = best
         self.aside: dict[int, int] = {}
         self._tried: set[int] = set()  # alone
         self._released: set[int] = set()
+        self._eased: set[int] = set()
         self._margins, self._rounds, self._steps = Counter[int](), 0, 0
 
     @property
@@ -98,12 +117,20 @@ class _Rounds:
         while True:
             for outage in screened.outage[screened.limit == RESERVE].tolist():
                 self.aside[outage] = UNSURVIVABLE
-            failing = [k for k in np.flatnonzero(screened.is_insecure).tolist() if k not in self.aside]
+            failing = [
+                k for k in np.flatnonzero(screened.is_insecure).tolist() if k not in self.aside
+            ]
             if not failing:
-                return Secured(self.best, screened, self.watched, self.aside, self._rounds, self._steps)
+                return Secured(
+                    self.best, screened, self.watched, self.aside, self._rounds, self._steps
+                )
             before, new = self.best, self._worst(failing, screened)
             doubtful = guess.doubtful if guess else []
-            new = [k for k in new if not (np.isinf(screened.severity[k]) or k in doubtful) or self._may_be_survived(k)]
+            new = [
+                k
+                for k in new
+                if not (np.isinf(screened.severity[k]) or k in doubtful) or self._may_be_survived(k)
+            ]
             kept = self._with_margins(screened)
             if new or any(own.outage in failing for own in self.watched):
                 watched = [*kept, *self.started(self.filled(new, screened, kept))]
@@ -112,13 +139,20 @@ class _Rounds:
                 screened = self._run_screen()
 
     def _run_screen(self, outages: Indices | None = None, *, states: bool = False) -> Screened:
-        return self._screen.run(self._demand, self.best.found.state[0], self._tolerance, outages, states=states)
+        return self._screen.run(
+            self._demand, self.best.found.state[0], self._tolerance, outages, states=states
+        )
 
     def _follow(self, guess: Guess) -> None:
         """Unless the plain optimum survives those outages as it is."""
         usable = ~self._screen.model.splits & ~self._screen.is_unreferenced
-        watched = [own for own in guess.watched if usable[own.outage] and np.isfinite(own.state).all()]
-        if watched and self._run_screen(np.array([own.outage for own in watched])).is_insecure.any():
+        watched = [
+            own for own in guess.watched if usable[own.outage] and np.isfinite(own.state).all()
+        ]
+        if (
+            watched
+            and self._run_screen(np.array([own.outage for own in watched])).is_insecure.any()
+        ):
             outcome = self._attempt(guess.start, watched, guess.manner)
             self._rounds += 1
             if outcome.verdict == OPTIMAL:
@@ -128,17 +162,28 @@ class _Rounds:
         """Of those not yet watched: each without a power flow, and the worst for each limit."""
         excess = np.abs(screened.value - screened.bound) * np.isin(screened.outage, failing)
         order = np.lexsort((-excess, screened.limit))
-        leading = {*screened.outage[order[np.unique(screened.limit[order], return_index=True)[1]]].tolist()}
+        leading = {
+            *screened.outage[order[np.unique(screened.limit[order], return_index=True)[1]]].tolist()
+        }
         known = {own.outage for own in self.watched}
-        new = [k for k in failing if k not in known and (k in leading or np.isinf(screened.severity[k]))]
+        new = [
+            k
+            for k in failing
+            if k not in known and (k in leading or np.isinf(screened.severity[k]))
+        ]
         return sorted(new, key=lambda k: -screened.severity[k])[: max(FIRST_WATCHED, len(known))]
 
-    def filled(self, new: list[int], screened: Screened, kept: list[Watched] | None = None) -> list[int]:
+    def filled(
+        self, new: list[int], screened: Screened, kept: list[Watched] | None = None
+    ) -> list[int]:
         """A spare lane costs nothing, so it takes the next closest outage."""
         taken = {*new, *(own.outage for own in (self.watched if kept is None else kept))}
         close = np.flatnonzero((screened.severity > CLOSE) & np.isfinite(screened.severity))
         close = close[np.argsort(-screened.severity[close], kind="stable")].tolist()
-        return [*new, *[k for k in close if k not in taken and k not in self.aside][: -len(taken) % LANES]]
+        return [
+            *new,
+            *[k for k in close if k not in taken and k not in self.aside][: -len(taken) % LANES],
+        ]
 
     def started(self, outages: list[int]) -> list[Watched]:
         """Each from its power flow, or for want of one from the intact state."""
@@ -146,7 +191,10 @@ class _Rounds:
         q = state[2 * grid.n_bus + grid.n_gen :] * self._screen.model.regulates
         intact = np.r_[state[: 2 * grid.n_bus], np.bincount(grid.generators.bus, q, grid.n_bus)]
         states = self._run_screen(np.array(outages, np.intp), states=True).state
-        return [Watched(k, own if np.isfinite(own).all() else intact) for k, own in zip(outages, states, strict=True)]
+        return [
+            Watched(k, own if np.isfinite(own).all() else intact)
+            for k, own in zip(outages, states, strict=True)
+        ]
 
     def _with_margins(self, screened: Screened) -> list[Watched]:
         """The watched outages that stay. Where the screen is stricter than the program, it wins."""
@@ -166,8 +214,18 @@ class _Rounds:
 
     def _tightened(self, own: Watched, screened: Screened) -> Watched:
         assert own.slack is not None
-        margin, broken, grid = dict(own.margin), screened.outage == own.outage, self._solver.exact.grid
-        excess = dict(zip(screened.limit[broken].tolist(), np.abs(screened.value - screened.bound)[broken], strict=True))
+        margin, broken, grid = (
+            dict(own.margin),
+            screened.outage == own.outage,
+            self._solver.exact.grid,
+        )
+        excess = dict(
+            zip(
+                screened.limit[broken].tolist(),
+                np.abs(screened.value - screened.bound)[broken],
+                strict=True,
+            )
+        )
         if not excess:
             vm = np.where(self._row.after(own.outage).is_reference, np.inf, own.state[: grid.n_bus])
             excess = {len(grid.ends.rate) + int(vm.argmin()): VOLTAGE_RISE}
@@ -183,10 +241,10 @@ class _Rounds:
             self._tried.add(outage)
             alone = self.started([outage])
             for manner in (USUAL, CAREFUL):
-                verdict = self._attempt(self.start, alone, manner._replace(is_trial=True)).verdict
-                if verdict != UNSETTLED:
+                outcome = self._attempt(self.start, alone, manner._replace(is_trial=True))
+                if (verdict := outcome.verdict) != UNSETTLED:
                     break
-            if verdict != OPTIMAL:
+            if verdict != OPTIMAL and not self._is_slight(outcome, outcome.watched[0]):
                 self.aside[outage] = UNSURVIVABLE if verdict == INFEASIBLE else IN_CONFLICT
         return outage not in self.aside
 
@@ -194,24 +252,55 @@ class _Rounds:
         """Set outages aside until the rest can be kept. None is traded against another's excess."""
         while watched != self.watched:
             self._rounds += 1
-            outcome = self._attempt(self.start, watched, manner) if watched else Outcome(OPTIMAL, self._plain, [])
+            outcome = (
+                self._attempt(self.start, watched, manner)
+                if watched
+                else Outcome(OPTIMAL, self._plain, [])
+            )
             if outcome.verdict == OPTIMAL:
                 self.best, self.watched = outcome.solutions, outcome.watched
                 return
             ranked = sorted(outcome.watched[::-1], key=lambda own: -np.nan_to_num(own.excess))
-            failing = [own.outage for own in ranked if own.excess > LEAST_EXCESS] or [watched[-1].outage]
+            failing = [own.outage for own in ranked if own.excess > LEAST_EXCESS] or [
+                watched[-1].outage
+            ]
             if outcome.verdict == UNSETTLED and manner is not CAREFUL:
                 manner = CAREFUL
-            elif not all([self._may_be_survived(k) for k in failing]):  # noqa: C419
+            elif not all([self._may_be_survived(k) for k in failing]):
                 manner = IMPATIENT
             elif manner.least_weight > USUAL.least_weight:
                 manner = USUAL
+            elif slight := {
+                own.outage: own
+                for own in ranked
+                if self._is_slight(outcome, own) and own.outage not in self._eased
+            }:
+                watched = [
+                    self._ease(own, slight[own.outage]) if own.outage in slight else own
+                    for own in watched
+                ]
             else:
                 self.aside |= dict.fromkeys(failing[: 1 + len(failing) // 3], IN_CONFLICT)
             watched = [own for own in watched if own.outage not in self.aside]
 
+    def _is_slight(self, outcome: Outcome, own: Watched) -> bool:
+        """It cannot keep its limits, but might within the tolerance."""
+        return (
+            outcome.verdict == INFEASIBLE
+            and own.slack is not None
+            and LEAST_EXCESS < -own.slack.min() < EASED * self._tolerance
+            and own.excess < 10 * self._tolerance
+        )
+
+    def _ease(self, own: Watched, failed: Watched) -> Watched:
+        self._eased.add(own.outage)
+        return replace(
+            own, margin=dict.fromkeys(failed.multiplier, -EASED * self._tolerance) | own.margin
+        )
+
     def _attempt(self, start: Start, watched: list[Watched], manner: Manner) -> Outcome:
-        outcome = self._solver.program.solve(self._row, self._loads, self._edits, start, watched, manner)
+        outcome = self._solver.program.solve(
+            self._row, self._loads, self._edits, start, watched, manner
+        )
         self._steps += int(outcome.solutions.found.steps[0])
-        LOG and print("   ", "trial" if manner.is_trial else "joint", len(watched), "verdict", outcome.verdict, "steps", outcome.solutions.found.steps[0], f"{outcome.solutions.summary[0,0]:.2f}", "margins", sum(len(w.margin) for w in watched), [(w.outage+1, float(round(w.excess,4))) for w in outcome.watched if w.excess>1e-6][:8], flush=True)
         return outcome

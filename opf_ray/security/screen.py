@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,9 @@ class Screened:
     limit: Indices  # a branch end, or after those a bus's lowest and then its highest voltage
     value: Floats
     bound: Floats
-    state: Floats  # on request, of each outage that was asked for: [vm, va, regulated Q] of each bus
+    state: (
+        Floats  # on request, of each outage that was asked for: [vm, va, regulated Q] of each bus
+    )
 
     @cached_property
     def is_insecure(self) -> Mask:
@@ -55,7 +58,9 @@ class Screen:
         self.buses = buses = problem.numbering.bus.astype(np.intp)
         branches = np.argsort(problem.numbering.place[at.admittance_scale])
         flipped = buses[problem.circuit.bus[::2]] != grid.branches.source[branches]
-        self.ends = np.c_[branches + len(branches) * flipped, branches + len(branches) * ~flipped].ravel()
+        self.ends = np.c_[
+            branches + len(branches) * flipped, branches + len(branches) * ~flipped
+        ].ravel()
         self.in_turn = in_turn = np.c_[buses, n + buses].ravel()
         self.limits = np.r_[self.ends, len(self.ends) + in_turn]
         self.orders = {"admittance_scale": branches, "setting": np.arange(len(at.setting))}
@@ -63,7 +68,10 @@ class Screen:
         self.orders |= dict.fromkeys(("least_q", "most_q", "regulates", "is_reference"), buses)
         sizes = {name: len(order) for name, order in self.orders.items()}
         starts = np.cumsum([0, *sizes.values()])
-        self.place = {name: first + np.argsort(order) for (name, order), first in zip(self.orders.items(), starts, strict=False)}
+        self.place = {
+            name: first + np.argsort(order)
+            for (name, order), first in zip(self.orders.items(), starts, strict=False)
+        }
         self.precision = max(PRECISION, ROUNDING * np.abs(grid.ends.y_self).max(initial=0))
         self.flows = Buffers(partial(make_flows, problem, sizes))
         self._models: dict[bytes, RowScreen] = {}
@@ -94,18 +102,30 @@ class RowScreen:
             self.is_unreferenced[outage] = not own["is_reference"].any()
             for name, values in own.items():
                 changed = np.flatnonzero(values != usual[name])
-                changes.append((np.full(len(changed), outage), place[name][changed], values[changed]))
+                changes.append(
+                    (np.full(len(changed), outage), place[name][changed], values[changed])
+                )
         changes.append((cutting, place["is_reference"][node], np.ones(len(node))))
 
         # What depends on the loads or the dispatch is filled in for each row.
         fed, feeds = np.unique(grid.generation_row, return_inverse=True)
         self._fed, self._feeds = fed, scatter(feeds, len(fed))
         count = len(model.tripping)
-        changes.append((model.tripping.repeat(len(fed)), np.tile(place["supply"][fed], count), np.zeros(count * len(fed))))
+        changes.append(
+            (
+                model.tripping.repeat(len(fed)),
+                np.tile(place["supply"][fed], count),
+                np.zeros(count * len(fed)),
+            )
+        )
         self._edits = Edits.of(len(screen.listed), changes)
-        self._of_supply, self._of_demand = (np.flatnonzero(np.isin(self._edits.place, place[name])) for name in ("supply", "demand"))
+        self._of_supply, self._of_demand = (
+            np.flatnonzero(np.isin(self._edits.place, place[name])) for name in ("supply", "demand")
+        )
         self._is_given = np.r_[np.ones(grid.n_gen), ~model.regulates]
-        self._bound = np.r_[np.tile(model.rate, 2) * grid.branches.end_share.T.ravel(), model.band.ravel()]
+        self._bound = np.r_[
+            np.tile(model.rate, 2) * grid.branches.end_share.T.ravel(), model.band.ravel()
+        ]
         self._rate, self._band = np.split(self._bound[screen.limits], [len(screen.ends)])
         self._regulated = np.flatnonzero(usual["regulates"][screen.buses])
         self.studied = np.flatnonzero(~model.splits)
@@ -114,7 +134,7 @@ class RowScreen:
     def controls(self) -> RowControls:
         return RowControls(self.model, self._screen.problem.cost_unit)
 
-    def _parts(self, tripped: Mask | bool) -> dict[str, Floats]:
+    def _parts(self, tripped: Mask | bool) -> dict[str, Any]:
         model, references = self.model, self.model.references(tripped)
         parts = model.at_buses(tripped)
         parts["demand"] = parts.pop("fixed_demand")
@@ -145,7 +165,9 @@ class RowScreen:
         def work(part: slice) -> None:
             own, size = cases[part], 4 * len(cases[part])
             while True:
-                outcomes = Outcomes(own, np.empty(len(own)), points[part], np.empty((size, 3)), np.zeros(2, np.intp))
+                outcomes = Outcomes(
+                    own, np.empty(len(own)), points[part], np.empty((size, 3)), np.zeros(2, np.intp)
+                )
                 with screen.flows.lent(LANES) as flows:
                     solve_cases(screen.problem, flows, dispatch, outcomes)
                 if (size := outcomes.counts[1]) <= len(outcomes.broken):
@@ -154,36 +176,80 @@ class RowScreen:
             broken[:, CASE] += part.start
             found[part.start] = broken
 
-        in_parts(work, len(cases), LANES * (4 + BLOCKS_PER_CALL // len(screen.problem.pattern.row)), threads)
+        in_parts(
+            work,
+            len(cases),
+            LANES * (4 + BLOCKS_PER_CALL // len(screen.problem.pattern.row)),
+            threads,
+        )
         broken = np.concatenate([found[first] for first in sorted(found)])
-        outage, limit = cases[broken[:, CASE].astype(np.intp)], screen.limits[broken[:, LIMIT].astype(np.intp)]
-        columns = outage, limit, broken[:, VALUE], self._bound[limit]
-        if len(lacking) and (short := (lacking > tolerance) & ~np.isnan(severity[self.model.tripping])).any():
+        outage, limit = (
+            cases[broken[:, CASE].astype(np.intp)],
+            screen.limits[broken[:, LIMIT].astype(np.intp)],
+        )
+        columns: tuple[Any, ...] = outage, limit, broken[:, VALUE], self._bound[limit]
+        if (
+            len(lacking)
+            and (short := (lacking > tolerance) & ~np.isnan(severity[self.model.tripping])).any()
+        ):
             outage, zero = self.model.tripping[short], np.zeros(short.sum(), np.intp)
             severity[outage] = np.maximum(severity[outage], lacking[short] / screen.problem.load)
-            columns = tuple(map(np.concatenate, zip(columns, (outage, zero + RESERVE, lacking[short], zero), strict=True)))
+            columns = tuple(
+                map(
+                    np.concatenate,
+                    zip(columns, (outage, zero + RESERVE, lacking[short], zero), strict=True),
+                )
+            )
         state = np.full((len(outages) * states, 3 * n), np.nan)
         if states:
-            places = np.r_[np.roll(screen.in_turn.reshape(-1, 2), 1, 1).ravel(), 2 * n + screen.buses]
+            places = np.r_[
+                np.roll(screen.in_turn.reshape(-1, 2), 1, 1).ravel(), 2 * n + screen.buses
+            ]
             state[np.ix_(wanted, places)] = points
             state[:, :n] = np.exp(state[:, :n]) * self.model.live
         return Screened(severity, *columns, state)
 
-    def _dispatch(self, demand: Floats, state: Floats, relief: Floats | float, tolerance: float) -> tuple[Dispatch, Floats]:
+    def _dispatch(
+        self, demand: Floats, state: Floats, relief: Floats | float, tolerance: float
+    ) -> tuple[Dispatch, Floats]:
         """And the P that is lacking after each generator's outage."""
-        screen, model, grid, n = self._screen, self.model, self._screen.grid, self._screen.grid.n_bus
-        given, parameters, edits = state[2 * n :] * self._is_given, self._parameters.copy(), self._edits
+        screen, model, grid, n = (
+            self._screen,
+            self.model,
+            self._screen.grid,
+            self._screen.grid.n_bus,
+        )
+        given, parameters, edits = (
+            state[2 * n :] * self._is_given,
+            self._parameters.copy(),
+            self._edits,
+        )
         relief = relief + np.zeros(2 * n)
         parameters[screen.place["demand"]] += demand
         parameters[screen.place["supply"]] = np.bincount(grid.generation_row, given, 2 * n) + relief
-        lacking = np.zeros(0)
+        lacking: Floats = np.zeros(0)
         if len(model.tripping):
             after, lacking = model.redispatched(given[: grid.n_gen])
-            value, after = edits.value.copy(), np.hstack([after, given[grid.n_gen :] * ~model.tripped])
+            value, after = (
+                edits.value.copy(),
+                np.hstack([after, given[grid.n_gen :] * ~model.tripped]),
+            )
             value[self._of_supply] = ((self._feeds @ after.T).T + relief[self._fed]).ravel()
             wards = edits.place[self._of_demand]
             value[self._of_demand] += parameters[wards] - self._parameters[wards]
             edits = edits._replace(value=value)
         point = np.empty(2 * n)
-        point[::2], point[1::2] = state[n : 2 * n][screen.buses], np.log(np.where(model.live, state[:n], 1))[screen.buses]
-        return Dispatch(point, parameters, edits, self._regulated, self._rate, self._band, screen.precision, tolerance), lacking
+        point[::2], point[1::2] = (
+            state[n : 2 * n][screen.buses],
+            np.log(np.where(model.live, state[:n], 1))[screen.buses],
+        )
+        return Dispatch(
+            point,
+            parameters,
+            edits,
+            self._regulated,
+            self._rate,
+            self._band,
+            screen.precision,
+            tolerance,
+        ), lacking

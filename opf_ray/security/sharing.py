@@ -10,7 +10,7 @@ MOST_STEPS = 60
 
 
 class Share(NamedTuple):
-    """With respect to the powers before: d power = slope * d before + taken * (given @ d before)."""
+    """d power = slope * d before + taken * (given @ d before)."""
 
     power: Floats
     slope: Floats
@@ -23,10 +23,19 @@ class Share(NamedTuple):
 class Sharing:
     """Within one island. Arrays have an entry for each control that is a power."""
 
-    def __init__(self, weight: Floats, lower: Floats, upper: Floats, tripped: Mask, fixed: float) -> None:
+    def __init__(
+        self, weight: Floats, lower: Floats, upper: Floats, tripped: Mask, fixed: float
+    ) -> None:
         """`fixed` is the lost P of generators that are no controls."""
-        self._units, self._tripped, self._fixed, self._level = np.flatnonzero(weight), tripped, fixed, 0.0
-        self._weight, self._lower, self._upper = (own[self._units] for own in (weight, lower, upper))
+        self._units, self._tripped, self._fixed, self._level = (
+            np.flatnonzero(weight),
+            tripped,
+            fixed,
+            0.0,
+        )
+        self._weight, self._lower, self._upper = (
+            own[self._units] for own in (weight, lower, upper)
+        )
 
     def at(self, before: Floats, rounding: float) -> Share:
         units, weight = self._units, self._weight
@@ -37,7 +46,10 @@ class Sharing:
             free = before[units] + self._level * weight
             over, under = free - self._upper, free - self._lower
             above, below = np.hypot(over, rounding), np.hypot(under, rounding)
-            power, slope = free - (over + above + under - below) / 2, (under / below - over / above) / 2
+            power, slope = (
+                free - (over + above + under - below) / 2,
+                (under / below - over / above) / 2,
+            )
             lack, rise = wanted - power.sum(), max(slope @ weight, 1e-12 * weight.sum())
             if abs(lack) < 1e-10 * (1 + abs(wanted)):
                 break
@@ -45,7 +57,14 @@ class Sharing:
             level = self._level + lack / rise
             self._level = level if low < level < high else (low + high) / 2
         share = Share(before * ~self._tripped, 1.0 * ~self._tripped, *np.zeros((4, len(before))))
-        share.power[units], share.slope[units], share.taken[units] = power, slope, slope * weight / rise
-        share.bend[units], share.pace[units] = rounding**2 / 2 * (below**-3 - above**-3), weight / rise
+        share.power[units], share.slope[units], share.taken[units] = (
+            power,
+            slope,
+            slope * weight / rise,
+        )
+        share.bend[units], share.pace[units] = (
+            rounding**2 / 2 * (below**-3 - above**-3),
+            weight / rise,
+        )
         share.given[:] = 1 - share.slope
         return share

@@ -14,7 +14,13 @@ def _root(parent: Indices, bus: int) -> int:
 
 @entry
 def count_islands(
-    source: Indices, target: Indices, closed: Mask, start: Indices, opened: Indices, parent: Indices, count: Indices
+    source: Indices,
+    target: Indices,
+    closed: Mask,
+    start: Indices,
+    opened: Indices,
+    parent: Indices,
+    count: Indices,
 ) -> None:
     """Outage k opens the closed branches `opened[start[k] : start[k + 1]]`. `parent` is scratch."""
     for outage in range(len(count)):

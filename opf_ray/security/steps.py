@@ -31,6 +31,7 @@ SHIFTED_STIFFNESS = 1.0
 SETPOINT_DAMPING = 3.0  # the cost hardly depends on the set-points; this fades with the gap
 LEAST_WEIGHT = 1e-3  # of the cost; a violation that lasts at this weight cannot be avoided
 LEAST_ROUNDING, MOST_ROUNDING = 1e-4, 1e-2  # of the corners, in p.u. of voltage
+ROUNDING_MARGIN = 100  # a violation must be so much larger, or the rounding might be its cause
 # The intact grid's limits must never give way for a copy's.
 INTACT_PENALTY, COPY_PENALTY = 1e4, 1e2
 
@@ -57,7 +58,13 @@ class Measures(NamedTuple):
 
 class Steps:
     def __init__(
-        self, problem: Problem, work: Workspace, row: RowControls, groups: list[Copies], ports: tuple[Ports, Ports], manner: Manner
+        self,
+        problem: Problem,
+        work: Workspace,
+        row: RowControls,
+        groups: list[Copies],
+        ports: tuple[Ports, Ports],
+        manner: Manner,
     ) -> None:
         """`work` holds the intact grid, and `ports` are its own and the copies'."""
         self._problem, self._work, self._row, self._groups = problem, work, row, groups
@@ -73,8 +80,12 @@ class Steps:
         self._leads, self._ties = row.leader == row.entries, None
         if not self._leads.all():
             group = np.r_[np.searchsorted(row.entries, row.leader), np.arange(count, len(feeds))]
-            member = sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)), (len(group),) * 2)
-            self._ties = sparse.diags_array(np.r_[row.ratio, np.ones(len(row.buses))]) @ member @ member.T
+            member = sparse.csr_array(
+                (np.ones(len(group)), (np.arange(len(group)), group)), (len(group),) * 2
+            )
+            self._ties = (
+                sparse.diags_array(np.r_[row.ratio, np.ones(len(row.buses))]) @ member @ member.T
+            )
 
     @property
     def controls(self) -> Floats:
@@ -87,30 +98,52 @@ class Steps:
     def run(self, demand: Floats, watched: list[Watched]) -> int:
         """Returns the verdict."""
         manner, progress, trace = self._manner, self._work.progress, current_trace()
-        how, rounding, self._lasted = settings(penalty=COPY_PENALTY, push=manner.push), manner.rounding, 0
+        how, rounding, self._lasted = (
+            settings(penalty=COPY_PENALTY, push=manner.push),
+            manner.rounding,
+            0,
+        )
         for k, group in enumerate(self._groups):
-            group.load(self._row, demand, watched[LANES * k :][:LANES], self.controls, how, self.weight, manner.barrier)
+            group.load(
+                self._row,
+                demand,
+                watched[LANES * k :][:LANES],
+                self.controls,
+                how,
+                self.weight,
+                manner.barrier,
+            )
         while True:
             terms, now = self._linearise(rounding * self._row.gain)
             size = max(abs(progress.cost[0, 0]), self._problem.small_cost) * self.weight + now.paid
             verdict, rises = self._judge(now, size, rounding)
             if verdict == GOING:
-                terms[2, len(self._leaders) :] += SETPOINT_DAMPING * self.weight * min(1, np.sqrt(1e3 * now.gap / size))
+                terms[2, len(self._leaders) :] += (
+                    SETPOINT_DAMPING * self.weight * min(1, np.sqrt(1e3 * now.gap / size))
+                )
                 self._step(terms, now, size, rises)
                 # The corners sharpen as the barrier falls.
-                wanted = LEAST_ROUNDING * np.sqrt(progress.barrier[0, 0] * now.products / (manner.gap * size))
+                wanted = LEAST_ROUNDING * np.sqrt(
+                    progress.barrier[0, 0] * now.products / (manner.gap * size)
+                )
+                if self._lasted:
+                    wanted = min(wanted, now.worst_excess / ROUNDING_MARGIN)
                 rounding = min(rounding, max(LEAST_ROUNDING, wanted, 0.3 * rounding))
             if trace:
                 for name in ("worst_excess", "infeasibility", "stationarity", "products"):
                     getattr(progress, name)[:] = getattr(now, name)
-                trace.note(self._problem, self._work, self.how, verdict, f"{len(watched)} of the outages")
+                trace.note(
+                    self._problem, self._work, self.how, verdict, f"{len(watched)} of the outages"
+                )
             if verdict != GOING:
                 return verdict
 
     def _judge(self, now: Measures, size: float, rounding: float) -> tuple[int, bool]:
         """The verdict, and whether the penalty is to rise."""
         how, manner, holds = self.how, self._manner, now.worst_excess <= self.how.tolerance
-        is_settled = not holds and now.paid > 3 * now.gap and now.infeasibility < 0.3 * now.worst_excess
+        is_settled = (
+            not holds and now.paid > 3 * now.gap and now.infeasibility < 0.3 * now.worst_excess
+        )
         self._lasted = self._lasted + 1 if is_settled else 0
         may_rise = self.weight > 3 * manner.least_weight
         is_stationary = now.infeasibility < how.tolerance and now.stationarity < how.stationarity
@@ -118,9 +151,12 @@ class Steps:
         is_enough = manner.is_trial and now.infeasibility < 1e-3 and rounding < 20 * LEAST_ROUNDING
         if holds and (is_enough or (is_stationary and is_least)):
             return OPTIMAL, False
-        if not may_rise and self._lasted >= (2 if now.stationarity < 0.1 else 6):
+        is_sharp = rounding <= max(2 * now.worst_excess / ROUNDING_MARGIN, 2 * LEAST_ROUNDING)
+        if not may_rise and is_sharp and self._lasted >= (2 if now.stationarity < 0.1 else 6):
             return INFEASIBLE, False
-        is_hopeful = self._work.progress.steps[0, 0] < how.max_steps and np.isfinite(now.gap + now.residual_cost)
+        is_hopeful = self._work.progress.steps[0, 0] < how.max_steps and np.isfinite(
+            now.gap + now.residual_cost
+        )
         self._lasted *= not may_rise
         return GOING if is_hopeful else UNSETTLED, is_settled and may_rise
 
@@ -129,10 +165,16 @@ class Steps:
         terms = np.zeros((3, len(controls)))
         for group in self._groups:
             group.linearise(controls, rounding, terms)
-        phases.linearise_intact(self._problem, self._work, self.how, self._places, terms[0], SHIFTED_STIFFNESS)
-        gap, products, residual, violation, *largest = zip(*(phases.measures(work) for _, work in self._rows), strict=True)
+        phases.linearise_intact(
+            self._problem, self._work, self.how, self._places, terms[0], SHIFTED_STIFFNESS
+        )
+        gap, products, residual, violation, *largest = zip(
+            *(phases.measures(work) for _, work in self._rows), strict=True
+        )
         paid = violation[0] * INTACT_PENALTY + sum(violation[1:]) * COPY_PENALTY
-        return terms, Measures(sum(gap), max(sum(products), 1), sum(residual), paid, *map(max, largest))
+        return terms, Measures(
+            sum(gap), max(sum(products), 1), sum(residual), paid, *map(max, largest)
+        )
 
     def _step(self, terms: Floats, now: Measures, size: float, rises: bool) -> None:
         force = terms[1].copy()
@@ -160,18 +202,32 @@ class Steps:
     def _aim(self, now: Measures, size: float) -> tuple[float, float]:
         """The barrier and the weight of the correction, more cautious than a plain row's."""
         primals, duals, *slopes = zip(*(phases.predict(*row) for row in self._rows), strict=True)
-        primal, dual, (by_primal, by_dual, by_both) = 1 / max(primals), 1 / max(duals), map(sum, slopes)
-        share = np.divide(now.gap + primal * by_primal + dual * (by_dual + primal * by_both), now.gap)
-        target = max(0.3 * self._manner.gap * size, now.gap * min(share**2, 0.5), min(now.paid * control.VIOLATION_GAP, now.gap))
+        primal, dual, (by_primal, by_dual, by_both) = (
+            1 / max(primals),
+            1 / max(duals),
+            map(sum, slopes),
+        )
+        share = np.divide(
+            now.gap + primal * by_primal + dual * (by_dual + primal * by_both), now.gap
+        )
+        target = max(
+            0.3 * self._manner.gap * size,
+            now.gap * min(share**2, 0.5),
+            min(now.paid * control.VIOLATION_GAP, now.gap),
+        )
         if (length := min(primal, dual)) < control.JAMMED:
             target = max(target, min(2 * now.gap, 10 * now.infeasibility * COPY_PENALTY))
         return target / now.products, length
 
     def _lengths(self, change: Floats, correction: float) -> tuple[float, float]:
         """As `control.safeguard`, with a damping that follows the cost's weight."""
-        primals, duals, extents, bends = zip(*(phases.correct(*row, correction) for row in self._rows), strict=True)
+        primals, duals, extents, bends = zip(
+            *(phases.correct(*row, correction) for row in self._rows), strict=True
+        )
         curvature = sum(bends) - SHIFTED_STIFFNESS * change @ change
-        curvature += sum(coupling.bend(group.work, group.coupling, change) for group in self._groups)
+        curvature += sum(
+            coupling.bend(group.work, group.coupling, change) for group in self._groups
+        )
         extent, first = max(*extents, 1e-300), control.FIRST_DAMPING * self.weight
         is_uphill = curvature < 0 and extent > 1e-4
         if is_uphill or extent > control.LONG_STEP:
@@ -179,7 +235,9 @@ class Steps:
         else:
             self._damping *= 0.5 * (self._damping > 0.01 * first)
         reach = 0.0 if is_uphill else min(self._manner.longest_step / extent, 1.0)
-        return min(min(primals) * control.BOUNDARY, reach), min(min(duals) * control.BOUNDARY, reach)
+        return min(min(primals) * control.BOUNDARY, reach), min(
+            min(duals) * control.BOUNDARY, reach
+        )
 
     def _factor(self, own_stiffness: Floats, force: Floats) -> None:
         """Only the lower triangles are filled, which are Fortran's upper ones."""

@@ -26,13 +26,17 @@ class Verdict(NamedTuple):
     def of(cls, screened: Screened) -> "Verdict":
         insecure, nothing = np.flatnonzero(screened.is_insecure), np.zeros(0)
         insecure = insecure[np.argsort(-screened.severity[insecure], kind="stable")]
-        broken = Screened(nothing, screened.outage, screened.limit, screened.value, screened.bound, nothing)
+        broken = Screened(
+            nothing, screened.outage, screened.limit, screened.value, screened.bound, nothing
+        )
         return cls(insecure, np.flatnonzero(np.isnan(screened.severity)), broken)
 
     @classmethod
     def of_secured(cls, found: Secured, plain_cost: float) -> "Verdict":
         binding = {own.outage: list(own.multiplier) for own in found.watched if own.multiplier}
-        return cls.of(found.screened)._replace(aside=found.aside, binding=binding, plain_cost=plain_cost, rounds=found.rounds)
+        return cls.of(found.screened)._replace(
+            aside=found.aside, binding=binding, plain_cost=plain_cost, rounds=found.rounds
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -93,7 +93,9 @@ def _outages(tally: Tally, hours: float, *, is_soft: bool) -> Iterator[str]:
         what = "cost most" + ", penalty included" * is_soft
         yield f"outages that {what}, an hour on average: {', '.join(worst)}"
     if not tally.counts["screened"]:
-        yield "each outage was redispatched freely, so this is no N-1 security check: --screen is one"
+        yield (
+            "each outage was redispatched freely, so this is no N-1 security check: --screen is one"
+        )
 
 
 def _security(tally: Tally) -> Iterator[str]:
@@ -101,13 +103,20 @@ def _security(tally: Tally) -> Iterator[str]:
 
     def listed(what: str, counts: Counter[str]) -> Iterator[str]:
         if counts:
-            names = (name + f" ({count:,})" * (count < rows) for name, count in counts.most_common(OUTAGES_SHOWN))
+            names = (
+                name + f" ({count:,})" * (count < rows)
+                for name, count in counts.most_common(OUTAGES_SHOWN)
+            )
             more = f" and {len(counts) - OUTAGES_SHOWN:,} more" * (len(counts) > OUTAGES_SHOWN)
             yield f"{what} ({len(counts):,}): {', '.join(names)}{more}"
 
     yield f"secure: {tally.counts['secure']:,} of the {rows:,} rows that have a dispatch"
     if tally.counts["secured"]:
-        share = f", {totals['security_cost'] / abs(totals['plain_cost']):.2%} above the plain optimum" if totals["plain_cost"] else ""
+        share = (
+            f", {totals['security_cost'] / abs(totals['plain_cost']):.2%} above the plain optimum"
+            if totals["plain_cost"]
+            else ""
+        )
         yield f"cost of security: {totals['security_cost'] / rows:,.2f} an hour{share}"
         yield from listed("outages that bind", tally.binding_outages)
         yield from listed("outages that no dispatch survives", tally.unsurvivable)

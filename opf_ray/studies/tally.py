@@ -32,7 +32,8 @@ class Tally:
     # largest of their rises in cost.
     outages: dict[str, list[float]] = field(default_factory=dict)
     outage_reasons: dict[str, str] = field(default_factory=dict)
-    # Rows, for each outage: it is insecure, binds, cannot be survived, was given up, splits the grid.
+    # Rows, for each outage: it is insecure, binds, cannot be survived, was given up, splits the
+    # grid.
     insecure: Counter[str] = field(default_factory=Counter)
     binding_outages: Counter[str] = field(default_factory=Counter)
     unsurvivable: Counter[str] = field(default_factory=Counter)
@@ -81,7 +82,9 @@ class Tally:
             tally._count_verdicts(result._verdicts, cost)
         if len(result._grid.hinges.generator):
             moved = redispatch(result._grid, result._scenarios.per_unit, result._shown(found.state))
-            tally.totals["redispatch_mw"] = float(np.nansum(np.asarray(moved["redispatch_mw"])[intact]))
+            tally.totals["redispatch_mw"] = float(
+                np.nansum(np.asarray(moved["redispatch_mw"])[intact])
+            )
         if is_studied:
             limits = (limit for own in result._binding.values() for limit in own)
             tally.binding.update(limit.element for limit in limits if limit.kind == FLOW)
@@ -97,14 +100,22 @@ class Tally:
         for own, paid in zip(verdicts.rows, cost.tolist(), strict=True):
             if own is None:
                 continue
-            self.counts.update(screened=1, secure=int(not len(own.insecure)), secured=int(verdicts.is_enforced))
+            self.counts.update(
+                screened=1, secure=int(not len(own.insecure)), secured=int(verdicts.is_enforced)
+            )
             self.insecure.update(names[own.insecure])
             self.splitting.update(names[own.splitting])
             self.binding_outages.update(names[list(own.binding)])
             if verdicts.is_enforced:
-                self.totals.update(plain_cost=float(own.plain_cost), security_cost=paid - float(own.plain_cost))
+                self.totals.update(
+                    plain_cost=float(own.plain_cost), security_cost=paid - float(own.plain_cost)
+                )
                 for outage in own.insecure.tolist():
-                    (self.unsurvivable if own.aside.get(outage) == UNSURVIVABLE else self.in_conflict)[names[outage]] += 1
+                    (
+                        self.unsurvivable
+                        if own.aside.get(outage) == UNSURVIVABLE
+                        else self.in_conflict
+                    )[names[outage]] += 1
 
     def add(self, part: "Tally") -> None:
         """Parts come in the order of their rows."""

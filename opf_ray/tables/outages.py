@@ -47,4 +47,6 @@ class Outages:
         first, scenario = np.unique(rows, return_index=True, return_inverse=True)[1:]
         intact = Intact(inputs[first] / grid.input_unit, np.where(outage > 0, scenario, -1))
         inputs[self._opened[outage].nonzero()] = 0
-        return replace(repeated, grid=grid, inputs=inputs, outage=self._names.take(outage), intact=intact)
+        return replace(
+            repeated, grid=grid, inputs=inputs, outage=self._names.take(outage), intact=intact
+        )

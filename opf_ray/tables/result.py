@@ -259,7 +259,11 @@ class Result:
         if self._verdicts is not None and self._verdicts.is_enforced:
             for row, own in enumerate(self._verdicts.rows):
                 if own is not None:
-                    more = self._security.binding(own) if row in self._binding else self._security.remaining(own)
+                    more = (
+                        self._security.binding(own)
+                        if row in self._binding
+                        else self._security.remaining(own)
+                    )
                     texts[row] = "; ".join(filter(None, (texts[row], *more)))
         texts |= {row: NO_POINT for row in self._broken if not texts[row]}
         texts |= {row: str(cause) for row, cause in self._causes.items()}

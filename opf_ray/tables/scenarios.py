@@ -55,7 +55,10 @@ class Scenarios:
         return self.row_numbers[row] if len(self.row_numbers) else row
 
     def take(self, rows: Indices) -> "Scenarios":
-        parts = {name: getattr(self, name) for name in ("passed", "index", "outage", "intact", "timeline")}
+        parts = {
+            name: getattr(self, name)
+            for name in ("passed", "index", "outage", "intact", "timeline")
+        }
         taken: dict[str, Any] = {
             name: None if part is None else part.take(rows) for name, part in parts.items()
         }

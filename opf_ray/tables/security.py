@@ -27,22 +27,33 @@ class SecurityColumns:
 
     @cached_property
     def _limits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Of each limit, and last of `RESERVE`: its element, kind and unit, and the size of a p.u."""
+        """Of each limit, and last of `RESERVE`: its element, kind, unit, and the size of a p.u."""
         grid, ends = self._grid, self._grid.ends
         buses, rating = 2 * grid.n_bus, (grid.branches.rating * grid.branches.end_share.T).ravel()
         return (
             np.array([*branch_labels(grid) * 2, *[*bus_names(grid)] * 2, ""], object),
             np.array(["flow"] * len(rating) + ["voltage"] * buses + [NO_RESERVE], object),
-            np.array([*np.where(ends.is_current, "%", "MVA").tolist(), *["p.u."] * buses, "MW"], object),
-            np.r_[np.where(ends.is_current, 100 / rating, grid.base_mva), np.ones(buses), grid.base_mva],
+            np.array(
+                [*np.where(ends.is_current, "%", "MVA").tolist(), *["p.u."] * buses, "MW"], object
+            ),
+            np.r_[
+                np.where(ends.is_current, 100 / rating, grid.base_mva),
+                np.ones(buses),
+                grid.base_mva,
+            ],
         )
 
     def columns(self) -> Columns:
         counts = self._verdicts.counts
-        worst = [own and (self.names[own.insecure[0]] if len(own.insecure) else "") for own in self._verdicts.rows]
+        worst = [
+            own and (self.names[own.insecure[0]] if len(own.insecure) else "")
+            for own in self._verdicts.rows
+        ]
         return {
             "secure": pa.array(counts == 0),
-            "insecure_outages": pa.array(np.nan_to_num(counts).astype(np.int64), mask=np.isnan(counts)),
+            "insecure_outages": pa.array(
+                np.nan_to_num(counts).astype(np.int64), mask=np.isnan(counts)
+            ),
             "worst_outage": pa.array(worst, pa.string()),
         }
 
@@ -74,8 +85,14 @@ class SecurityColumns:
         element, kind, unit, size = (own[limit] for own in self._limits)
         kind[is_unsolved], unit[is_unsolved] = NO_POWER_FLOW, ""
         names = np.array(self.names, object)[outage.astype(np.intp)]
-        columns = row.astype(np.int64), names, element, value * size, bound * size, kind, unit
-        return pa.table([pa.array(own, field.type, from_pandas=True) for own, field in zip(columns, VIOLATIONS, strict=True)], schema=VIOLATIONS)
+        cells = row.astype(np.int64), names, element, value * size, bound * size, kind, unit
+        return pa.table(
+            [
+                pa.array(own, field.type, from_pandas=True)
+                for own, field in zip(cells, VIOLATIONS, strict=True)
+            ],
+            schema=VIOLATIONS,
+        )
 
     def remaining(self, own: Verdict) -> list[str]:
         """The outages that a secure dispatch leaves insecure, each with its worst limit."""
@@ -84,7 +101,11 @@ class SecurityColumns:
             what = NO_POWER_FLOW
             for k in kept[broken.outage[kept] == outage][:1]:
                 what = self._broken(broken.limit[k], broken.value[k], broken.bound[k])
-            why = "no dispatch survives it" if own.aside.get(outage) == UNSURVIVABLE else "not with the others"
+            why = (
+                "no dispatch survives it"
+                if own.aside.get(outage) == UNSURVIVABLE
+                else "not with the others"
+            )
             texts.append(f"after {self.names[outage]}, {what} ({why})")
         rest = ", ".join(self.names[outage] for outage in own.insecure[SHOWN:])
         return texts + [f"also insecure: {rest}"] * bool(rest)
@@ -100,5 +121,9 @@ class SecurityColumns:
 
     def binding(self, own: Verdict) -> list[str]:
         element, kind = self._limits[:2]
-        texts = (f"after {self.names[outage]}, {element[k]} {kind[k]} at its limit" for outage, limits in own.binding.items() for k in limits)
+        texts = (
+            f"after {self.names[outage]}, {element[k]} {kind[k]} at its limit"
+            for outage, limits in own.binding.items()
+            for k in limits
+        )
         return list(dict.fromkeys(texts))

@@ -48,9 +48,7 @@ class Part:
     rows: range  # among all that the scenarios make
     first_row: int  # of the whole output
 
-    def answer(
-        self, solver: Solver, job: Job, advance: Advance = unwatched
-    ) -> Answered:
+    def answer(self, solver: Solver, job: Job, advance: Advance = unwatched) -> Answered:
         scenarios = self.scenarios
         if self.outages is not None:
             scenarios = self.outages.expand(scenarios, np.array(self.rows))

@@ -104,7 +104,9 @@ def solve_file(
             from opf_ray.workflows.spread import solve_on_cluster
 
             began = time.perf_counter()
-            tally = solve_on_cluster(solver, job, source, out, violations, config, advance, resume=resume)
+            tally = solve_on_cluster(
+                solver, job, source, out, violations, config, advance, resume=resume
+            )
     seconds = time.perf_counter() - began
     if report is not None:
         from opf_ray.studies.study import study_page

@@ -104,7 +104,9 @@ def _read(folder: Folder, index: int) -> Answered:
     table = datasets.read_part(folder, datasets.part_name(index))
     metadata = dict(table.schema.metadata)
     tally, broken = Tally.from_json(metadata.pop(TALLY)), metadata.pop(BROKEN, None)
-    violations = broken and pq.read_table(pa.BufferReader(base64.b64decode(broken))).cast(VIOLATIONS)
+    violations = broken and pq.read_table(pa.BufferReader(base64.b64decode(broken))).cast(
+        VIOLATIONS
+    )
     return Answered(table.replace_schema_metadata(metadata or None), tally, violations)
 
 
