@@ -69,12 +69,12 @@ def compare(grid: Grid, loop: Callable[..., int], *, with_pounce: bool) -> None:
         theirs, slow = by_ipopt(ipopt, loads)
         fast = (before + timed(builtin.label, loads)[1]) / 2 / len(loads)  # the machine drifts
         same = ours[: len(theirs)]
-        dearer = np.nanmax(np.r_[same.cost / theirs.cost - 1, -np.inf])
+        costlier = np.nanmax(np.r_[same.cost / theirs.cost - 1, -np.inf])
         print(
             f"{grid.names.grid}, {kind}: Ipopt {1e3 * slow:,.1f} ms ({len(theirs)} rows), builtin "
             f"{1e3 * fast:.3f} ms ({len(loads)} rows, {ours.to_ipopt.sum()} to Ipopt): "
             f"{slow / fast:.0f} times; {(same.is_solved != theirs.is_solved).sum()} verdicts "
-            f"differ; dearer by at most {dearer:.0e}",
+            f"differ; costlier by at most {costlier:.0e}",
             flush=True,
         )
     if with_pounce:

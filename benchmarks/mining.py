@@ -17,16 +17,16 @@ import numpy as np
 
 from opf_ray import load_grid
 from opf_ray.algorithm import train_until_covered
-from opf_ray.common.config import TrainConfig, sized_for
+from opf_ray.common.budgets import sized_for
+from opf_ray.common.config import TrainConfig
 from opf_ray.inference.answering import Answerer, SolveOptions
 from opf_ray.inference.model import Model
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.labeling.labels import Labels
-from opf_ray.learning.course import Course
-from opf_ray.learning.miner import Mined, Miner
+from opf_ray.learning.miner import Miner
 from opf_ray.learning.mutation import violation_alone
-from opf_ray.learning.roles import Quest
+from opf_ray.learning.roles import Mined, MiningRequest
 from opf_ray.learning.rounds import Checkpoint, Round
 from opf_ray.learning.sampling import (
     SAMPLES,
@@ -37,6 +37,7 @@ from opf_ray.learning.sampling import (
     sample,
     stream,
 )
+from opf_ray.learning.schedule import Schedule
 from opf_ray.learning.trainer import Trainer
 from opf_ray.studies.attack import attack
 
@@ -62,15 +63,15 @@ class Contest:
         )
         self.validation, self.trainer = validation.solved(), Trainer(grid, config)
         self.fresh = self.labeler.label(fresh_loads(grid, box, FRESH, stream(seed, TESTS))).solved()
-        course = Course.begin(grid, config, box, self.data, self.validation)
+        schedule = Schedule.begin(grid, config, box, self.data, self.validation)
         self.first = next(
-            train_until_covered(self.trainer, Miner(grid, config), self.labeler, course)
+            train_until_covered(self.trainer, Miner(grid, config), self.labeler, schedule)
         )
 
     def train(self, miner: "Miner | Sceptic") -> list[Round]:
         at = Checkpoint(self.first.record, self.first.model, self.data)
-        course = Course(self.grid, self.config, self.validation, at)
-        return list(train_until_covered(self.trainer, miner, self.labeler, course))
+        schedule = Schedule(self.grid, self.config, self.validation, at)
+        return list(train_until_covered(self.trainer, miner, self.labeler, schedule))
 
     def violation(self, model: Model) -> Callable[[np.ndarray], np.ndarray]:
         """Of the network alone, in p.u."""
@@ -114,9 +115,9 @@ class Contest:
 
 
 class TimedMiner(Miner):
-    def find_worth_learning(self, model: Model, data: Labels, quest: Quest) -> Mined:
+    def find_worth_learning(self, model: Model, data: Labels, request: MiningRequest) -> Mined:
         began = time.process_time()
-        mined = super().find_worth_learning(model, data, quest)
+        mined = super().find_worth_learning(model, data, request)
         return replace(mined, seconds=time.process_time() - began)
 
 
@@ -126,14 +127,14 @@ class Sceptic:
     def __init__(self, contest: Contest, seconds: Iterable[float]) -> None:
         self._contest, self._seconds, self.screened = contest, iter(seconds), 0
 
-    def find_worth_learning(self, model: Model, data: Labels, quest: Quest) -> Mined:
+    def find_worth_learning(self, model: Model, data: Labels, request: MiningRequest) -> Mined:
         contest, began, seconds = self._contest, time.process_time(), next(self._seconds)
-        random, harm, kept = np.random.default_rng(quest.seed), contest.violation(model), data[:0]
+        random, harm, kept = np.random.default_rng(request.seed), contest.violation(model), data[:0]
         for batch in itertools.count(1):
             count = SCREENED * min(batch, 8)
             sampler = "mixed" if batch % 2 else "independent"
             loads = sample(contest.grid, model.box, count, sampler, random)
-            kept = contest.worst_solvable(kept, loads, harm, quest.most)
+            kept = contest.worst_solvable(kept, loads, harm, request.most)
             self.screened += count
             if time.process_time() - began >= seconds:
                 break

@@ -11,8 +11,9 @@ import time
 import numpy as np
 
 from opf_ray import Solver
+from opf_ray.grid.changes import edits_of
 from opf_ray.grid.edited import edited
-from opf_ray.grid.edits import Edits, Parameters
+from opf_ray.grid.edits import Parameters
 from opf_ray.labeling.ipopt import IpoptSolver
 
 from timing import use_one_core
@@ -43,7 +44,7 @@ def compare(name: str) -> None:
     seconds, scenarios = time.perf_counter() - began, result._scenarios
     grid, intact, times = scenarios.grid, IpoptSolver(solver.grid), []
     for row in np.random.default_rng(0).permutation(np.arange(1, len(result))):
-        edits = Edits.of_inputs(grid, scenarios.per_unit[row, None])
+        edits = edits_of(grid, scenarios.per_unit[row, None])
         own = edited(grid, edits.applied(Parameters.of(grid).defaults)[0]).grid
         if own.n_state == grid.n_state:  # Ipopt is not given the outages that cut buses off
             times.append(by_ipopt(intact, IpoptSolver(own)))

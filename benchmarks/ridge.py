@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from opf_ray.exact.rows import Start
-from opf_ray.grid.edits import Edits
+from opf_ray.grid.changes import edits_of
 from opf_ray.inference.answering import SolveOptions, repair_settings
 from opf_ray.inference.model import Box
 from opf_ray.labeling.builtin import BuiltinSolver
@@ -62,4 +62,4 @@ class Ridge:
         weight = weight[:, 0].clip(0.02, 1)
         start = Start(state, price, multiplier, self._column, weight, np.array([barrier]))
         how = repair_settings(SolveOptions(fallback=False, hasty=hasty), push, damping, True)
-        return self._exact.attempt(how, start, loads, Edits.of_inputs(grid, loads)).found.steps
+        return self._exact.attempt(how, start, loads, edits_of(grid, loads)).found.steps

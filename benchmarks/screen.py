@@ -20,7 +20,7 @@ from opf_ray import Solver
 from opf_ray.grid import Grid
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.equations import voltage
-from opf_ray.grid.matlab import parse_case
+from opf_ray.readers.matlab import parse_case
 from opf_ray.security.options import Emergency
 from opf_ray.tables.outage_lists import read_outages
 

@@ -33,14 +33,14 @@ def compare(name: str) -> None:
     noise = random.uniform(0.9, 1.1, (ROWS, grid.n_input // 2)).repeat(2, 1)
     loads = grid.nominal * random.uniform(0.3, 1.2 * edge, (ROWS, 1)) * noise
     ours, theirs = builtin.label(loads), ExactLabeler(grid, "ipopt").label(loads)
-    solved, dearer = ours.solved(), (ours.cost - theirs.cost) / np.abs(theirs.cost)
+    solved, costlier = ours.solved(), (ours.cost - theirs.cost) / np.abs(theirs.cost)
     print(
         f"{name}, 30 to {120 * edge:.0f}%: Ipopt solves {theirs.is_solved.sum()}, builtin "
         f"{len(solved)} ({ours.to_ipopt.sum()} to Ipopt); given up "
         f"{(theirs.is_solved & ~ours.is_solved).sum()}; false optimal "
-        f"{(excess(grid, solved.loads, solved.state).max(1) > 1e-6).sum()}; dearer than 1e-6 "
-        f"{(dearer > 1e-6).sum()}, at most {np.nanmax(dearer):.0e}; "
-        f"cheaper {(dearer < -1e-6).sum()}",
+        f"{(excess(grid, solved.loads, solved.state).max(1) > 1e-6).sum()}; costlier than 1e-6 "
+        f"{(costlier > 1e-6).sum()}, at most {np.nanmax(costlier):.0e}; "
+        f"cheaper {(costlier < -1e-6).sum()}",
         flush=True,
     )
 

@@ -15,7 +15,7 @@ from opf_ray.common.machine import usable_cpus
 from opf_ray.common.progress import Advance, unwatched
 from opf_ray.exact.trace import Trace, traced
 from opf_ray.grid import Grid
-from opf_ray.grid.edits import Edits
+from opf_ray.grid.changes import edits_of
 from opf_ray.grid.horizons import Days, groups_of, note_unused_links
 from opf_ray.grid.model import Penalties
 from opf_ray.grid.relief import SoftPrices
@@ -254,7 +254,7 @@ class Solver:
             and answerer.tries_network(options)
         ):
             predicted = self._predict_with_torch(loads)
-        edits = Edits.of_inputs(grid, loads)
+        edits = edits_of(grid, loads)
         found = answerer.answer(
             loads,
             options,

@@ -11,12 +11,12 @@ import psutil
 
 from opf_ray import load_grid
 from opf_ray.common.config import TrainConfig, validate
-from opf_ray.grid.matlab import parse_case
-from opf_ray.grid.matpower import compile_case
 from opf_ray.labeling.labeler import ExactLabeler, nominal_optimum
 from opf_ray.learning.network import initial_model
 from opf_ray.learning.sampling import load_box, sample
 from opf_ray.learning.trainer import Trainer
+from opf_ray.readers.matlab import parse_case
+from opf_ray.readers.matpower import compile_case
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"

@@ -6,8 +6,8 @@ import numpy as np
 import pandapower as pp
 from pandapower.converter.pypower import from_ppc
 
-from opf_ray.grid.builtin import pglib_path
-from opf_ray.grid.matlab import parse_case
+from opf_ray.readers.builtin import pglib_path
+from opf_ray.readers.matlab import parse_case
 
 from nets import limit
 

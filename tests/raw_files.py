@@ -4,9 +4,9 @@ import numpy as np
 
 from opf_ray import load_grid
 from opf_ray.grid.equations import bus_admittance
-from opf_ray.grid.raw.case import as_case
-from opf_ray.grid.raw.records import parse_raw
-from opf_ray.grid.reading import Reading
+from opf_ray.readers.raw.case import as_case
+from opf_ray.readers.raw.records import parse_raw
+from opf_ray.readers.reading import Reading
 
 ORDER = {
     29: "bus load gen line xfmr area dc vsc svd table mtdc group zone transfer owner facts",

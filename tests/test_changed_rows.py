@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from opf_ray import InputError, Solver, load_grid
-from opf_ray.grid.matpower import compile_case
 from opf_ray.labeling.labeler import ExactLabeler
+from opf_ray.readers.matpower import compile_case
 
 from edited_grids import drawn_case, drawn_case_row, drawn_net, drawn_net_row, small_case
 from helpers import SIX_BUS, by_ipopt
@@ -68,7 +68,7 @@ def test_a_drawn_row_of_a_drawn_net(seed):
 def test_a_net_written_as_a_case_balances_at_the_written_state(tmp_path):
     from pypower.api import ppoption, runpf
 
-    from opf_ray.grid.matlab import parse_case
+    from opf_ray.readers.matlab import parse_case
 
     result = Solver.exact(random_net(3)).solve({"load_scale": 1.1})
     result.write_matpower(tmp_path / "net.m")

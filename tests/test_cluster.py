@@ -150,12 +150,12 @@ def test_a_node_joins_gets_work_and_is_lost(session, nodes, six_bus, monkeypatch
 def test_the_audit_warns_of_a_dear_label_and_keeps_to_its_time(
     session, six_bus, six_bus_labels, caplog
 ):
-    dear = replace(six_bus_labels[:3], cost=six_bus_labels.cost[:3] * [1, 1.01, 1])
-    with Auditor(session, six_bus, config(), dear, time.perf_counter() - 1e4) as auditor:
+    expensive = replace(six_bus_labels[:3], cost=six_bus_labels.cost[:3] * [1, 1.01, 1])
+    with Auditor(session, six_bus, config(), expensive, time.perf_counter() - 1e4) as auditor:
         wait_for(lambda: auditor.conclude().rows == 3)
     assert auditor.conclude().largest_difference == pytest.approx(0.01, rel=1e-3)
     assert "The solvers disagree" in caplog.text
-    with Auditor(session, six_bus, config(), dear, time.perf_counter() + 1e4) as without_time:
+    with Auditor(session, six_bus, config(), expensive, time.perf_counter() + 1e4) as without_time:
         time.sleep(0.5)
     assert without_time.conclude().seconds == 0
 

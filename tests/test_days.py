@@ -12,12 +12,12 @@ import pytest
 from opf_ray import InputError, Solver, load_grid
 from opf_ray.exact.horizon_links import HorizonLinks
 from opf_ray.exact.settings import settings
-from opf_ray.grid.edits import Edits
+from opf_ray.grid.changes import edits_of
 from opf_ray.grid.horizons import Horizon
-from opf_ray.grid.matpower import compile_case
 from opf_ray.inference import days
 from opf_ray.kernels import band
 from opf_ray.labeling.horizon_program import HorizonProgram
+from opf_ray.readers.matpower import compile_case
 
 from edited_grids import drawn_case, drawn_case_row, drawn_net, drawn_net_row
 from helpers import SIX_BUS, six_bus_case
@@ -44,7 +44,7 @@ def wave(steps, random):
 
 def ipopt_total(result, hours, ramp):
     grid, loads = result._grid, result._scenarios.per_unit
-    edits = Edits.of_inputs(grid, loads)
+    edits = edits_of(grid, loads)
     horizon = Horizon.of(grid, loads, edits, hours, ramp, None)
     return HorizonProgram(grid, loads, edits, horizon).solve().total
 

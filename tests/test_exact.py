@@ -14,14 +14,15 @@ from opf_ray import Solver, load_grid
 from opf_ray.exact import solver as solver_module
 from opf_ray.exact.rows import Start
 from opf_ray.exact.settings import settings
+from opf_ray.grid.changes import edits_of
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.equations import excess
-from opf_ray.grid.matpower import compile_case
 from opf_ray.inference.answering import SolveOptions, repair_settings
 from opf_ray.kernels import compiling
 from opf_ray.kernels.check import COST
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
+from opf_ray.readers.matpower import compile_case
 
 from helpers import ROOT, SIX_BUS, draw, six_bus_case, start
 from nets import off_nominal_net
@@ -67,9 +68,7 @@ def test_a_repair_ends_with_its_last_step_and_never_too_early(seed, monkeypatch)
     monkeypatch.setattr(solver_module, "BLOCKS_PER_CALL", 0)  # one round in each call
     steps = 0
     for loads, optimum in zip(labels.loads[:, None], labels.cost, strict=True):
-        found = solver.attempt(
-            how, start, loads, Edits.of_inputs(grid, loads), False, rounds.append
-        )
+        found = solver.attempt(how, start, loads, edits_of(grid, loads), False, rounds.append)
         assert found.is_optimal[0]
         assert found.summary[0, COST] == pytest.approx(optimum, rel=1e-3, abs=1e-3)
         steps += found.found.steps[0]
@@ -83,7 +82,7 @@ def test_a_repair_settles_nothing_where_the_cost_hardly_counts(six_bus):
     faint = usual._replace(
         **{name: 1e-5 * getattr(usual, name) for name in ("price", "multiplier", "weight")}
     )
-    edits = Edits.of_inputs(six_bus, loads)
+    edits = edits_of(six_bus, loads)
     assert solver.attempt(how, usual, loads, edits).is_optimal.all()
     assert solver.attempt(how, faint, loads, edits).is_unsettled.all()
 

@@ -8,10 +8,10 @@ import powerio
 import pytest
 
 from opf_ray import InputError, load_grid
-from opf_ray.grid.builtin import matpower_path, pglib_path
 from opf_ray.grid.equations import bus_admittance
-from opf_ray.grid.matlab import parse_case
 from opf_ray.labeling.labeler import nominal_optimum
+from opf_ray.readers.builtin import matpower_path, pglib_path
+from opf_ray.readers.matlab import parse_case
 
 from helpers import SIX_BUS, by_ipopt, six_bus_case
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from opf_ray import Solver
-from opf_ray.grid.builtin import ieee_case
-from opf_ray.grid.matpower import compile_case
+from opf_ray.readers.builtin import ieee_case
+from opf_ray.readers.matpower import compile_case
 
 from helpers import by_ipopt, six_bus_case
 from nets import assert_runpp_reproduces, off_nominal_net, solar_feeder

@@ -9,7 +9,6 @@ import pytest
 from pypower.api import ppoption, rundcopf
 
 from opf_ray import load_grid
-from opf_ray.grid.builtin import ieee_case, matpower_path
 from opf_ray.grid.costs import total_cost
 from opf_ray.labeling.dc import DcSolver
 from opf_ray.labeling.ipopt import IpoptSolver
@@ -17,6 +16,7 @@ from opf_ray.labeling.labeler import ExactLabeler, nominal_optimum
 from opf_ray.labeling.labels import Optimum
 from opf_ray.labeling.pips import PipsSolver
 from opf_ray.learning import physics
+from opf_ray.readers.builtin import ieee_case, matpower_path
 from opf_ray.studies.paper.experiments import three_bus_grid, three_bus_optimum
 
 from helpers import draw
@@ -85,7 +85,7 @@ def test_all_solvers_agree_on_every_kind_of_cost_and_limit(six_bus):
 def test_piecewise_and_reactive_costs_equal_pypowers_cost_of_our_dispatch(name):
     from pypower import api
 
-    from opf_ray.grid.matlab import parse_case
+    from opf_ray.readers.matlab import parse_case
 
     grid, table = (
         load_grid(matpower_path(name)),

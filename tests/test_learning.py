@@ -10,16 +10,18 @@ from torch.utils._pytree import tree_leaves
 
 from opf_ray import InputError, load_grid
 from opf_ray.algorithm import train_until_covered
-from opf_ray.common.config import WITH_FEATURES, TrainConfig, sized_for
-from opf_ray.grid.builtin import matpower_path
+from opf_ray.common.budgets import WITH_FEATURES, sized_for
+from opf_ray.common.config import TrainConfig
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning import heads, rounds, sampling, scoring
 from opf_ray.learning.batches import Batches
-from opf_ray.learning.course import Course
 from opf_ray.learning.loss import size_margins
-from opf_ray.learning.miner import Mined, Miner, worth_learning
+from opf_ray.learning.miner import Miner, worth_learning
 from opf_ray.learning.network import Network, initial_model
+from opf_ray.learning.roles import Mined
+from opf_ray.learning.schedule import Schedule
 from opf_ray.learning.trainer import Trainer
+from opf_ray.readers.builtin import matpower_path
 from opf_ray.studies.paper import experiments
 from opf_ray.studies.paper.methods import QUICK
 
@@ -153,8 +155,8 @@ def test_the_loop_records_why_it_stopped(six_bus, six_bus_labels, options, reaso
     settings = config(**TINY | {"head": "voltage"} | options)
     roles = Trainer(six_bus, settings), Miner(six_bus, settings), ExactLabeler(six_bus)
     data = six_bus_labels[:60], six_bus_labels[-20:]
-    course = Course.begin(six_bus, settings, box_of(six_bus), *data)
-    *earlier, last = train_until_covered(*roles, course)
+    schedule = Schedule.begin(six_bus, settings, box_of(six_bus), *data)
+    *earlier, last = train_until_covered(*roles, schedule)
     assert (last.record.stop, last.record.labels + last.record.unsolved) == (reason, labels)
     assert all(finished.record.stop is None for finished in earlier)
 

@@ -18,10 +18,11 @@ import pytest
 
 from opf_ray import InputError, Solver
 from opf_ray.common import locks
-from opf_ray.common.config import TrainConfig, sized_for
+from opf_ray.common.budgets import sized_for
+from opf_ray.common.config import TrainConfig
 from opf_ray.common.folder import Folder
-from opf_ray.grid.matpower import compile_case
 from opf_ray.kernels import compiling
+from opf_ray.readers.matpower import compile_case
 from opf_ray.storage.run import resumed_options
 from opf_ray.tables.writer import write_tables
 

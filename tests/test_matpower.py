@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from opf_ray import InputError, load_grid
-from opf_ray.grid.builtin import matpower_path
-from opf_ray.grid.matlab import parse_case
-from opf_ray.grid.matpower import compile_case
 from opf_ray.labeling.labeler import nominal_optimum
+from opf_ray.readers.builtin import matpower_path
+from opf_ray.readers.matlab import parse_case
+from opf_ray.readers.matpower import compile_case
 
 from helpers import SIX_BUS
 

@@ -12,8 +12,7 @@ from opf_ray.exact.convergence import worst_residual
 from opf_ray.exact.rows import Batch, fill_lanes
 from opf_ray.exact.settings import settings
 from opf_ray.exact.solver import InteriorPoint
-from opf_ray.grid.edits import Edits
-from opf_ray.grid.matpower import compile_case
+from opf_ray.grid.changes import edits_of
 from opf_ray.grid.model import Penalties
 from opf_ray.grid.relief import Relaxed
 from opf_ray.kernels import factors
@@ -21,6 +20,7 @@ from opf_ray.kernels.compiling import OPTIONS
 from opf_ray.kernels.ordering import block_between, eliminate
 from opf_ray.kernels.records import Lanes, Record
 from opf_ray.kernels.spans import fill, lanes
+from opf_ray.readers.matpower import compile_case
 
 from helpers import six_bus_case
 
@@ -65,7 +65,7 @@ def at_a_random_point(seed, penalties, noise=(0.1, 0.05, 0.3)):
     solver = Solver.exact(compile_case(case, "six", ("current", "power")[seed % 2]))
     scenarios = solver.solve(row)._scenarios
     relaxed, loads = Relaxed(scenarios.grid, penalties), scenarios.per_unit
-    exact, edits = InteriorPoint(relaxed.grid), Edits.of_inputs(scenarios.grid, loads)
+    exact, edits = InteriorPoint(relaxed.grid), edits_of(scenarios.grid, loads)
     start, n = exact.flat, relaxed.grid.n_bus
     sizes = np.repeat([noise[1], noise[0], 0], [n, n, 2 * relaxed.grid.n_gen])
     start = start._replace(

@@ -8,8 +8,8 @@ import pypowsybl
 import pytest
 
 from opf_ray import InputError, Solver, load_grid
-from opf_ray.grid.builtin import matpower_path, pglib_path
 from opf_ray.grid.equations import bus_admittance
+from opf_ray.readers.builtin import matpower_path, pglib_path
 
 from helpers import by_ipopt
 

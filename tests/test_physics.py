@@ -13,11 +13,11 @@ from scipy.sparse.linalg import splu
 
 from opf_ray import load_grid
 from opf_ray.grid import equations
-from opf_ray.grid.builtin import ieee_case
 from opf_ray.learning import heads
 from opf_ray.learning.division import SparseDivision
 from opf_ray.learning.network import Network
 from opf_ray.learning.physics import Physics, columns, rows, violation
+from opf_ray.readers.builtin import ieee_case
 from opf_ray.tables.columns import constraint_names
 
 

@@ -9,11 +9,11 @@ import pandapower as pp
 import pytest
 
 from opf_ray import InputError, Solver, load_grid
-from opf_ray.grid import read_grid
-from opf_ray.grid.builtin import matpower_path
 from opf_ray.grid.equations import bus_admittance
-from opf_ray.grid.raw import fields
-from opf_ray.grid.reading import Reading
+from opf_ray.readers import read_grid
+from opf_ray.readers.builtin import matpower_path
+from opf_ray.readers.raw import fields
+from opf_ray.readers.reading import Reading
 from opf_ray.workflows.grids import as_stored
 
 from helpers import by_ipopt, fitted, labeled

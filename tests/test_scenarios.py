@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 from opf_ray import InputError, Solver, load_grid
-from opf_ray.grid.builtin import ieee_case, matpower_path
-from opf_ray.grid.matpower import compile_case
 from opf_ray.labeling.labeler import ExactLabeler, nominal_optimum
+from opf_ray.readers.builtin import ieee_case, matpower_path
+from opf_ray.readers.matpower import compile_case
 from opf_ray.request import Request
 from opf_ray.tables.scenarios import Scenarios
 from opf_ray.workflows.parts import Job, parts_of
@@ -162,10 +162,10 @@ def test_the_summary_and_the_study_rank_outages(tmp_path, cli):
     files = "--out", tmp_path / "b.csv", "--report", tmp_path / "study.html"
     err = cli("solve", STORED_RUN, tmp_path / "a.csv", *files, "--outages", "all")[1]
     answers = pd.read_csv(tmp_path / "b.csv").pivot(index="outage", columns="name", values="cost")
-    dearest = (answers - answers.iloc[0]).mean(axis=1).idxmax()
-    assert re.search(rf"cost most.*?: {dearest} ", err)
+    most_expensive = (answers - answers.iloc[0]).mean(axis=1).idxmax()
+    assert re.search(rf"cost most.*?: {most_expensive} ", err)
     page = (tmp_path / "study.html").read_text()
-    assert dearest in page
+    assert most_expensive in page
     assert "<script" not in page
 
 

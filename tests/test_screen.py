@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from opf_ray import InputError, Solver
-from opf_ray.grid.edits import Edits
+from opf_ray.grid.changes import edits_of
 from opf_ray.security.model import _shared
 from opf_ray.security.options import Emergency
 
@@ -32,7 +32,7 @@ def assert_agrees_with_runpp(solver, judge, outages, loads=NOMINAL, **options):
     screen = solver._answerer(grid).screen(
         result._verdicts.listed.outages, Emergency(judge.rating, judge.wider)
     )
-    own = screen.of_row(inputs[0], Edits.of_inputs(grid, inputs))
+    own = screen.of_row(inputs[0], edits_of(grid, inputs))
     states = own.run(grid.demand(inputs[0]), result._found.state[0], 1e-4, states=True).state
     assert len(states) > 1
     for outage, state in zip(own.studied, states, strict=True):
@@ -130,7 +130,7 @@ def test_two_lines_by_hand(tmp_path):
 
 
 def compiled(text, **columns):
-    from opf_ray.grid.matpower import compile_case
+    from opf_ray.readers.matpower import compile_case
 
     case = small_case(text)
     for column, value in columns.items():

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from opf_ray import Solver
-from opf_ray.grid.matpower import compile_case
+from opf_ray.readers.matpower import compile_case
 from opf_ray.security.rounds import UNSURVIVABLE
 
 from edited_grids import drawn_case, small_case

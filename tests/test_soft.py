@@ -8,10 +8,10 @@ import pytest
 import unserved_energy
 
 from opf_ray import InputError, Solver, load_grid
-from opf_ray.grid.edits import Edits
-from opf_ray.grid.matpower import compile_case
+from opf_ray.grid.changes import edits_of
 from opf_ray.grid.relief import Relaxed, SoftPrices
 from opf_ray.labeling.one_by_one import OneByOne
+from opf_ray.readers.matpower import compile_case
 
 from edited_grids import drawn_case, drawn_case_row, drawn_net, drawn_net_row, small_case
 from helpers import SIX_BUS, by_ipopt, six_bus_case
@@ -112,7 +112,7 @@ def test_shedding_equals_dispatchable_loads_in_a_plain_case(scale):
 def ipopts_total(result, solver, prices):
     scenarios, penalties = result._scenarios, SoftPrices(**prices).per_unit(solver.grid)
     grid, loads = scenarios.grid, scenarios.per_unit
-    given = Edits.of_inputs(grid, loads)
+    given = edits_of(grid, loads)
     cut = solver._soft_solver(grid, penalties).reachable(loads, given)
     relaxed = Relaxed(grid, penalties)
     return (

@@ -15,7 +15,6 @@ from pypower.api import ext2int, makeYbus
 
 from opf_ray import InputError, Solver, load_grid
 from opf_ray.common.folder import Folder
-from opf_ray.grid.builtin import ieee_case
 from opf_ray.grid.costs import total_cost
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.equations import excess
@@ -26,6 +25,7 @@ from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning.network import Network
 from opf_ray.learning.physics import columns, rows
+from opf_ray.readers.builtin import ieee_case
 from opf_ray.storage.model_file import write_model
 
 from helpers import STORED_RUN, draw, fitted, labeled

@@ -7,6 +7,7 @@ from argparse import Namespace
 from typing import TYPE_CHECKING, Any
 
 from opf_ray.common import config
+from opf_ray.common.config_file import options_for
 from opf_ray.common.errors import InputError, printable
 from opf_ray.common.progress import Display
 
@@ -22,7 +23,7 @@ def _given(parsed: Namespace, kind: type[config.Config]) -> dict[str, Any]:
 
 
 def _options(parsed: Namespace, kind: type[config.Config]) -> dict[str, Any]:
-    options = config.options_for(kind, parsed.config, _given(parsed, kind))
+    options = options_for(kind, parsed.config, _given(parsed, kind))
     config.validate(kind, options)
     return options
 
@@ -63,8 +64,8 @@ def train(parsed: Namespace) -> None:
 
 def solve(parsed: Namespace) -> None:
     settings = config.validate(config.SolveConfig, _options(parsed, config.SolveConfig))
-    from opf_ray.grid import names_a_grid
     from opf_ray.grid.relief import SoftPrices
+    from opf_ray.readers import names_a_grid
     from opf_ray.request import Request, Security, days_of
     from opf_ray.workflows.parts import Job
     from opf_ray.workflows.solve import solve_file

@@ -24,6 +24,21 @@ GRID = (
 RUN = "a run folder or its model.safetensors"
 READING = {"flow_limit", "dc_lines", "costs"}
 FIRST_ADVANCED = "initial_samples"
+# What `--help` shows of the commands that train. `--help-all` shows the rest.
+EVERYDAY = {
+    "help",
+    "help_all",
+    "grid",
+    "out",
+    "resume",
+    "loads",
+    "data",
+    "config",
+    "costs",
+    "seed",
+    "address",
+}
+EVERYDAY |= {"load_range", "sgen_range", "outages", "rounds", "max_labels", "gpus", "trials"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,6 +65,15 @@ class _Parser(argparse.ArgumentParser):
         return super().parse_known_args(args, namespace)
 
 
+class _ShortHelp(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> NoReturn:
+        for action in parser._actions:
+            if action.dest not in EVERYDAY:
+                action.help = argparse.SUPPRESS
+        parser.print_help()
+        parser.exit()
+
+
 def count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
@@ -66,18 +90,35 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--debug", action="store_true", help="show a traceback on failure")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, *positional: tuple[str, str]) -> argparse.ArgumentParser:
+    def command(
+        name: str, summary: str, *positional: tuple[str, str], is_long: bool = False
+    ) -> argparse.ArgumentParser:
         usage = " ".join([f"opf-ray {name}", *(key.upper() for key, _ in positional), "[options]"])
         sub = commands.add_parser(
-            name, help=summary, description=summary, usage=usage, allow_abbrev=False
+            name,
+            help=summary,
+            description=summary,
+            usage=usage,
+            allow_abbrev=False,
+            add_help=not is_long,
         )
+        if is_long:
+            sub.add_argument(
+                "-h",
+                "--help",
+                action=_ShortHelp,
+                nargs=0,
+                default=argparse.SUPPRESS,
+                help="show the everyday options",
+            )
+            sub.add_argument("--help-all", action="help", help="show every option")
         sub.add_argument("--debug", action="store_true", help=argparse.SUPPRESS)
         for key, meaning in positional:
             sub.add_argument(key, metavar=key.upper(), help=meaning)
         return sub
 
     def trainer(name: str, summary: str, kind: type[TrainConfig]) -> None:
-        sub = command(name, summary, ("grid", GRID))
+        sub = command(name, summary, ("grid", GRID), is_long=True)
         _output(sub, "a new folder, as a path or URI")
         sub.add_argument(
             "--loads", metavar="FILE", help="a history that gives the range and first samples"

@@ -1,21 +1,11 @@
 """The typed configuration. Flags, TOML files and `run.json` all derive from it."""
 
-import math
 import reprlib
-import tomllib
-from os import PathLike
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from opf_ray.common.errors import InputError, likely
-from opf_ray.common.machine import usable_cpus
-from opf_ray.common.text import existing_file, read_text
-
-MAX_FILE_BYTES = 2**20
-SMALL_GRID_BUSES, FULL_STEPS_BUSES, HUGE_GRID_BUSES = 120, 1000, 3000
-SAMPLE_SHRINKS_FROM = [SMALL_GRID_BUSES, HUGE_GRID_BUSES]
 
 
 def _rising(pair: tuple[float, float]) -> tuple[float, float]:
@@ -255,35 +245,6 @@ DEPENDENT_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
         "voltage": {"ascent_steps": 4000, "ascent_rate": 1e-3},
     },
 }
-# Vio_ifs sums over many limits here, so the ascent must tread lightly to stay under zeta.
-LARGE_GRID = {
-    "features": 128,
-    "lambda_": 3.0,
-    "ascent_rate": 0.06,
-    "zeta": 2.0,
-    "ascent_steps": 20,
-    "generations": 20,
-}
-# One scenario that ends with Ipopt costs as much as hundreds of labels here.
-HUGE_GRID = {"retry_labels": False, "generations": 4}
-# Few inputs need larger steps.
-WITH_FEATURES = {"learning_rate": 1e-2, "violation_weight": 1.0}
-# For grids on which nearly every row takes repair steps, whatever the loss. A step is cheap here.
-FOR_REPAIR = {
-    "loss": "multipliers",
-    "learning_rate": 1e-2,
-    "margin": 0.0,
-    "hard_share": 0.0,
-    "rounds": 3,
-}
-REPAIR_BUDGETS = {
-    "initial_samples": 12_000,
-    "validation_samples": 1500,
-    "mined_per_round": 1000,
-    "sampled_per_round": 8000,
-    "steps": 2000,
-    "final_steps": 9000,
-}
 PAPER: dict[str, Any] = {
     "labeler": "pandapower",
     "head": "voltage",
@@ -318,10 +279,9 @@ PLACEMENT = {
 FORMER_BEHAVIOUR = {"generations": 0, "hard_share": 0.0, "retry_labels": True}
 
 C = TypeVar("C", bound=Config)
-T = TypeVar("T", bound=TrainConfig)
 
 
-def _by_field_name(options: dict[str, Any]) -> dict[str, Any]:
+def by_field_name(options: dict[str, Any]) -> dict[str, Any]:
     renamed = {
         name.replace("-", "_"): value for name, value in options.items() if value is not None
     }
@@ -330,7 +290,7 @@ def _by_field_name(options: dict[str, Any]) -> dict[str, Any]:
 
 def validate(kind: type[C], options: dict[str, Any]) -> C:
     try:
-        return kind.model_validate(_by_field_name(options))
+        return kind.model_validate(by_field_name(options))
     except ValidationError as error:
         first = error.errors()[0]
         message = first["msg"].removeprefix("Value error, ")
@@ -340,62 +300,3 @@ def validate(kind: type[C], options: dict[str, Any]) -> C:
         if first["type"] == "extra_forbidden":
             raise InputError(f"unknown option {name!r}{likely(name, kind.model_fields)}") from None
         raise InputError(f"option {name} = {reprlib.repr(first['input'])}: {message}") from None
-
-
-def gather(file: str | PathLike[str] | None, options: dict[str, Any]) -> dict[str, Any]:
-    """The options of a TOML file, overridden by those given directly."""
-    stored: dict[str, Any] = {}
-    if file is not None:
-        try:
-            stored = tomllib.loads(read_text(existing_file(Path(file), MAX_FILE_BYTES)))
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"{file}: {error}") from None
-        except RecursionError:
-            raise InputError(f"{file}: it is nested too deeply; options are plain values") from None
-    return _by_field_name(stored) | _by_field_name(options)
-
-
-def options_for(
-    kind: type[C], file: str | PathLike[str] | None, options: dict[str, Any]
-) -> dict[str, Any]:
-    """One file can serve every command: each skips the options that only others take."""
-    kinds = (TuneConfig, ReproduceConfig, SolveConfig)
-    others = {name for other in kinds for name in other.model_fields} - kind.model_fields.keys()
-    stored = {name: value for name, value in gather(file, {}).items() if name not in others}
-    return stored | gather(None, options)
-
-
-def sized_for(
-    kind: type[T], options: dict[str, Any], n_bus: int, base_mva: float, *, is_varied: bool = False
-) -> T:
-    """Adapt the defaults to a large grid, to inputs beyond the loads, and to a small power base."""
-    config = validate(kind, options)
-    chosen = {*options, *(PAPER if options.get("preset") else ())}
-    if "steps" in chosen:
-        chosen.add("final_steps")
-
-    def unless_chosen(defaults: dict[str, Any]) -> dict[str, Any]:
-        return {name: value for name, value in defaults.items() if name not in chosen}
-
-    is_usual = (config.head, config.ascent) == ("completion", "load")
-    if n_bus > SMALL_GRID_BUSES and is_usual:
-        config = config.changed(**unless_chosen(LARGE_GRID))
-    if n_bus > HUGE_GRID_BUSES and is_usual:
-        config = config.changed(**unless_chosen(HUGE_GRID))
-    changes = unless_chosen(WITH_FEATURES) if config.features else {}
-    budgets = DEPENDENT_DEFAULTS["labeler"][config.labeler]
-    wants_repair = (n_bus > SMALL_GRID_BUSES and is_usual) or is_varied
-    if options.get("loss", "multipliers" if wants_repair else None) == "multipliers":
-        changes |= unless_chosen(FOR_REPAIR)
-        budgets = REPAIR_BUDGETS if config.labeler == "builtin" else budgets
-    for name, count in unless_chosen(budgets).items():
-        if name != "rounds":
-            sizes = [FULL_STEPS_BUSES] if name.endswith("steps") else SAMPLE_SHRINKS_FROM
-            share = math.prod(min(1.0, size / n_bus) for size in sizes) ** 0.5
-            changes[name] = round(max(8, count * share))
-    # Several batches of starts, while the trainer waits and the samples are long labeled.
-    if kind is TrainConfig and changes.get("mined_per_round", 0) > 512 and usable_cpus() > 1:
-        changes |= unless_chosen({"miners": 2})
-    for name in {"xi", "zeta"} - options.keys():
-        changes[name] = getattr(config, name) * min(1.0, base_mva / 100)
-    return config.changed(**changes)

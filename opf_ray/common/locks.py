@@ -10,14 +10,11 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import psutil
 
 from opf_ray.common.errors import InputError, log
-
-if TYPE_CHECKING:
-    from opf_ray.common.folder import Folder
 
 LEASE, LOCK = NAMES = "_lease.json", ".lock"
 LEASE_RENEWAL, LEASE_EXPIRY = 5.0, 30.0  # seconds
@@ -25,8 +22,24 @@ LOCAL_LOCKS = re.compile(r"\b(nolock|nobrl|local_lock=(all|flock)|localflock|nof
 UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
+class Place(Protocol):
+    """What a lock needs of a folder."""
+
+    path: str
+    filesystem: Any
+
+    @property
+    def is_local(self) -> bool: ...
+
+    def __truediv__(self, name: str) -> "Place": ...
+
+    def read(self, name: str) -> bytes: ...
+
+    def remove(self, name: str) -> None: ...
+
+
 @contextmanager
-def held(folder: "Folder") -> Iterator[None]:
+def held(folder: Place) -> Iterator[None]:
     with ExitStack() as stack:
         is_locked = False
         if folder.is_local and sys.platform != "win32" and _locks_reach_other_hosts(folder.path):
@@ -41,7 +54,7 @@ def held(folder: "Folder") -> Iterator[None]:
         yield
 
 
-def _busy(folder: "Folder") -> InputError:
+def _busy(folder: Place) -> InputError:
     return InputError(f"{folder} is being written by another opf-ray process")
 
 
@@ -55,7 +68,7 @@ def _locks_reach_other_hosts(path: str) -> bool:
 
 
 @contextmanager
-def _file_lock(folder: "Folder") -> Iterator[None]:
+def _file_lock(folder: Place) -> Iterator[None]:
     """NFS passes on only the lock of a regular file that is open for writing."""
     import fcntl
 
@@ -82,7 +95,7 @@ def _file_lock(folder: "Folder") -> Iterator[None]:
 class _Lease:
     """Where there are no locks, the holder keeps rewriting a file, and others watch it."""
 
-    def __init__(self, folder: "Folder") -> None:
+    def __init__(self, folder: Place) -> None:
         self.folder, self._owner = folder, secrets.token_hex(8)
         self._renewed, self.is_lost, self._turn = 0.0, False, threading.Lock()
 
@@ -120,7 +133,7 @@ class _Lease:
 _LEASES: set[_Lease] = set()
 
 
-def require_leases(folder: "Folder") -> None:
+def require_leases(folder: Place) -> None:
     """Before a file appears in this folder."""
     for lease in list(_LEASES):
         if f"{folder}/".startswith(f"{lease.folder}/"):
@@ -128,7 +141,7 @@ def require_leases(folder: "Folder") -> None:
 
 
 @contextmanager
-def _lease(folder: "Folder") -> Iterator[None]:
+def _lease(folder: Place) -> Iterator[None]:
     lease, released = _Lease(folder), threading.Event()
     if (seen := lease.read()) is not None:
         log.warning("%s is leased; waiting up to %d s to see if it is in use", folder, LEASE_EXPIRY)

@@ -15,7 +15,8 @@ from opf_ray.common.machine import usable_cpus
 from opf_ray.grid import Grid
 from opf_ray.inference.model import Model
 from opf_ray.labeling.labels import Labels
-from opf_ray.learning.miner import Mined, Miner
+from opf_ray.learning.miner import Miner
+from opf_ray.learning.roles import Mined
 from opf_ray.learning.trainer import Trainer
 
 PARAMETERS_PER_THREAD, MAX_THREADS = 300_000, 8

@@ -15,7 +15,8 @@ from opf_ray.distributed.session import Cluster
 from opf_ray.grid import Grid
 from opf_ray.inference.model import Model
 from opf_ray.labeling.labels import Labels
-from opf_ray.learning.miner import Mined, Prospector
+from opf_ray.learning.miner import BatchMiner
+from opf_ray.learning.roles import Mined
 
 TRIES = 4
 TRAINER_SHARE = 0.6  # over half, because NCCL needs a GPU of its own for each trainer
@@ -145,7 +146,7 @@ class Trainers(_Team):
             self._grouped = True
 
 
-class Miners(_Team, Prospector):
+class Miners(_Team, BatchMiner):
     role = "miner"
 
     def __init__(

@@ -16,6 +16,7 @@ from opf_ray.exact.settings import Settings, settings
 from opf_ray.exact.trace import current_trace, traced
 from opf_ray.exact.workspace import make_workspace
 from opf_ray.grid import Grid
+from opf_ray.grid.changes import edits_of
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.equations import flat_start
 from opf_ray.kernels.check import COST, VIOLATION, WORST, check_rows, make_block, make_equations
@@ -80,7 +81,7 @@ class InteriorPoint:
     ) -> Solutions:
         """Carry each row to its optimum, or to the limits that it cannot meet."""
         loads = np.require(loads, float, ("C", "W"))
-        edits = edits or Edits.of_inputs(self.grid, loads)
+        edits = edits or edits_of(self.grid, loads)
         solutions = self.attempt(how, start or self.nominal, loads, edits, duals, advance)
         if retries:
             self.settle(loads, edits, solutions, was_first=start is None)
@@ -154,9 +155,7 @@ class InteriorPoint:
         """The optimum at nominal load if there is one, with the barrier that suits this grid."""
         loads = np.array(self.grid.nominal[None])
         for how in (COLD, CAREFUL):
-            found = self.attempt(
-                how, self.flat, loads, Edits.of_inputs(self.grid, loads), True
-            ).found
+            found = self.attempt(how, self.flat, loads, edits_of(self.grid, loads), True).found
             if found.verdict[0] != UNSETTLED:
                 break
         if found.verdict[0] != OPTIMAL:
@@ -165,7 +164,7 @@ class InteriorPoint:
 
         loads = loads.repeat(len(start.barrier), 0)
         loads[:, : len(self.grid.loads.nominal)] *= np.resize(PROBES, len(loads))[:, None]
-        probed = self.attempt(PROBING, start, loads, Edits.of_inputs(self.grid, loads)).found
+        probed = self.attempt(PROBING, start, loads, edits_of(self.grid, loads)).found
         steps = probed.steps.reshape(len(BARRIERS), -1).sum(1)
         return start._replace(barrier=np.array([BARRIERS[steps.argmin()]]))
 

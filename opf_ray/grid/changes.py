@@ -10,8 +10,8 @@ from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.common.errors import InputError
 from opf_ray.grid import operation
 from opf_ray.grid import variations as kinds
-from opf_ray.grid.edits import Change, Parameters, settings_of
-from opf_ray.grid.model import Grid
+from opf_ray.grid.compiled import Grid
+from opf_ray.grid.edits import Change, Edits, Parameters, settings_of
 from opf_ray.grid.spares import pick
 
 BRANCHES_AT_ONCE = 1_000_000
@@ -122,7 +122,12 @@ class RowValues:
         return np.where(grid.controls.ties_q, ratio, grid.generators.q_per_p)[:, tied], unexpected
 
 
-def changes_of(grid: Grid, inputs: Floats) -> list[Change]:
+def edits_of(grid: Grid, inputs: Floats) -> Edits:
+    """What the inputs after the loads make of each row's grid."""
+    return Edits.of(len(inputs), _changes(grid, inputs) if grid.varied else [])
+
+
+def _changes(grid: Grid, inputs: Floats) -> list[Change]:
     rows, at, of = RowValues(grid, inputs), Parameters.of(grid), grid.variations
     changes = []
     if (of.is_lower | of.is_upper).any():

@@ -6,7 +6,7 @@ import numpy as np
 
 from opf_ray.common.arrays import Mask
 from opf_ray.common.errors import InputError, some
-from opf_ray.grid.model import Grid
+from opf_ray.grid.compiled import Grid
 
 MAX_BUSES = 100_000
 MAX_FILE_BYTES = 256 * 2**20

@@ -4,7 +4,8 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats
 from opf_ray.common.errors import InputError
-from opf_ray.grid.model import Costs, Grid
+from opf_ray.grid.compiled import Grid
+from opf_ray.grid.model import Costs
 
 # Published curves are rounded, so that equal slopes can seem to fall slightly.
 CONVEXITY_SLACK = 1e-4

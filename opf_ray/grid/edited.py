@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices
+from opf_ray.grid.compiled import Grid
 from opf_ray.grid.edits import PER_BRANCH, SHIFT, TAP, Parameters
-from opf_ray.grid.model import Branches, Buses, Costs, Grid, Hinges, Links, Loads
+from opf_ray.grid.model import Branches, Buses, Costs, Hinges, Links, Loads
 from opf_ray.grid.spares import pick, pick_units
 
 

@@ -8,7 +8,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices
-from opf_ray.grid.model import Branches, Grid
+from opf_ray.grid.compiled import Grid
+from opf_ray.grid.model import Branches
 from opf_ray.grid.operation import rigid_references
 
 Change = tuple[Indices, Indices, Floats]  # rows, the parameters that they set, and the values
@@ -122,15 +123,6 @@ class Edits(NamedTuple):
         order = np.argsort(row, kind="stable")
         start = np.searchsorted(row[order], np.arange(rows + 1))
         return cls(start, place[order].astype(np.intp), value[order].astype(float))
-
-    @classmethod
-    def of_inputs(cls, grid: Grid, inputs: Floats) -> "Edits":
-        """What the inputs after the loads make of each row's grid."""
-        if not grid.varied:
-            return cls.none(len(inputs))
-        from opf_ray.grid.changes import changes_of
-
-        return cls.of(len(inputs), changes_of(grid, inputs))
 
     @property
     def row(self) -> Indices:

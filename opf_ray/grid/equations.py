@@ -5,8 +5,9 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from opf_ray.common.arrays import Complexes, Floats, Indices
-from opf_ray.grid.edits import PER_BRANCH, TAP, Edits, Parameters
-from opf_ray.grid.model import Grid
+from opf_ray.grid.changes import edits_of
+from opf_ray.grid.compiled import Grid
+from opf_ray.grid.edits import PER_BRANCH, TAP, Parameters
 
 
 def scatter(rows: Indices, size: int, weight: Floats | float = 1.0) -> sparse.csr_array:
@@ -67,7 +68,7 @@ def end_flows(grid: Grid, state: Floats, parameters: Floats) -> tuple[Complexes,
 def parameters_of(grid: Grid, loads: Floats) -> Floats:
     """Of each row; one row serves all where the grid has no further inputs."""
     defaults = Parameters.of(grid).defaults
-    return Edits.of_inputs(grid, loads).applied(defaults) if grid.varied else defaults[None]
+    return edits_of(grid, loads).applied(defaults) if grid.varied else defaults[None]
 
 
 def state_bounds(grid: Grid, parameters: Floats) -> tuple[Floats, Floats]:

@@ -9,8 +9,8 @@ import numpy as np
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.common.errors import InputError, some, warn
 from opf_ray.grid.changes import RowValues
+from opf_ray.grid.compiled import Grid
 from opf_ray.grid.edits import Edits, Parameters
-from opf_ray.grid.model import Grid
 from opf_ray.grid.variations import RAMP
 
 

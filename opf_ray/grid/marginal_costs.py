@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices
-from opf_ray.grid.model import Costs, Grid
+from opf_ray.grid.compiled import Grid
+from opf_ray.grid.model import Costs
 
 STEEPEST = 20.0  # no marginal cost exceeds this many units, so that violation never pays at once
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices, Mask
-from opf_ray.grid.model import Grid, islands
+from opf_ray.grid.compiled import Grid
+from opf_ray.grid.model import islands
 
 
 class Voltages(NamedTuple):

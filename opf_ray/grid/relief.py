@@ -11,9 +11,10 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.common.errors import InputError
+from opf_ray.grid.compiled import Grid
 from opf_ray.grid.edits import Change, Edits, Parameters
 from opf_ray.grid.marginal_costs import marginal_costs
-from opf_ray.grid.model import Controls, Costs, Generators, Grid, Hinges, Penalties
+from opf_ray.grid.model import Controls, Costs, Generators, Hinges, Penalties
 from opf_ray.grid.spares import join, join_units
 
 SHED_PRICE = 300  # by default, in typical marginal costs

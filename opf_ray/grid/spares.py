@@ -7,7 +7,8 @@ from typing import TypeVar
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices, Mask
-from opf_ray.grid.model import Controls, Costs, Generators, Grid, Loads, branch_id
+from opf_ray.grid.compiled import Grid
+from opf_ray.grid.model import Controls, Costs, Generators, Loads, branch_id
 from opf_ray.grid.operation import operated
 
 T = TypeVar("T")

@@ -7,7 +7,8 @@ import numpy as np
 
 from opf_ray.common.arrays import Complexes, Floats, Indices, Mask
 from opf_ray.grid.checks import refuse
-from opf_ray.grid.model import Bands, Branches, Buses, Controls, Costs, Generators, Grid
+from opf_ray.grid.compiled import Grid
+from opf_ray.grid.model import Bands, Branches, Buses, Controls, Costs, Generators
 from opf_ray.grid.spares import join, join_units
 
 LEAST_IMPEDANCE = 1e-5j  # of a converter, which must be a branch to have a rating

@@ -1,19 +1,17 @@
-"""Inputs beyond the loads: which columns a grid takes, and what each of them names.
+"""Inputs beyond the loads: what each of them names.
 
 Each is a column of the user's table, and an entry of a scenario's vector after the loads.
 """
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.common.errors import InputError
-from opf_ray.grid.model import Grid, Hinges, branch_id
-from opf_ray.grid.spares import spare_names, take_in, take_in_loads, without_costs
+from opf_ray.grid.model import GridFields
 
 IN_SERVICE, MIN_P, MAX_P, COST_SCALE, MIN_Q, MAX_Q, SCHEDULE, UP_PRICE, DOWN_PRICE = (
     OF_GENERATORS
@@ -30,86 +28,6 @@ KINDS = (*OF_GENERATORS, RATE_SCALE, *SETTINGS, *OF_BUSES, RAMP)
 LEARNT = (IN_SERVICE, MIN_P, MAX_P, COST_SCALE, RATE_SCALE, MIN_Q, MAX_Q, RAMP)
 COLUMN = re.compile(rf"([a-z0-9_]+?_\d+)_({'|'.join(KINDS)})")
 DEFAULT_MOVE_PRICE = 1.0
-
-
-def switchable_generators(grid: Grid) -> list[str]:
-    """All but the ends of DC lines."""
-    ends = {*grid.links.source.tolist(), *grid.links.target.tolist()}
-    return [name for k, name in enumerate(grid.names.generators) if k not in ends]
-
-
-def switchable_branches(grid: Grid) -> list[str]:
-    return [name for name in dict.fromkeys(grid.branch_ids) if name]
-
-
-def outage_elements(grid: Grid, kind: str) -> list[str]:
-    """Of the kind "branches", "generators" or "all". Spares count once a table has named them."""
-    generators = [] if kind == "branches" else switchable_generators(grid)
-    return [*([] if kind == "generators" else switchable_branches(grid)), *generators]
-
-
-def possible_columns(grid: Grid) -> list[str]:
-    generators, branches = spare_names(grid)
-    branches = [*switchable_branches(grid), *branches]
-    taps = grid.taps
-    changers = dict.fromkeys(
-        branch_id(name) for name, at in zip(taps.branch, taps.position, strict=True) if at == at
-    )
-    return [
-        f"{element}_{kind}"
-        for elements, kinds in (
-            ([*switchable_generators(grid), *generators], (*OF_GENERATORS, RAMP)),
-            (branches, (IN_SERVICE, RATE_SCALE)),
-            ([name for name in branches if name.startswith("branch")], (TAP_RATIO,)),
-            ([name for name in branches if name.startswith(("branch", "trafo_"))], (SHIFT,)),
-            ([name for name in branches if name in changers], (TAP_POSITION,)),
-            ([name for name in grid.names.buses if name.startswith("bus")], OF_BUSES),
-        )
-        for element in elements
-        for kind in kinds
-    ]
-
-
-def spare_load_columns(grid: Grid) -> list[str]:
-    return [f"{name}_p_mw" for name in grid.spare_loads.names if name not in grid.added_loads]
-
-
-def varying(grid: Grid, columns: Iterable[str]) -> Grid:
-    """The grid with these columns among its inputs, and with the spares that they name."""
-    known, loads = set(grid.further_columns), set(spare_load_columns(grid))
-    new = [name for name in dict.fromkeys(columns) if name not in known]
-    grid = take_in_loads(grid, [name.removesuffix("_p_mw") for name in new if name in loads])
-    if not (new := [name for name in new if name not in loads]):
-        return grid
-    grid = take_in(grid, {parts_of(name)[0] for name in new})
-    grid = _scheduled(grid, [name for name, kind in map(parts_of, new) if kind == SCHEDULE])
-    statuses = (f"{name}_{IN_SERVICE}" for name in grid.idle)
-    return replace(grid, varied=tuple(dict.fromkeys([*grid.varied, *new, *statuses])))
-
-
-def _scheduled(grid: Grid, names: Sequence[str]) -> Grid:
-    """These generators cost only their move from a schedule."""
-    if not names:
-        return grid
-    units, old = np.array([grid.names.generators.index(name) for name in names]), grid.hinges
-    lower, upper = grid.generators.lower[units], grid.generators.upper[units]
-    middle = np.clip(
-        np.nan_to_num(lower / 2, neginf=0) + np.nan_to_num(upper / 2, posinf=0), lower, upper
-    )
-    price = np.full(len(units), DEFAULT_MOVE_PRICE * grid.base_mva)
-    hinges = Hinges(
-        np.r_[old.generator, units],
-        np.r_[old.power, middle],
-        np.r_[old.above, price],
-        np.r_[old.below, price],
-    )
-    has_cost = grid.controls.has_cost | np.isin(np.arange(grid.n_gen), units)
-    return replace(
-        grid,
-        costs=without_costs(grid.costs, np.r_[units, grid.n_gen + units]),
-        hinges=hinges,
-        controls=replace(grid.controls, has_cost=has_cost),
-    )
 
 
 def parts_of(column: str) -> tuple[str, str]:
@@ -132,7 +50,7 @@ def pairs(elements: Sequence[str], names: Sequence[str]) -> tuple[Indices, Indic
 class Variations:
     """Values are per unit, and count power as generation."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: GridFields) -> None:
         self._grid = grid
         elements = [parts_of(name)[0] for name in grid.varied]
         self.kind = kind = np.array([parts_of(name)[1] for name in grid.varied], str)

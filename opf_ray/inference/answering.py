@@ -23,6 +23,7 @@ from opf_ray.exact.settings import Settings, settings
 from opf_ray.exact.solver import AT_ONCE, CHECK_MARGIN, FIRST, IPOPT, Solutions
 from opf_ray.exact.trace import traced
 from opf_ray.grid import Grid
+from opf_ray.grid.changes import edits_of
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.model import Penalties
 from opf_ray.grid.relief import SoftPrices
@@ -120,7 +121,7 @@ class Answerer:
         advance: Advance = unwatched,
     ) -> Answers:
         """`changed` rows have edits that the network does not see; `predicted` stands in for it."""
-        edits = Edits.of_inputs(self._grid, loads) if edits is None else edits
+        edits = edits_of(self._grid, loads) if edits is None else edits
         if not options.soft:
             return self._answer(loads, options, edits, changed, predicted, intact, advance)
         soft = self.soft_solver(self.penalties(options.soft))
@@ -189,7 +190,7 @@ class Answerer:
             wanted, outside = ~(summary[:, WORST] <= options.tolerance), summary[:, OUTSIDE] > 0
             found = Answers.of_network(state, summary[:, :3], wanted * answers.VIOLATED, outside)
             if options.repair:
-                wanted |= outside | ~(self.relative_gap(summary) <= engine.guide.dear)
+                wanted |= outside | ~(self.relative_gap(summary) <= engine.guide.trusted_gap)
                 wanted = wanted if changed is None else wanted | changed
             if not (wanted.any() and (options.repair or options.fallback)):
                 advance(count)
@@ -260,7 +261,7 @@ class Answerer:
             return False
         if options.soft and not self.soft_solver(self.penalties(options.soft)).trusts_network:
             return False
-        return self.engine.guide.dear >= 0 or not options.repair
+        return self.engine.guide.trusted_gap >= 0 or not options.repair
 
     def relative_gap(self, summary: Floats) -> Floats:
         return summary[:, GAP] / np.maximum(np.abs(summary[:, COST]), self._small_cost)

@@ -14,6 +14,7 @@ from opf_ray.exact.linked import LinkedSolver
 from opf_ray.exact.rows import Start
 from opf_ray.exact.settings import Settings, settings
 from opf_ray.exact.solver import IPOPT, Solutions
+from opf_ray.grid.changes import edits_of
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.horizons import Carried, Days, Horizon, ramped_units
 from opf_ray.grid.relief import demand_buses
@@ -78,7 +79,7 @@ class DaySolver:
         advance: Advance,
     ) -> Answered:
         """The horizons of a chain are solved in turn, each from where the last one ended."""
-        grid, edits, soft = self._grid, Edits.of_inputs(self._grid, loads), self._soft
+        grid, edits, soft = self._grid, edits_of(self._grid, loads), self._soft
         demands = None if soft is None else len(demand_buses(grid))
         found = Answers.blank(grid, len(loads), prices=prices, demands=demands)
         units, blank = (

@@ -44,7 +44,7 @@ from opf_ray.kernels.threads import Buffers, in_parts
 OUTSIDE, GAP = 3, 4  # further columns of the summary, after the check's own
 WIDTH, MIN_ROWS_FOR_LANES, VALUES_PER_PART = 16, 4, 500_000
 REACH = 1.1  # a start's inputs are cut to this share of the range: beyond, a network guesses wildly
-NOMINAL_DEAR = 5e-5
+NOMINAL_TRUSTED_GAP = 5e-5
 
 
 class Plan(Record):
@@ -148,7 +148,7 @@ def _nominal_guide(exact: InteriorPoint) -> Guide:
         doubt=0 * multiplier,
         barrier=nominal.barrier[0],
         push=1.0,
-        dear=NOMINAL_DEAR if len(multiplier) else -1.0,
+        trusted_gap=NOMINAL_TRUSTED_GAP if len(multiplier) else -1.0,
     )
 
 

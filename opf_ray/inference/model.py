@@ -51,21 +51,23 @@ class Box:
 class Guide:
     """What the interior-point steps start from. It reads what the network's last layer reads.
 
-    A limit's pressure is its multiplier where it binds, and falls with its slack where it does not.
-    That is nearly linear in the loads, where a multiplier has a corner. Pressures and prices
+    A limit's activity is its multiplier where it binds, and falls with its slack where it does not.
+    That is nearly linear in the loads, where a multiplier has a corner. Activities and prices
     are times the cost's weight: see `InteriorPoint.weight_for`.
     """
 
     weights: (
-        Floats  # [pressures, the cost's weight, state, prices] x [last hidden layer, inputs, 1]
+        Floats  # [activities, the cost's weight, state, prices] x [last hidden layer, inputs, 1]
     )
     column: Indices  # of each limit that ever binds, among the grid's inequalities
     sign: Floats  # -1 for a lower limit
-    doubt: Floats  # the error of its pressure
+    doubt: Floats  # the error of its activity
     barrier: float
     push: float
     damping: float
-    dear: float  # a larger estimate of the relative gap asks for steps; if negative, all rows do
+    trusted_gap: (
+        float  # a larger estimate of the relative gap asks for steps; if negative, all rows do
+    )
 
     @classmethod
     def none(cls) -> "Guide":

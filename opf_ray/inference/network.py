@@ -113,9 +113,9 @@ def predict(network: Network, block: Block, activations: Activations) -> None:
 
 @inline
 def _multiplier(network: Network, activations: Activations, k: int, doubt: float) -> Any:
-    """The positive part of a limit's pressure, with its corner rounded by the doubt."""
-    pressure = activations.values[network.first_output + k]
-    return (root(pressure * pressure + doubt * doubt) + pressure) * 0.5
+    """The positive part of a limit's activity, with its corner rounded by the doubt."""
+    activity = activations.values[network.first_output + k]
+    return (root(activity * activity + doubt * doubt) + activity) * 0.5
 
 
 @inline

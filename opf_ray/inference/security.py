@@ -14,6 +14,7 @@ from opf_ray.common.arrays import Floats
 from opf_ray.common.progress import Advance, unwatched
 from opf_ray.exact.solver import LANES, InteriorPoint, Solutions
 from opf_ray.exact.trace import current_trace, traced
+from opf_ray.grid.changes import edits_of
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.relief import demand_buses, demands
 from opf_ray.inference import answers
@@ -38,7 +39,7 @@ def screened(
     advance: Advance = unwatched,
 ) -> Verdicts:
     grid, rows = screen.grid, list[Verdict | None]([None] * len(loads))
-    edits, demand = Edits.of_inputs(grid, loads), grid.demand(loads)
+    edits, demand = edits_of(grid, loads), grid.demand(loads)
     relief = np.zeros(demand.shape)
     if found.relief.shape[1]:
         for power, own in zip(np.split(relief, 2, 1), demands(grid, loads, edits), strict=True):
@@ -90,7 +91,7 @@ class SecureAnswerer:
     def reference(self) -> tuple[Secured, Guess] | None:
         """At nominal load. Every row starts from what binds there, so none depends on another."""
         loads = np.array(self._exact.grid.nominal[None])
-        edits = Edits.of_inputs(self._exact.grid, loads)
+        edits = edits_of(self._exact.grid, loads)
         if not (plain := self._exact.solve(loads, edits)).is_optimal[0]:
             return None
         found = self.solver.solve(loads, edits, plain, self._tolerance)
@@ -116,7 +117,7 @@ class SecureAnswerer:
     def _answer(
         self, given: Floats, prices: bool, advance: Advance
     ) -> tuple[Answers, list[Verdict | None]]:
-        exact, soft, given_edits = self._exact, self._soft, Edits.of_inputs(self._exact.grid, given)
+        exact, soft, given_edits = self._exact, self._soft, edits_of(self._exact.grid, given)
         if soft is None:
             solutions = exact.solve(given, given_edits)
             verdicts = self._secure(self.solver, given, given_edits, solutions, advance)

@@ -15,6 +15,7 @@ from opf_ray.common.progress import Advance, unwatched
 from opf_ray.exact.rows import Start
 from opf_ray.exact.settings import settings
 from opf_ray.exact.solver import Solutions
+from opf_ray.grid.changes import edits_of
 from opf_ray.grid.edits import Edits, Parameters
 from opf_ray.grid.equations import angle_impedances
 from opf_ray.grid.marginal_costs import marginal_costs
@@ -110,7 +111,7 @@ class SoftSolver:
     def trusts_network(self) -> bool:
         """An answer of the network alone has no multipliers; the nominal ones must be far off."""
         loads = np.array(self._grid.nominal[None])
-        edits = Edits.of_inputs(self._grid, loads)
+        edits = edits_of(self._grid, loads)
         solutions = self._exact.solve(loads, edits, retries=False)
         duals = (
             NETWORK_MARGIN * dual for dual in (solutions.found.price, solutions.found.multiplier)

@@ -10,6 +10,7 @@ from scipy import sparse
 from opf_ray.common.arrays import Floats
 from opf_ray.common.interrupts import interruptible
 from opf_ray.grid import Grid
+from opf_ray.grid.changes import edits_of
 from opf_ray.grid.costs import hinge_cost, total_cost
 from opf_ray.grid.edited import edited
 from opf_ray.grid.edits import Edits, Parameters
@@ -43,7 +44,7 @@ class OneByOne:
 
     def label(self, loads: Floats, edits: Edits | None = None) -> Labels:
         grid, labels = self._grid, Labels.unsolved(self._grid, loads)
-        edits = Edits.of_inputs(grid, loads) if edits is None else edits
+        edits = edits_of(grid, loads) if edits is None else edits
         multiplier = np.zeros(labels.multiplier.shape)
         for row in range(len(labels)):
             own = edits.of_rows(np.array([row]))

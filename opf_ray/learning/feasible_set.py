@@ -97,10 +97,10 @@ class LoadSpace(Constants):
         )
         # Generators follow total load by their headroom, or the slack would take all of it.
         slack = 2 * n + np.flatnonzero(layout.share[: grid.n_gen])
-        for name, room in (("up", upper - starts.state), ("down", starts.state - lower)):
-            room = room.clip(0, 1e3)
-            total = room[:, predicted] @ is_pg + room[:, slack].sum(1) + 1e-9
-            self.keep(**{name: (room[:, predicted] * is_pg).T / total})
+        for name, headroom in (("up", upper - starts.state), ("down", starts.state - lower)):
+            headroom = headroom.clip(0, 1e3)
+            total = headroom[:, predicted] @ is_pg + headroom[:, slack].sum(1) + 1e-9
+            self.keep(**{name: (headroom[:, predicted] * is_pg).T / total})
 
     def forward(self) -> tuple[Tensor, Tensor]:
         head, change = self.head, self.width * self.move

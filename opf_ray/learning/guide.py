@@ -1,4 +1,4 @@
-"""Fits what the interior-point steps start from: the state, prices and limits' pressures."""
+"""Fits what the interior-point steps start from: the state, prices and limits' activities."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from opf_ray.common.arrays import Floats, Indices
-from opf_ray.grid.edits import Edits
+from opf_ray.grid.changes import edits_of
 from opf_ray.grid.equations import one_sided_slack
 from opf_ray.inference.answering import TOLERANCE, Answerer, SolveOptions, repair_settings
 from opf_ray.inference.model import Guide, Model
@@ -25,11 +25,11 @@ TRIED_BUSES, LEAST_TRIED = 100_000, 32  # rows times buses; rows
 NEAR_EDGE = 0.5  # of the cost's weight
 # What the answers that take no steps may cost on the validation loads, in percent.
 MEAN_GAP, WORST_GAP = 0.0025, 0.02
-LARGEST_DEAR, LEAST_UNAIDED = 2e-4, 0.15
+LARGEST_TRUSTED_GAP, LEAST_UNAIDED = 2e-4, 0.15
 
 
 @dataclass(frozen=True)
-class Pressures:
+class Activities:
     """Of the limits that ever bind: weighted multiplier - stiffness * slack, in each label."""
 
     exact: BuiltinSolver
@@ -38,7 +38,7 @@ class Pressures:
     stiffness: Floats  # makes a limit's slacks as large as its multipliers
 
     @classmethod
-    def of(cls, exact: BuiltinSolver, data: Labels) -> "Pressures":
+    def of(cls, exact: BuiltinSolver, data: Labels) -> "Activities":
         least = BINDS * exact.problem.cost_unit
         sides = [np.flatnonzero((side * data.multiplier > least).sum(0)) for side in (1, -1)]
         column, sign = np.concatenate(sides), np.repeat([1.0, -1.0], [len(s) for s in sides])
@@ -49,7 +49,7 @@ class Pressures:
         return self.exact.weight_for(abs(labels.multiplier).max(1).toarray().reshape(-1, 1))
 
     def values(self, labels: Labels) -> Floats:
-        """The pressures, and then the cost's weight."""
+        """The activities, and then the cost's weight."""
         multiplier, slack = self._parts(labels)
         return np.hstack([multiplier - self.stiffness * slack, self.weight(labels)], dtype="f4")
 
@@ -88,19 +88,19 @@ def regress(inputs: Floats, *targets: Floats) -> Floats:
 
 
 def make_guide(
-    limits: Pressures,
-    of_pressures: Floats,
+    limits: Activities,
+    of_activities: Floats,
     data: Labels,
     hidden: Floats,
     validation: Labels,
     hidden_of_validation: Floats,
 ) -> Guide:
-    """`hidden` is what the last layer reads in each label, and `of_pressures` the first weights."""
-    predicted = hidden_of_validation @ of_pressures[:, :-1].T + of_pressures[:, -1]
+    """`hidden` is what the last layer reads in each label; `of_activities` the first weights."""
+    predicted = hidden_of_validation @ of_activities[:, :-1].T + of_activities[:, -1]
     weight = limits.weight(data)
     return Guide(
         weights=np.vstack(
-            [of_pressures, regress(hidden, data.state, data.price * weight)], dtype="f4"
+            [of_activities, regress(hidden, data.state, data.price * weight)], dtype="f4"
         ),
         column=limits.column,
         sign=limits.sign,
@@ -109,7 +109,7 @@ def make_guide(
         push=0.3,
         damping=0.0,
         # Near the edge of solvability the cost bends too sharply for any estimate of the gap.
-        dear=LARGEST_DEAR if weight.min() > NEAR_EDGE else -1.0,
+        trusted_gap=LARGEST_TRUSTED_GAP if weight.min() > NEAR_EDGE else -1.0,
     )
 
 
@@ -118,7 +118,7 @@ def calibrate(exact: BuiltinSolver, model: Model, validation: Labels) -> Model:
     answerer, guide = Answerer(exact, model), model.guide
     assert answerer.engine is not None
     tried = validation[: max(LEAST_TRIED, min(256, TRIED_BUSES // exact.grid.n_bus))]
-    start, edits = answerer.engine.start(tried.loads)[0], Edits.of_inputs(exact.grid, tried.loads)
+    start, edits = answerer.engine.start(tried.loads)[0], edits_of(exact.grid, tried.loads)
 
     @cache
     def steps(barrier: float, push: float, damping: float) -> float:
@@ -133,17 +133,19 @@ def calibrate(exact: BuiltinSolver, model: Model, validation: Labels) -> Model:
         for value in sorted(set(CHOICES[name]) - {chosen[name]}):
             if (count := steps(**chosen | {name: value})) < fewest:
                 fewest, chosen[name] = count, value
-    dear = _dear(answerer, validation) if guide.dear >= 0 else guide.dear
-    return replace(model, guide=replace(guide, **chosen, dear=dear))
+    trusted_gap = (
+        _trusted_gap(answerer, validation) if guide.trusted_gap >= 0 else guide.trusted_gap
+    )
+    return replace(model, guide=replace(guide, **chosen, trusted_gap=trusted_gap))
 
 
-def _dear(answerer: Answerer, validation: Labels) -> float:
+def _trusted_gap(answerer: Answerer, validation: Labels) -> float:
     """The largest estimate of the gap under which the true gaps are small; -1 if few rows are."""
     assert answerer.engine is not None
-    edits = Edits.of_inputs(answerer.exact.grid, validation.loads)
+    edits = edits_of(answerer.exact.grid, validation.loads)
     summary = answerer.engine.run(validation.loads, edits, TOLERANCE)[1]
     estimate = answerer.relative_gap(summary)
-    rows = np.flatnonzero((summary[:, WORST] <= TOLERANCE) & (estimate <= LARGEST_DEAR))
+    rows = np.flatnonzero((summary[:, WORST] <= TOLERANCE) & (estimate <= LARGEST_TRUSTED_GAP))
     rows = rows[np.argsort(estimate[rows])]
     gap = gap_percent(summary[:, COST], validation.cost)[rows]
     fine = np.cumsum(gap) <= MEAN_GAP * np.arange(1, len(rows) + 1)
@@ -151,4 +153,4 @@ def _dear(answerer: Answerer, validation: Labels) -> float:
     count = np.flatnonzero(fine).max(initial=-1) + 1
     if count < LEAST_UNAIDED * len(validation):
         return -1.0
-    return LARGEST_DEAR if count == len(rows) else float(estimate[rows[count - 1]])
+    return LARGEST_TRUSTED_GAP if count == len(rows) else float(estimate[rows[count - 1]])

@@ -75,15 +75,15 @@ def _balancing_rows(grid: Grid, takers: dict[int, Indices], headroom: Floats) ->
     The slack is the generator that is least often near a limit, wherever the reference bus is.
     """
     n = grid.n_bus
-    room = {row: headroom[:, 2 * n + entries].sum(1) for row, entries in takers.items()}
-    ranked = sorted(takers, key=lambda row: -np.sqrt(room[row].clip(0, AMPLE_HEADROOM)).mean())
+    of_row = {row: headroom[:, 2 * n + entries].sum(1) for row, entries in takers.items()}
+    ranked = sorted(takers, key=lambda row: -np.sqrt(of_row[row].clip(0, AMPLE_HEADROOM)).mean())
     stiffness = np.abs(bus_admittance(grid).diagonal())
     span = grid.generators.upper - grid.generators.lower
     pinned = grid.buses.vm_min == grid.buses.vm_max
 
     def holds_voltage(row: int) -> bool:
         able = span[takers[row]].sum() > MIN_VOLTAGE_AUTHORITY * stiffness[row - n]
-        return bool(pinned[row - n] or (able and (room[row] < AT_LIMIT).mean() < 0.9))
+        return bool(pinned[row - n] or (able and (of_row[row] < AT_LIMIT).mean() < 0.9))
 
     chosen = []
     for island in range(grid.island.max() + 1):

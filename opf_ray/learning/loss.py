@@ -12,7 +12,7 @@ from opf_ray.learning.physics import Constants, violation
 
 # Interior-point labels stop just short of a bound; the rounded tip of |x| ignores that.
 ROUNDING = 1e-4
-PRESSURE_ROUNDING = 0.02  # of a typical limit's spread
+ACTIVITY_ROUNDING = 0.02  # of a typical limit's spread
 NEAR_LIMIT = 1e-3
 PRIOR_ROWS = 10
 MAX_MARGIN = 0.05  # of the range between a constraint's limits
@@ -38,8 +38,8 @@ class Loss(Constants):
         return _distance(state, label) + self.violation_weight * violation(excess + self.margin)
 
 
-class PressureLoss(Constants):
-    """|pressure - label|_1 over the limits that ever bind, read from the network's trunk.
+class ActivityLoss(Constants):
+    """|activity - label|_1 over the limits that ever bind, read from the network's trunk.
 
     Where nearly every row takes interior-point steps, their number depends on the multipliers far
     more than on the state.
@@ -50,9 +50,9 @@ class PressureLoss(Constants):
         self.hidden, self.readout = network.hidden, Layer(readout[:, :-1], readout[:, -1])
         self._trunk_of = network.trunk_of
 
-    def forward(self, inputs: Tensor, pressures: Tensor) -> Tensor:
+    def forward(self, inputs: Tensor, activities: Tensor) -> Tensor:
         found = self.readout(self._trunk_of(inputs))
-        return smooth_l1_loss(found, pressures, reduction="none", beta=PRESSURE_ROUNDING).mean(0)
+        return smooth_l1_loss(found, activities, reduction="none", beta=ACTIVITY_ROUNDING).mean(0)
 
 
 def _distance(values: Tensor, targets: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from opf_ray.common.arrays import Floats, Indices
+from opf_ray.common.arrays import Floats
 from opf_ray.common.config import TrainConfig
 from opf_ray.grid import Grid
 from opf_ray.inference.answering import Answerer, SolveOptions
@@ -26,7 +26,7 @@ from opf_ray.learning.layout import choose_layout
 from opf_ray.learning.mutation import mutate, violation_alone
 from opf_ray.learning.network import Network
 from opf_ray.learning.physics import columns, rows, violation
-from opf_ray.learning.roles import Quest
+from opf_ray.learning.roles import Mined, MiningRequest
 
 BATCH, STARTS_PER_MINED, LEAST_STARTS = 128, 2, 16
 WINDOW = 100  # steps over which the change of the objective is measured
@@ -35,43 +35,7 @@ SETTLING = 0.25  # the last share of the steps only lowers Vio_ifs
 DUPLICATE = 0.02  # root-mean-square distance, as a share of the load range
 
 
-@dataclass(frozen=True, eq=False)
-class Mined:
-    """The best loads found from each start. Violations are in p.u."""
-
-    loads: Floats
-    violation: Floats  # Vio_phm
-    infeasibility: Floats  # Vio_ifs
-    start_violation: Floats
-    worth: Floats  # what the load costs a user: Vio_phm, or the steps that its repair takes
-    curve: Floats  # Vio_phm at each step, averaged over all starts
-    seconds: float
-
-    @classmethod
-    def none(cls, grid: Grid) -> "Mined":
-        return cls(np.zeros((0, grid.n_input)), *np.zeros((5, 0)), 0.0)  # type: ignore[call-arg]
-
-    @classmethod
-    def join(cls, parts: Sequence["Mined"]) -> "Mined":
-        steps = max(len(part.curve) for part in parts)
-        curves = [np.pad(part.curve, (0, steps - len(part.curve)), "edge") for part in parts]
-        names = ("loads", "violation", "infeasibility", "start_violation", "worth")
-        joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
-        return cls(**joined, curve=np.mean(curves, 0), seconds=sum(part.seconds for part in parts))
-
-    def __getitem__(self, keep: Indices) -> "Mined":
-        return Mined(
-            self.loads[keep],
-            self.violation[keep],
-            self.infeasibility[keep],
-            self.start_violation[keep],
-            self.worth[keep],
-            self.curve,
-            self.seconds,
-        )
-
-
-class Prospector(ABC):
+class BatchMiner(ABC):
     """The miner's role, for whoever can climb batches of starts."""
 
     _grid: Grid
@@ -80,23 +44,23 @@ class Prospector(ABC):
     @abstractmethod
     def ascend_all(self, model: Model, batches: Sequence[Labels], seed: int) -> Iterator[Mined]: ...
 
-    def find_worth_learning(self, model: Model, data: Labels, quest: Quest) -> Mined:
-        grid, began, random = self._grid, time.perf_counter(), np.random.default_rng(quest.seed)
-        if not quest.most:
+    def find_worth_learning(self, model: Model, data: Labels, request: MiningRequest) -> Mined:
+        grid, began, random = self._grid, time.perf_counter(), np.random.default_rng(request.seed)
+        if not request.most:
             return Mined.none(grid)
-        count = max(LEAST_STARTS, STARTS_PER_MINED * quest.most)
+        count = max(LEAST_STARTS, STARTS_PER_MINED * request.most)
         if self._config.generations:  # each start then yields three loads
-            count = min(count, max(BATCH, quest.most // 2))
+            count = min(count, max(BATCH, request.most // 2))
         starts = random.permutation(np.flatnonzero(data.is_solved))[:count]
         batches = [data[rows] for rows in np.array_split(starts, math.ceil(len(starts) / BATCH))]
-        found = Mined.join(list(self.ascend_all(model, batches, quest.seed)))
+        found = Mined.join(list(self.ascend_all(model, batches, request.seed)))
         kept = worth_learning(
-            found, self._config.xi / grid.base_mva, model.box, data.loads, quest.most
+            found, self._config.xi / grid.base_mva, model.box, data.loads, request.most
         )
         return replace(kept, seconds=time.perf_counter() - began)
 
 
-class Miner(Prospector):
+class Miner(BatchMiner):
     def __init__(self, grid: Grid, config: TrainConfig, device: str = "cpu") -> None:
         self._grid, self._config, self._device = grid, config, device
 

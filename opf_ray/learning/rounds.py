@@ -80,7 +80,7 @@ class Audit:
 
     rows: int
     seconds: float
-    largest_difference: float  # of the cost, relative; positive where the label is dearer
+    largest_difference: float  # of the cost, relative; positive where the label is costlier
     missed: int  # scenarios that only it solved
 
     @classmethod
@@ -98,7 +98,7 @@ class Audit:
     def __str__(self) -> str:
         if not self.rows:
             return "training ended before a second solver had checked any label"
-        side = "dearer" if self.largest_difference > 0 else "cheaper"
+        side = "costlier" if self.largest_difference > 0 else "cheaper"
         found = (
             f"a second solver solved {self.rows} labeled scenarios again; the largest "
             f"disagreement is a label that is {side} by {100 * abs(self.largest_difference):.2g}%"

@@ -7,7 +7,8 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats, Mask
 from opf_ray.grid import Grid
-from opf_ray.grid.variations import COST_SCALE, IN_SERVICE, MAX_P, outage_elements
+from opf_ray.grid.inputs import outage_elements
+from opf_ray.grid.variations import COST_SCALE, IN_SERVICE, MAX_P
 from opf_ray.inference.model import Box
 
 Sampler = Literal["mixed", "independent"]

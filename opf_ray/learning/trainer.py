@@ -19,8 +19,8 @@ from opf_ray.inference.model import Model
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.batches import Batches
-from opf_ray.learning.guide import Pressures, calibrate, make_guide, regress
-from opf_ray.learning.loss import Loss, PressureLoss, size_margins
+from opf_ray.learning.guide import Activities, calibrate, make_guide, regress
+from opf_ray.learning.loss import ActivityLoss, Loss, size_margins
 from opf_ray.learning.network import Network
 from opf_ray.learning.physics import columns, rows
 from opf_ray.learning.soap import Soap
@@ -56,16 +56,18 @@ class Trainer:
         if not steps:
             return model
         data, network = data.solved(), Network(self._grid, model).to(self._device)
-        limits = Pressures.of(self._exact, data)
-        pressures = limits.values(data)
+        limits = Activities.of(self._exact, data)
+        activities = limits.values(data)
         if self._config.loss == "multipliers":
-            readout = self.learn_pressures(network, data, limits, pressures, steps, seed, on_steps)
+            readout = self.learn_activities(
+                network, data, limits, activities, steps, seed, on_steps
+            )
             hidden = self._hidden(network, data)
             self._regress_set_points(network, hidden, data)
         else:
             self.descend(network, data, steps, seed, on_steps)
             hidden = self._hidden(network, data)
-            readout = regress(hidden, pressures)
+            readout = regress(hidden, activities)
         held_out = validation, self._hidden(network, validation)
         guide = make_guide(limits, readout, data, hidden, *held_out)
         model = replace(self._with_margins(network, validation), guide=guide)
@@ -86,20 +88,20 @@ class Trainer:
             if self._fits_well_enough(network, loads, labels):
                 break
 
-    def learn_pressures(
+    def learn_activities(
         self,
         network: Network,
         data: Labels,
-        limits: Pressures,
-        pressures: Floats,
+        limits: Activities,
+        activities: Floats,
         steps: int,
         seed: int,
         on_steps: Advance = unwatched,
     ) -> Floats:
-        """Train the trunk, and return the weights that read the pressures from it."""
-        mean, scale = pressures.mean(0), limits.scales(pressures)
-        targets = (pressures - mean) / scale
-        loss = PressureLoss(network, regress(self._hidden(network, data), targets)).to(self._device)
+        """Train the trunk, and return the weights that read the activities from it."""
+        mean, scale = activities.mean(0), limits.scales(activities)
+        targets = (activities - mean) / scale
+        loss = ActivityLoss(network, regress(self._hidden(network, data), targets)).to(self._device)
         inputs = torch.cat([network.inputs(block) for block in self._blocks(data)], 1)
         list(self._minimise(loss, inputs, columns(targets, self._device), steps, seed, on_steps))
         weight, bias = (part.detach().cpu().numpy() for part in loss.readout.parameters())

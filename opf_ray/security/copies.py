@@ -59,7 +59,10 @@ class CopyProblem:
             grid,
             branches=replace(grid.branches, angle_min=-free, angle_max=free),
             generators=Generators(
-                np.zeros(count, np.intp), np.zeros(2 * count), np.zeros(2 * count), np.full(count, np.nan)
+                np.zeros(count, np.intp),
+                np.zeros(2 * count),
+                np.zeros(2 * count),
+                np.full(count, np.nan),
             ),
             costs=Costs(np.zeros((2 * count, 2)), *no_lines),
             controls=Controls.usual(count),

@@ -105,7 +105,9 @@ class OutageModel:
         """What the generators that are left make of each bus."""
         grid, controls, gone = self.grid, self.grid.controls, self.running & tripped
         own = self.regulates & ~gone
-        parts: dict[str, Any] = {"regulates": np.bincount(grid.generators.bus[own], minlength=grid.n_bus) > 0}
+        parts: dict[str, Any] = {
+            "regulates": np.bincount(grid.generators.bus[own], minlength=grid.n_bus) > 0
+        }
         for name, limits in (("least_q", self.lower), ("most_q", self.upper)):
             parts[name] = np.bincount(grid.generators.bus[own], limits[1, own], grid.n_bus)
         for name, ward in (("fixed_demand", controls.ward_demand), ("shunt", controls.ward_shunt)):

@@ -207,7 +207,7 @@ class RowScreen:
             ]
             state[np.ix_(wanted, places)] = points
             state[:, :n] = np.exp(state[:, :n]) * self.model.live
-        return Screened(severity, *columns, state)
+        return Screened(severity, columns[0], columns[1], columns[2], columns[3], state)
 
     def _dispatch(
         self, demand: Floats, state: Floats, relief: Floats | float, tolerance: float

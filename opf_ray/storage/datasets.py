@@ -10,7 +10,7 @@ from scipy import sparse
 from opf_ray.common.errors import InputError
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
-from opf_ray.grid.variations import possible_columns, spare_load_columns
+from opf_ray.grid.inputs import possible_columns, spare_load_columns
 from opf_ray.inference import answers
 from opf_ray.labeling.labels import Labels
 from opf_ray.storage.versions import FORMAT, stamp, unstamp

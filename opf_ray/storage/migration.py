@@ -12,7 +12,7 @@ HOLDS = ("generator", "vm_min", "vm_max", "pinned", "angle", "bus_min", "bus_max
 
 
 def migrated(leaves: Leaves, version: int) -> Leaves:
-    for added in (_added_in_format_2, _added_in_format_3)[version - 1 :]:
+    for added in (_added_in_format_2, _added_in_format_3, _added_in_format_4)[version - 1 :]:
         leaves = added(leaves) | leaves
     return leaves
 
@@ -60,6 +60,11 @@ def _added_in_format_3(leaves: Leaves) -> Leaves:
             added[f"{part}.branches.emergency"] = np.ones(count)
             added[f"{part}.branches.is_current"] = np.zeros(count, bool)
     return added
+
+
+def _added_in_format_4(leaves: Leaves) -> Leaves:
+    added: Leaves = {"grid.names.plants": (), "grid.names.coordinates": ()}
+    return added | {"model.guide.trusted_gap": leaves.get("model.guide.dear")}
 
 
 def _controls(leaves: Leaves, part: str) -> model.Controls:

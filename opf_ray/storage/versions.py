@@ -5,7 +5,7 @@ from typing import Any
 
 from opf_ray.common.errors import InputError
 
-FORMAT = 3
+FORMAT = 4
 
 
 def stamp(kind: str, **content: Any) -> str:

@@ -9,8 +9,8 @@ from opf_ray.common.errors import InputError
 from opf_ray.grid import Grid
 from opf_ray.inference.model import Model
 from opf_ray.labeling.labels import Labels
-from opf_ray.learning.miner import Mined, Miner
-from opf_ray.learning.roles import Labeler
+from opf_ray.learning.miner import Miner
+from opf_ray.learning.roles import Labeler, Mined
 from opf_ray.learning.sampling import ATTACK, stream
 
 STARTS, CONFIRMED, FULL_BUSES = 96, 24, 500  # a larger grid gets fewer starts

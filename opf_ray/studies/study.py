@@ -31,7 +31,7 @@ def _curves(tally: Tally) -> Section:
     style = {"marker": "o", "markersize": 3} if len(points) <= FEW else {"linewidth": 0.8}
     curves = [
         ("cost an hour", COST_LOW, COST_HIGH, "", ""),
-        ("price a MWh", PRICE_LOW, PRICE_HIGH, "cheapest bus", "dearest bus"),
+        ("price a MWh", PRICE_LOW, PRICE_HIGH, "cheapest bus", "most_expensive bus"),
     ][: len(axes)]
     for axis, (label, low, high, of_low, of_high) in zip(axes, curves, strict=True):
         axis.fill_between(scenario, points[:, low], points[:, high], alpha=0.2, linewidth=0)

@@ -12,7 +12,8 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
-from opf_ray.grid.edits import Edits, Parameters
+from opf_ray.grid.changes import edits_of
+from opf_ray.grid.edits import Parameters
 from opf_ray.grid.model import Penalties
 from opf_ray.grid.operation import islands_of_rows
 from opf_ray.grid.relief import SoftPrices
@@ -76,7 +77,7 @@ def causes(
             unclear += [row] * (len(of_grid) < len(limits))
     if unclear:
         solver, own = soft(_explaining(grid, given)), loads[unclear]
-        again = solver.solve(*solver.reachable(own, Edits.of_inputs(grid, own))[:2], prices=False)
+        again = solver.solve(*solver.reachable(own, edits_of(grid, own))[:2], prices=False)
         broken = namer.of_rows(own, again.state, not_binding, again.relief[:, SHARES:])
         for row, status, limits in zip(unclear, again.status, broken, strict=True):
             spilled = {ACTIVE} if given.shed is not None else set()
@@ -98,7 +99,7 @@ def _lacks(grid: Grid, loads: Floats, state: Floats) -> Iterator[float]:
     """By how much an island's generators together pass their P limits; a surplus is negative."""
     at, count, bus = Parameters.of(grid), grid.n_gen, grid.generators.bus
     for rows in np.array_split(np.arange(len(loads)), 1 + state.size // reasons.VALUES_AT_ONCE):
-        edits = Edits.of_inputs(grid, loads[rows])
+        edits = edits_of(grid, loads[rows])
         lower, upper, closed, fixed = (
             edits.applied(at.defaults, places)
             for places in (at.lower[:count], at.upper[:count], at.admittance_scale, at.fixed_demand)

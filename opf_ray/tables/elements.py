@@ -7,8 +7,8 @@ from functools import cached_property
 
 from opf_ray.common.errors import InputError, some
 from opf_ray.grid import Grid
+from opf_ray.grid.inputs import outage_elements
 from opf_ray.grid.spares import spare_names
-from opf_ray.grid.variations import outage_elements
 
 KINDS = "branch|line|trafo3w|trafo|gen|sgen|ext_grid|load|storage|xward|dcline"
 SPELLINGS = {"generator": "gen", "machine": "gen", "extgrid": "ext_grid"}

@@ -10,9 +10,10 @@ import numpy as np
 
 from opf_ray.common.errors import InputError, log, some, warn
 from opf_ray.common.folder import Folder
-from opf_ray.grid import Grid, read_grid
+from opf_ray.grid import Grid
 from opf_ray.grid.model import Costs, FlowLimit
-from opf_ray.grid.reading import Reading
+from opf_ray.readers import read_grid
+from opf_ray.readers.reading import Reading
 from opf_ray.tables.cells import NumberReader
 from opf_ray.tables.elements import Elements
 from opf_ray.tables.headers import NO_HEADER, PlainVocabulary, plain

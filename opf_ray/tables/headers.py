@@ -11,7 +11,8 @@ import numpy as np
 
 from opf_ray.common.errors import InputError, some
 from opf_ray.grid import Grid
-from opf_ray.grid.variations import KINDS, MAX_VM, MIN_VM, RATE_SCALE, possible_columns
+from opf_ray.grid.inputs import possible_columns
+from opf_ray.grid.variations import KINDS, MAX_VM, MIN_VM, RATE_SCALE
 from opf_ray.tables.elements import Elements, plain, titles_of
 from opf_ray.tables.options import DETECTED, TableOptions
 

@@ -12,7 +12,8 @@ from opf_ray.common.errors import InputError, log, some, warn
 from opf_ray.grid import Grid
 from opf_ray.grid import variations as kinds
 from opf_ray.grid.changes import refuse_faults
-from opf_ray.grid.variations import IN_SERVICE, outage_elements, varying
+from opf_ray.grid.inputs import outage_elements, switchable_branches, varying
+from opf_ray.grid.variations import IN_SERVICE
 from opf_ray.tables import columns
 from opf_ray.tables.blocks import Block
 from opf_ray.tables.cells import NumberReader, is_numeric
@@ -257,7 +258,7 @@ class Matching:
 
 def _each(grid: Grid, kind: str, own: set[str]) -> list[str]:
     """The columns that one for all elements stands for."""
-    elements = kinds.switchable_branches(grid)
+    elements = switchable_branches(grid)
     if kind != kinds.RATE_SCALE:
         elements = [name for name in grid.names.buses if name.startswith("bus")]
     return [column for name in elements if (column := f"{name}_{kind}") not in own]

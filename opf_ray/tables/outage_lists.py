@@ -11,7 +11,7 @@ from opf_ray.common.errors import InputError, likely, some
 from opf_ray.common.folder import Folder
 from opf_ray.common.text import decoded
 from opf_ray.grid import Grid
-from opf_ray.grid.variations import outage_elements
+from opf_ray.grid.inputs import outage_elements
 from opf_ray.security.options import Outage
 from opf_ray.tables.elements import NUMBERED, Elements, plain
 from opf_ray.tables.headers import NO_HEADER, OUTAGE, PlainVocabulary

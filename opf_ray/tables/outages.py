@@ -9,7 +9,8 @@ from scipy import sparse
 
 from opf_ray.common.arrays import Indices
 from opf_ray.grid import Grid
-from opf_ray.grid.variations import IN_SERVICE, outage_elements, varying
+from opf_ray.grid.inputs import outage_elements, varying
+from opf_ray.grid.variations import IN_SERVICE
 from opf_ray.inference.answering import Intact
 from opf_ray.tables.outage_lists import read_outages
 from opf_ray.tables.scenarios import Scenarios

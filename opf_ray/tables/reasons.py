@@ -9,8 +9,9 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats, Mask
 from opf_ray.grid import Grid
+from opf_ray.grid.changes import edits_of
 from opf_ray.grid.checks import bus_names
-from opf_ray.grid.edits import Edits, Parameters
+from opf_ray.grid.edits import Parameters
 from opf_ray.grid.equations import end_flows, end_rates, state_bounds
 from opf_ray.grid.relief import demand_buses, demands, fixed_buses
 from opf_ray.tables.elements import titles_of
@@ -78,7 +79,7 @@ class Reasons:
         for rows in np.array_split(
             np.arange(len(loads)), 1 + len(loads) * len(at.defaults) // VALUES_AT_ONCE
         ):
-            edits = Edits.of_inputs(grid, loads[rows])
+            edits = edits_of(grid, loads[rows])
             parameters, (p, q) = edits.applied(at.defaults), demands(grid, loads[rows], edits)
             lower, upper = state_bounds(grid, parameters)
             flows, rates = end_flows(grid, state[rows], parameters)[1], end_rates(grid, parameters)

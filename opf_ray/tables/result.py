@@ -10,11 +10,11 @@ import pyarrow as pa
 from opf_ray.common.arrays import Floats, Mask
 from opf_ray.common.errors import InputError
 from opf_ray.common.folder import Folder, Location
-from opf_ray.grid.edits import Edits, Parameters
+from opf_ray.grid.changes import edits_of
+from opf_ray.grid.edits import Parameters
 from opf_ray.grid.model import Penalties
 from opf_ray.grid.operation import anywhere, islands_of_rows
 from opf_ray.grid.relief import demands
-from opf_ray.grid.solved_row import SolvedRow
 from opf_ray.inference import answers
 from opf_ray.inference.answers import PENALTY, SHARES, SHED, SPILLED, Answers
 from opf_ray.inference.days import Answered
@@ -27,6 +27,7 @@ from opf_ray.tables.flows import flow_columns
 from opf_ray.tables.link_reasons import binding_links
 from opf_ray.tables.scenarios import Scenarios
 from opf_ray.tables.security import SecurityColumns
+from opf_ray.writers.solved_row import SolvedRow
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -151,13 +152,13 @@ class Result:
 
     def write_to(self, net: Any, row: int = 0) -> None:
         """Put one scenario's inputs and dispatch into the pandapower net, ready for `runpp`."""
-        from opf_ray.grid.pandapower_write import write_scenario
+        from opf_ray.writers.pandapower_net import write_scenario
 
         write_scenario(net, self._solved_row(row))
 
     def write_matpower(self, path: Location, row: int = 0) -> None:
         """Write one scenario's own grid as a MATPOWER `.m` file, with its dispatch and voltages."""
-        from opf_ray.grid.matpower_write import case_text
+        from opf_ray.writers.matpower import case_text
 
         folder, name = Folder.of_file(path)
         if not name.lower().endswith(".m"):
@@ -177,7 +178,7 @@ class Result:
         if self._found.status[row] == answers.UNSOLVED or not np.isfinite(state).all():
             raise InputError(f"row {row} is {self.status[row]} and has no dispatch to write")
         loads = self._scenarios.inputs[[row]] / grid.input_unit
-        edits = Edits.of_inputs(grid, loads)
+        edits = edits_of(grid, loads)
         p, q = demands(grid, loads, edits)
         lost = self._found.relief[row, SHARES:] if self._found.relief.shape[1] else 0 * p[0]
         parameters = edits.applied(Parameters.of(grid).defaults)[0]
@@ -210,7 +211,7 @@ class Result:
         idle = np.zeros((len(self), grid.n_bus), bool)
         if (grid.varied or grid.island.any()) and len(rows := np.flatnonzero(~works.all(1))):
             loads = self._scenarios.inputs[rows] / grid.input_unit
-            closed = Edits.of_inputs(grid, loads).applied(at.defaults, at.admittance_scale) > 0
+            closed = edits_of(grid, loads).applied(at.defaults, at.admittance_scale) > 0
             island = islands_of_rows(grid, closed)
             idle[rows] = ~anywhere(island, grid.generators.bus, works[rows])
             idle[rows] &= ~anywhere(island, slice(None), grid.demand(loads)[:, : grid.n_bus] != 0)

@@ -8,12 +8,13 @@ import numpy as np
 
 from opf_ray.common.config import Config, LabelConfig
 from opf_ray.common.errors import InputError, log
-from opf_ray.grid import Grid, read_grid
-from opf_ray.grid.reading import Reading
-from opf_ray.grid.variations import varying
+from opf_ray.grid import Grid
+from opf_ray.grid.inputs import varying
 from opf_ray.inference.model import Box
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning.sampling import drawn_columns, is_status, load_box
+from opf_ray.readers import read_grid
+from opf_ray.readers.reading import Reading
 from opf_ray.tables.grids import load_grid
 from opf_ray.tables.outage_lists import KINDS
 from opf_ray.tables.outages import Outages

@@ -9,18 +9,9 @@ from opf_ray.common.errors import InputError
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
 from opf_ray.grid.checks import bus_names
+from opf_ray.grid.inputs import possible_columns, spare_load_columns, varying
 from opf_ray.grid.spares import spare_names, take_in
-from opf_ray.grid.variations import (
-    MAX_P,
-    MIN_P,
-    OF_REDISPATCH,
-    RAMP,
-    SETTINGS,
-    parts_of,
-    possible_columns,
-    spare_load_columns,
-    varying,
-)
+from opf_ray.grid.variations import MAX_P, MIN_P, OF_REDISPATCH, RAMP, SETTINGS, parts_of
 from opf_ray.solver import Solver
 from opf_ray.storage.run import refuse_to_overwrite
 from opf_ray.tables import columns

@@ -16,9 +16,9 @@ from opf_ray.distributed.pool import LabelerPool
 from opf_ray.distributed.session import Cluster, connect
 from opf_ray.distributed.tasks import run_all
 from opf_ray.grid import Grid
-from opf_ray.grid.builtin import matpower_path
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.sampling import TESTS, fresh_loads, load_box, paper_test_set, stream
+from opf_ray.readers.builtin import matpower_path
 from opf_ray.storage import datasets
 from opf_ray.storage.run import REPORT, check_writable
 from opf_ray.storage.versions import stamp, unstamp

@@ -9,13 +9,14 @@ import numpy as np
 
 from opf_ray.common import config as configuration
 from opf_ray.common.arrays import Floats
+from opf_ray.common.budgets import sized_for
 from opf_ray.common.config import TrainConfig
 from opf_ray.common.errors import InputError, log
 from opf_ray.common.folder import Folder, Location
 from opf_ray.common.machine import usable_cpus
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import excess
-from opf_ray.grid.variations import possible_columns, spare_load_columns, varying
+from opf_ray.grid.inputs import possible_columns, spare_load_columns, varying
 from opf_ray.inference.model import Box
 from opf_ray.labeling.labeler import ExactLabeler, with_duals
 from opf_ray.labeling.labels import Labels
@@ -28,8 +29,8 @@ from opf_ray.tables.scenarios import as_scenarios
 from opf_ray.workflows import grids
 
 if TYPE_CHECKING:
-    from opf_ray.learning.course import Course
     from opf_ray.learning.roles import Labeler
+    from opf_ray.learning.schedule import Schedule
 
 C = TypeVar("C", bound=TrainConfig)
 HISTORY_PADDING = 0.05  # of each input's range, so that next year's peak is likely inside
@@ -50,17 +51,17 @@ class Setup(Generic[C]):
         """Real availability and commitment are nothing like samples from their box."""
         return self.run.own_data and bool(self.grid.varied)
 
-    def course(self, labeling_seconds: float) -> "Course":
+    def schedule(self, labeling_seconds: float) -> "Schedule":
         """From where the run stands."""
-        from opf_ray.learning.course import Course
+        from opf_ray.learning.schedule import Schedule
 
         run, problem = self.run, (self.grid, self.config)
         if run.history:
-            return Course(
+            return Schedule(
                 *problem, run.validation(), run.checkpoint(), follows_data=self.follows_data
             )
         begun = self.box, run.initial_data(), run.validation(), labeling_seconds
-        return Course.begin(self.grid, self.config, *begun, follows_data=self.follows_data)
+        return Schedule.begin(self.grid, self.config, *begun, follows_data=self.follows_data)
 
     def label_start(self, labeler: "Labeler") -> None:
         """Label and store the initial data and the validation scenarios, unless that is done."""
@@ -135,9 +136,7 @@ def prepare(
         settings = settings.changed(outages=options.get("outages"))
     if not own and (not resuming or settings.outages not in (None, *KINDS)):
         grid = grids.with_drawn_inputs(grid, settings)
-    config = configuration.sized_for(
-        kind, options, grid.n_bus, grid.base_mva, is_varied=bool(grid.varied)
-    )
+    config = sized_for(kind, options, grid.n_bus, grid.base_mva, is_varied=bool(grid.varied))
     if not grid.loads.nominal.any() and not own and not resuming:
         raise InputError(f"{grid.names.grid} has no load to vary")
 

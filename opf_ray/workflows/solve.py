@@ -12,8 +12,8 @@ from opf_ray.common.config import Config
 from opf_ray.common.errors import InputError, log, notes_held_back
 from opf_ray.common.folder import Folder, Location
 from opf_ray.common.progress import Display
-from opf_ray.grid import names_a_grid
 from opf_ray.grid.horizons import note_unused_links
+from opf_ray.readers import names_a_grid
 from opf_ray.solver import Solver
 from opf_ray.storage.run import refuse_to_overwrite
 from opf_ray.studies.summary import summary

@@ -6,7 +6,8 @@ from contextlib import ExitStack
 from os import PathLike, fspath
 from typing import Any
 
-from opf_ray.common.config import TrainConfig, options_for
+from opf_ray.common.config import TrainConfig
+from opf_ray.common.config_file import options_for
 from opf_ray.common.folder import Location
 from opf_ray.common.progress import Display
 from opf_ray.learning.rounds import Audit
@@ -77,12 +78,12 @@ def _train_on_ray(setup: Setup[TrainConfig], display: Display) -> Audit | None:
         display.say(f"training on {trainers.device()}, mining on {miners.device()}")
         labeling = time.perf_counter()
         setup.label_start(labelers)
-        course = setup.course(time.perf_counter() - labeling)
+        schedule = setup.schedule(time.perf_counter() - labeling)
         auditor = None
         if config.labeler == "builtin":
-            auditor = stack.enter_context(Auditor(cluster, grid, config, course.data, began))
+            auditor = stack.enter_context(Auditor(cluster, grid, config, schedule.data, began))
         metrics = RoundMetrics()
-        for finished in train_until_covered(trainers, miners, labelers, course):
+        for finished in train_until_covered(trainers, miners, labelers, schedule):
             run.save_round(finished)
             metrics.publish(finished.record)
             display.say(str(finished.record))

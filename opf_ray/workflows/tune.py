@@ -23,10 +23,10 @@ from opf_ray.distributed.teams import Trainers
 from opf_ray.grid import Grid
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning import scoring
-from opf_ray.learning.course import Course
 from opf_ray.learning.miner import Miner
 from opf_ray.learning.roles import Labeler
 from opf_ray.learning.rounds import Checkpoint, Record, Round
+from opf_ray.learning.schedule import Schedule
 from opf_ray.learning.trainer import Trainer
 from opf_ray.storage.run import RunFolder
 from opf_ray.studies import attack
@@ -83,8 +83,8 @@ def run_trial(
     history, at = ledger.call("progress", number)
     yield from ((record.round, record.score) for record in history[1:])  # lets ASHA see them again
     roles = Trainer(grid, config, device), Miner(grid, config, device), labeler
-    course = Course(grid, config, validation, at, top_up=True, follows_data=follows_data)
-    for finished in train_until_covered(*roles, course):
+    schedule = Schedule(grid, config, validation, at, top_up=True, follows_data=follows_data)
+    for finished in train_until_covered(*roles, schedule):
         errors = scoring.before_and_after_repair(grid, finished.model, validation)
         worst = attack.search(grid, finished.model, validation, config.seed).violation.max()
         record = replace(finished.record, score=scoring.score(grid, *errors, worst * grid.base_mva))
@@ -116,9 +116,9 @@ def _search(setup: Setup[TuneConfig], ledger: Ledger, display: Display) -> None:
         if not run.history:
             with Trainers(cluster, grid, config, display) as trainers:
                 display.say(f"training on {trainers.device()}")
-                course = setup.course(time.perf_counter() - began)
+                schedule = setup.schedule(time.perf_counter() - began)
                 run.save_round(
-                    next(train_until_covered(trainers, Miner(grid, config), labeler, course))
+                    next(train_until_covered(trainers, Miner(grid, config), labeler, schedule))
                 )
             display.say(str(run.history[0]))
         start = run.checkpoint()

@@ -17,10 +17,10 @@ from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning import scoring
-from opf_ray.learning.course import Course
 from opf_ray.learning.miner import Miner
 from opf_ray.learning.rounds import Round
 from opf_ray.learning.sampling import SAMPLES, VALIDATION, load_box, sample, stream
+from opf_ray.learning.schedule import Schedule
 from opf_ray.learning.trainer import Trainer
 from opf_ray.studies.attack import attack
 from opf_ray.studies.evaluation import Accuracy, measure_speed
@@ -90,8 +90,8 @@ def train_alone(grid: Grid, config: TrainConfig, box: Box) -> Iterator[tuple[Rou
     )
     roles = Trainer(grid, config), Miner(grid, config), labeler
     seconds = time.perf_counter() - began
-    course = Course.begin(grid, config, box, data, validation.solved(), seconds, top_up=True)
-    for finished in train_until_covered(*roles, course):
+    schedule = Schedule.begin(grid, config, box, data, validation.solved(), seconds, top_up=True)
+    for finished in train_until_covered(*roles, schedule):
         data = data.extend(finished.added) if finished.record.round else data
         yield finished, data
 

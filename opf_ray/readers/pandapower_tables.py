@@ -1,5 +1,9 @@
 """Reads the columns of a pandapower net's tables, and refuses what is not modelled."""
 
+import json
+import math
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -52,3 +56,22 @@ def check_tables(net: Any) -> None:
     slack = column(net.gen, "slack", False) & net.gen.in_service
     if not net.ext_grid.in_service.any() and not slack.any():
         raise InputError("the net needs an ext_grid in service, or a gen with slack=True")
+
+
+def plant_kinds(net: Any) -> Iterator[str]:
+    """From the column `type`, in which pandapower's own default names a winding."""
+    for name in ("gen", "sgen"):
+        for index, kind in net[name].get("type", {}).items():
+            if isinstance(kind, str) and kind.strip() not in ("", "wye", "delta"):
+                yield f"{name}_{index}={kind.strip()}"
+
+
+def coordinates(net: Any) -> Iterator[str]:
+    """They serve only the map, so a cell that is no GeoJSON point is passed over."""
+    for index, cell in net.bus.get("geo", {}).items():
+        with suppress(TypeError, ValueError, LookupError, RecursionError, OverflowError):
+            x, y = map(
+                float, (json.loads(cell) if isinstance(cell, str) else cell)["coordinates"][:2]
+            )
+            if math.isfinite(x + y):
+                yield f"bus_{index}={x:.9g} {y:.9g}"

@@ -20,8 +20,8 @@ from pandapower.pypower import idx_bus as bs
 from opf_ray.common.arrays import Floats
 from opf_ray.common.errors import InputError
 from opf_ray.grid.model import Branches, Buses, Taps, branch_id
-from opf_ray.grid.pandapower_tables import column
 from opf_ray.grid.spares import pick
+from opf_ray.readers.pandapower_tables import column
 
 MOST_TAP_POSITIONS = 200
 WINDINGS = ("hv", "mv", "lv")

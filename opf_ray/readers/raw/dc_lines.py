@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opf_ray.grid.raw.records import Record, fault
+from opf_ray.readers.raw.records import Record, fault
 
 WIDEST_ANGLE = 60.0  # degrees; files give 90 for no limit, where Q would have none either
 ITERATIONS = 50

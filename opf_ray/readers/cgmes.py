@@ -13,10 +13,11 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats
 from opf_ray.common.errors import InputError, import_extra
+from opf_ray.grid import Grid
 from opf_ray.grid.checks import MAX_FILE_BYTES
-from opf_ray.grid.model import Branches, FlowLimit, Grid
-from opf_ray.grid.pandapower_net import compile_net
-from opf_ray.grid.reading import Reading
+from opf_ray.grid.model import Branches, FlowLimit
+from opf_ray.readers.pandapower_net import compile_net
+from opf_ray.readers.reading import Reading
 
 MAX_UNPACKED = 16 * MAX_FILE_BYTES
 LINE_COLUMNS = {

@@ -8,9 +8,10 @@ import numpy as np
 from opf_ray.common.errors import InputError
 from opf_ray.grid.changes import RowValues
 from opf_ray.grid.checks import bus_names
+from opf_ray.grid.inputs import switchable_generators
 from opf_ray.grid.relief import fixed_buses
-from opf_ray.grid.solved_row import SolvedRow
-from opf_ray.grid.variations import IN_SERVICE, SHIFT, TAP_POSITION, parts_of, switchable_generators
+from opf_ray.grid.variations import IN_SERVICE, SHIFT, TAP_POSITION, parts_of
+from opf_ray.writers.solved_row import SolvedRow
 
 WRITTEN = {
     "ext_grid": ("vm_pu", "va_degree"),

@@ -10,11 +10,11 @@ import numpy as np
 
 from opf_ray.common.arrays import Complexes, Floats
 from opf_ray.common.errors import InputError, some
-from opf_ray.grid.matpower import Additions, least_generation
-from opf_ray.grid.raw import dc_lines
-from opf_ray.grid.raw.records import Raw, Record, fault, refuse_unmodelled
-from opf_ray.grid.raw.transformers import Section, windings
-from opf_ray.grid.reading import Reading
+from opf_ray.readers.matpower import Additions, least_generation
+from opf_ray.readers.raw import dc_lines
+from opf_ray.readers.raw.records import Raw, Record, fault, refuse_unmodelled
+from opf_ray.readers.raw.transformers import Section, windings
+from opf_ray.readers.reading import Reading
 
 ASSUMED_BAND = 0.9, 1.1
 # A branch without impedance gets this reactance, so that it keeps its number, flow and rating.

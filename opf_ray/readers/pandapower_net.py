@@ -9,20 +9,18 @@ import pandas as pd
 
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.common.errors import InputError, some
-from opf_ray.grid import model
+from opf_ray.grid import Grid, model
 from opf_ray.grid.checks import check, refuse
 from opf_ray.grid.costs import CostBuilder
 from opf_ray.grid.operation import nominal_voltages, operated
-from opf_ray.grid.pandapower_branches import PassiveNetwork, passive_network
-from opf_ray.grid.pandapower_tables import SIGN, check_tables, column
-from opf_ray.grid.reading import USUAL, Reading
+from opf_ray.readers.pandapower_branches import PassiveNetwork, passive_network
+from opf_ray.readers.pandapower_tables import SIGN, check_tables, column, coordinates, plant_kinds
+from opf_ray.readers.reading import USUAL, Reading
 
 FORMAT_1_VOLTAGE_LIMITS = (0.0, 2.0)  # of a bus without any
 
 
-def compile_net(
-    net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading = USUAL
-) -> model.Grid:
+def compile_net(net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading = USUAL) -> Grid:
     try:
         check_tables(net)
         return check(_compile(net, str(name), flow_limit, reading))
@@ -33,7 +31,7 @@ def compile_net(
         raise InputError(f"the net's tables could not be converted ({cause})") from error
 
 
-def _compile(net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading) -> model.Grid:
+def _compile(net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading) -> Grid:
     storage = net.storage.index[column(net.storage, "controllable", False)]
     network = passive_network(net, storage, as_format_1=reading.as_format_1)
     base, notes = float(net.sn_mva), list[str]()
@@ -87,6 +85,8 @@ def _compile(net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading)
             f"{element}={title}" for element, title in titled if isinstance(title, str) and title
         ),
         kilovolts=tuple(network.kilovolts[nodes].tolist()),
+        plants=tuple(plant_kinds(net)),
+        coordinates=tuple(coordinates(net)),
     )
     try:
         spare_costs = _costs(net, idle, reading, [])
@@ -105,7 +105,7 @@ def _compile(net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading)
     )
     links = model.Links(first, first + len(first), ratio, offset / base)
     stores = elements[~elements.dispatched & elements.running & (elements.table == "storage")]
-    grid = model.Grid(
+    grid = Grid(
         *(base, flow_limit, network.buses, network.branches, _generators(units, base), costs),
         *(
             loads,

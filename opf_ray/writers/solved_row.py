@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from opf_ray.common.arrays import Complexes, Floats
+from opf_ray.grid import Grid
 from opf_ray.grid.edits import Parameters
-from opf_ray.grid.model import Grid
 from opf_ray.grid.relief import demand_buses
 
 

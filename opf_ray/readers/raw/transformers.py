@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opf_ray.grid.raw.records import Record, fault
+from opf_ray.readers.raw.records import Record, fault
 
 WINDING_OUT = {2: 1, 3: 2, 4: 0}  # by STAT
 RATIOS = 0.5, 1.5  # a table that reaches beyond these is by angle

@@ -10,9 +10,10 @@ import numpy as np
 
 from opf_ray.common.errors import InputError, import_extra, some
 from opf_ray.common.text import read_text
-from opf_ray.grid.matpower import ISOLATED, REFERENCE, Additions, compile_case, least_generation
-from opf_ray.grid.model import FlowLimit, Grid
-from opf_ray.grid.reading import Reading
+from opf_ray.grid import Grid
+from opf_ray.grid.model import FlowLimit
+from opf_ray.readers.matpower import ISOLATED, REFERENCE, Additions, compile_case, least_generation
+from opf_ray.readers.reading import Reading
 
 UNMODELLED = {"static_var_compensators": "static var compensators", "storage": "storage units"}
 KINDS = {"REF": REFERENCE, "PV": 2, "PQ": 1}
@@ -21,7 +22,7 @@ BEARING = re.compile(r"(?i)^(dc|vscdc|mtdc|lineshunt|dfacts|.*correction|.*capab
 SWITCH_REACTANCE = 1e-5  # p.u.
 
 
-def read_exchange(path: Path, kind: str, flow_limit: FlowLimit, reading: Reading) -> Grid:
+def read_with_powerio(path: Path, kind: str, flow_limit: FlowLimit, reading: Reading) -> Grid:
     """`kind` is powerio's name of the format."""
     powerio = import_extra("powerio", "raw")
     try:

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices, Mask
+from opf_ray.grid import Grid
 from opf_ray.grid.changes import RowValues
 from opf_ray.grid.checks import bus_names, refuse
 from opf_ray.grid.edited import with_parameters
 from opf_ray.grid.marginal_costs import marginal_costs
-from opf_ray.grid.model import Grid
 from opf_ray.grid.operation import power_factors
 from opf_ray.grid.relief import demand_buses
-from opf_ray.grid.solved_row import SolvedRow
 from opf_ray.grid.spares import spare_names, take_in
+from opf_ray.writers.solved_row import SolvedRow
 
 NOT_QUITE_ZERO = 1e-9  # MW; a largest P of 0 would tie a consumer's Q to its P
 

@@ -13,9 +13,8 @@ from opf_ray.inference.model import Box, Model
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning import scoring
-from opf_ray.learning.miner import Mined
 from opf_ray.learning.network import initial_model
-from opf_ray.learning.roles import Labeler, Quest
+from opf_ray.learning.roles import Labeler, Mined, MiningRequest
 from opf_ray.learning.rounds import COVERED, LABELS_SPENT, ROUNDS_SPENT, Checkpoint, Record, Round
 from opf_ray.learning.sampling import BATCHES, SAMPLES, STARTS, hopeful, sample, sample_near, stream
 
@@ -23,7 +22,7 @@ MIN_LABELS = 2
 TOP_UP = 1000  # added to a round's number, for the seed of the samples that replace mined loads
 
 
-class Course:
+class Schedule:
     """With `top_up`, samples replace what the miner does not find, so rounds cost the same.
 
     With `follows_data`, samples lie near the labels, which came from a user's history.
@@ -59,7 +58,7 @@ class Course:
         validation: Labels,
         labeling_seconds: float = 0.0,
         **options: bool,
-    ) -> "Course":
+    ) -> "Schedule":
         began, solved = time.perf_counter(), data.solved()
         if min(len(solved), len(validation)) < MIN_LABELS:
             raise InputError(
@@ -67,14 +66,14 @@ class Course:
                 "validation scenarios have a solution; narrow --load-range or sample more"
             )
         at = Checkpoint(None, initial_model(grid, config, box, solved), data)
-        course = cls(grid, config, validation, at, **options)
-        course._seconds["labeling"], course._clock = labeling_seconds, began
-        return course
+        schedule = cls(grid, config, validation, at, **options)
+        schedule._seconds["labeling"], schedule._clock = labeling_seconds, began
+        return schedule
 
-    def plan_mining(self, data: Labels) -> Quest:
+    def plan_mining(self, data: Labels) -> MiningRequest:
         self._round, self._clock = self._round + 1, time.perf_counter()
         seed = int(stream(self._config.seed, STARTS, self._round).integers(2**31))
-        return Quest(self._quotas(data)[0], seed)
+        return MiningRequest(self._quotas(data)[0], seed)
 
     def look_ahead(self, labeler: Labeler, data: Labels) -> None:
         """Have the next round's samples labeled during the fit."""

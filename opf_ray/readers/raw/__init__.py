@@ -1,10 +1,11 @@
 """PSS/E RAW files, versions 29 to 35."""
 
-from opf_ray.grid.matpower import compile_case
-from opf_ray.grid.model import FlowLimit, Grid
-from opf_ray.grid.raw.case import as_case
-from opf_ray.grid.raw.records import parse_raw
-from opf_ray.grid.reading import Reading
+from opf_ray.grid import Grid
+from opf_ray.grid.model import FlowLimit
+from opf_ray.readers.matpower import compile_case
+from opf_ray.readers.raw.case import as_case
+from opf_ray.readers.raw.records import parse_raw
+from opf_ray.readers.reading import Reading
 
 
 def read_raw(text: str, name: str, flow_limit: FlowLimit | None, reading: Reading) -> Grid:

@@ -61,13 +61,14 @@ def parse_case(text: str) -> dict[str, Any]:
             ) from None
     if re.search(rf"^\s*{reader.struct}\.version\s*=\s*['\"]?1['\"]?\s*;", text, re.MULTILINE):
         raise InputError(FORMAT_1)
-    if "bus_name" in reader.fields and "bus" in reader.fields:
-        listed = re.search(
-            rf"^\s*{reader.struct}\.bus_name\s*=\s*\{{(.*?)^\s*\}}", text, re.M | re.S
-        )
-        titles = re.findall(r"^\s*'((?:[^'\n]|'')*)'", listed[1] if listed else "", re.MULTILINE)
-        if len(titles) == len(reader.fields["bus"]):
-            reader.fields["bus_name"] = [title.replace("''", "'") for title in titles]
+    for field, table in (("bus_name", "bus"), ("genfuel", "gen")):
+        if field in reader.fields and table in reader.fields:
+            listed = re.search(
+                rf"^\s*{reader.struct}\.{field}\s*=\s*\{{(.*?)^\s*\}}", text, re.M | re.S
+            )
+            texts = re.findall(r"^\s*'((?:[^'\n]|'')*)'", listed[1] if listed else "", re.MULTILINE)
+            if len(texts) == len(reader.fields[table]):
+                reader.fields[field] = [own.replace("''", "'") for own in texts]
     return reader.fields
 
 

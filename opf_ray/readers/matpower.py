@@ -11,13 +11,13 @@ import numpy as np
 
 from opf_ray.common.arrays import Complexes, Floats, Indices, Mask
 from opf_ray.common.errors import InputError, some
-from opf_ray.grid import model
+from opf_ray.grid import Grid, model
 from opf_ray.grid.checks import check, check_size, refuse
 from opf_ray.grid.costs import CostBuilder
-from opf_ray.grid.matlab import FORMAT_1
 from opf_ray.grid.operation import anywhere, energised, operated, power_factors
-from opf_ray.grid.reading import USUAL, Reading
 from opf_ray.grid.stores import with_converters, with_stores
+from opf_ray.readers.matlab import FORMAT_1
+from opf_ray.readers.reading import USUAL, Reading
 
 COLUMNS = {
     "bus": "number kind pd qd gs bs area vm va base_kv zone vmax vmin",
@@ -93,8 +93,9 @@ def read_mat(path: Path) -> dict[str, Any]:
     # Format 1 has separate variables and no version.
     if str(case.get("version", "1" if cases[0] is variables else "2")).strip() in ("1", "1.0"):
         raise InputError(FORMAT_1)
-    if isinstance(case.get("bus_name"), np.ndarray):
-        case["bus_name"] = [str(title) for title in case["bus_name"]]
+    for field in ("bus_name", "genfuel"):
+        if isinstance(case.get(field), np.ndarray):
+            case[field] = [str(text) for text in case[field]]
     return case
 
 
@@ -119,7 +120,7 @@ def compile_case(
     flow_limit: model.FlowLimit,
     reading: Reading = USUAL,
     more: Additions | None = None,
-) -> model.Grid:
+) -> Grid:
     notes = [*_check_fields(case, reading), *(more.notes if more else ())]
     base = _base_mva(case)
     bus, gen, branch, dcline, storage = (_table(case, field) for field in COLUMNS)
@@ -211,9 +212,10 @@ def compile_case(
         notes=tuple(notes),
         areas=tuple(f"area_{area:g}" for area in bus.area[loaded]),
         zones=tuple(f"zone_{zone:g}" for zone in bus.zone[loaded]),
+        plants=tuple(_of_generators(case, "genfuel")),
         titles=(
             *(f"bus_{n}={title.strip()}" for n, title in bus_titles if title.strip()),
-            *_generator_titles(case),
+            *_of_generators(case, "gen_name"),
             *(more.titles if more else ()),
         ),
         keys=(more and more.keys) or _keys(numbers, source, target, gen_bus),
@@ -245,7 +247,7 @@ def compile_case(
         least, most = more.emergency_band[live].T.copy()
         bands = replace(bands, emergency_min=least, emergency_max=most)
     parts = buses, own_branches, own.generators, own.costs, loads, names, own.controls, bands
-    grid = model.Grid(base, flow_limit, *parts, own.links, spares=spares, spare_loads=spare_loads)
+    grid = Grid(base, flow_limit, *parts, own.links, spares=spares, spare_loads=spare_loads)
     if more and more.dependent_load is not None:
         grid = replace(grid, dependence=_dependence(_rows(bus, live), more.dependent_load[live]))
     at = _find_buses(numbers, storage.bus, "storage")
@@ -255,9 +257,7 @@ def compile_case(
     return check(operated(grid))
 
 
-def _with_storage(
-    grid: model.Grid, own: SimpleNamespace, names: list[str], bus: Indices
-) -> model.Grid:
+def _with_storage(grid: Grid, own: SimpleNamespace, names: list[str], bus: Indices) -> Grid:
     """PowerModels' table, whose Q counts as consumption."""
     base, nodes, demand = (
         grid.base_mva,
@@ -302,8 +302,8 @@ def _dependence(bus: SimpleNamespace, parts: Complexes) -> model.Dependence:
     )
 
 
-def _generator_titles(case: dict[str, Any]) -> list[str]:
-    titles = case.get("gen_name")
+def _of_generators(case: dict[str, Any], field: str) -> list[str]:
+    titles = case.get(field)
     if not isinstance(titles, list) or len(titles) != len(_matrix(case, "gen")):
         return []
     return [f"gen_{row}={str(title).strip()}" for row, title in enumerate(titles, 1)]

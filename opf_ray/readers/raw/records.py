@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 from opf_ray.common.errors import InputError
 from opf_ray.grid.checks import check_size
-from opf_ray.grid.raw import fields
+from opf_ray.readers.raw import fields
 
 TOKEN = re.compile(r"""\s*(?:('[^']*'|"[^"]*")|(,)|([^\s,/'"][^\s,/]*)|(/.*)|(['"].*))""")
 NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][-+]?[0-9]+)?")

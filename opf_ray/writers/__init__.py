@@ -1,0 +1,1 @@
+"""Puts a solved scenario back into a grid's own format."""
