@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from opf_ray.common.arrays import Floats
-from opf_ray.common.errors import InputError, log, some
+from opf_ray.common.errors import InputError, log, require, some
 from opf_ray.common.folder import Location
 from opf_ray.common.machine import usable_cpus
 from opf_ray.common.progress import Advance, unwatched
@@ -60,6 +60,8 @@ class Solver:
     ) -> None:
         if threads is not None and threads < 1:
             raise InputError(f"threads must be at least 1, not {threads}")
+        if device is not None:
+            require("torch")
         self._grid, self._model, self._threads, self._device = grid, model, threads, device
         self._answerers: dict[tuple[str, ...], Answerer] = {}
         self._without_storage: Solver | None = None
@@ -98,6 +100,7 @@ class Solver:
 
     @property
     def grid(self) -> Grid:
+        """The grid that it solves."""
         return self._grid
 
     @property
@@ -138,7 +141,7 @@ class Solver:
         A row that violates a constraint by more than `tolerance` (p.u.), or may cost too much, is
         repaired, and failing that solved from scratch. Without `fallback` it is then `violated`.
         `optimal` carries every row to its optimum. `extras` adds columns: any of "prices",
-        "flows", "limits", "origin" and "shed".
+        "flows", "limits", "origin", "shed" and "curtailment".
 
         With `outages`, each row is answered intact and then under each outage, with free
         redispatch. It is "branches", "generators", "all", a file, or a list such as
@@ -194,6 +197,7 @@ class Solver:
                 raise InputError(f"there is no row {trace} to trace, but only {len(scenarios)}")
             solver._trace(scenarios, trace - 1, request)
         result = solver._solve(scenarios, request)
+        result._step_hours = step_hours
         if violations is not None:
             write_tables(violations, [result._violations()])
         return result

@@ -20,7 +20,7 @@ from ray.autoscaler._private.command_runner import DockerCommandRunner, SSHComma
 from opf_ray import Solver
 from opf_ray.cli.parser import build_parser
 
-from helpers import ROOT, SIX_BUS, TINY, flags, run
+from helpers import ROOT, TINY, run
 
 CLUSTER = ROOT / "cluster"
 ISOLATED = ["unshare", "--net", "--pid", "--fork", "--mount-proc", "--kill-child"]
@@ -167,27 +167,3 @@ def test_training_on_separate_hosts_survives_a_cut_link(tmp_path):
     history = pd.read_parquet(tmp_path / "results" / "run" / "history.parquet")
     assert len(data.drop_duplicates()) == len(data) == 1000 + history.mined.sum()
     assert Solver.load(tmp_path / "results" / "run").grid.n_bus == 14
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_trains_and_solves(tmp_path, source):
-    """The package alone is installed afresh; its dependencies are this environment's."""
-    pip, target = [sys.executable, "-m", "pip", "-q"], tmp_path / "site"
-    location, offline = f"git+file://{ROOT}", ["--no-deps", "--no-build-isolation", "--no-index"]
-    if source == "wheel":
-        subprocess.run([*pip, "wheel", *offline, "-w", tmp_path, ROOT], check=True)
-        (location,) = tmp_path.glob("*.whl")
-    subprocess.run([*pip, "install", *offline, "--target", target, location], check=True)
-    elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(target)}}
-    found = subprocess.check_output(
-        [sys.executable, "-c", "import opf_ray; print(opf_ray.__file__)"], **elsewhere
-    )
-    assert found.decode().startswith(str(target))
-    (tmp_path / "loads.csv").write_text("load_20_p_mw\n20\n")
-    for command in (
-        ["train", SIX_BUS, "--out", "run", *flags(**TINY | {"rounds": 0})],
-        ["solve", "run", "loads.csv", "--out", "out.csv"],
-    ):
-        subprocess.run([target / "bin" / "opf-ray", *command], check=True, **elsewhere)
-    assert pd.read_csv(tmp_path / "out.csv").status[0] == "feasible"

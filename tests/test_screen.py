@@ -1,3 +1,4 @@
+import networkx
 import numpy as np
 import pandapower as pp
 import pandapower.networks
@@ -6,6 +7,8 @@ import pytest
 
 from opf_ray import InputError, Solver
 from opf_ray.grid.changes import edits_of
+from opf_ray.readers.matpower import compile_case
+from opf_ray.grid.operation import is_in_a_mesh
 from opf_ray.security.model import _shared
 from opf_ray.security.options import Emergency
 
@@ -111,6 +114,16 @@ def test_what_was_shed_stays_shed_after_an_outage():
     assert 0 < len(assert_same_verdicts(NetJudge(net, 1.3), result)) < 38
 
 
+@pytest.mark.parametrize("name", [CASE118, "pglib_opf_case500_goc", SIX_BUS])
+def test_the_branches_that_split_a_grid_are_its_bridges(name):
+    solver = Solver.exact(name)
+    ends = list(zip(solver.grid.branches.source, solver.grid.branches.target, strict=True))
+    bridges = {frozenset(own) for own in networkx.bridges(networkx.MultiGraph(ends))}
+    expected = [k for k, own in enumerate(ends) if frozenset(own) in bridges]
+    assert np.flatnonzero(~is_in_a_mesh(solver.grid)).tolist() == expected
+    assert solver.solve(NOMINAL, screen="branches")._verdicts.rows[0].splitting.tolist() == expected
+
+
 def test_two_lines_by_hand(tmp_path):
     solver, loads = Solver.exact(compiled(TWO_LINES)), {"load_scale": [0.7, 1.0, 9.0]}
     table = solver.solve(loads, screen="all", violations=tmp_path / "broken.csv").to_pandas()
@@ -130,8 +143,6 @@ def test_two_lines_by_hand(tmp_path):
 
 
 def compiled(text, **columns):
-    from opf_ray.readers.matpower import compile_case
-
     case = small_case(text)
     for column, value in columns.items():
         case["branch"][:, {"rate_b": 6, "rate_c": 7}[column]] = value

@@ -6,10 +6,14 @@ import sys
 from collections.abc import Sequence
 
 from opf_ray.cli.parser import build_parser
-from opf_ray.common.errors import WARNING, InputError, log, printable
+from opf_ray.common.errors import WARNING, InputError, log, printable, require
 from opf_ray.common.interrupts import is_abandoned_call_running
 
 REFUSED, FAILED = 2, 1
+NEEDS: dict[str, tuple[str, ...]] = dict.fromkeys(
+    ("train", "tune", "evaluate", "reproduce"), ("torch", "ray")
+)
+NEEDS |= {"label": ("ray",), "submit": ("ray",), "export": ("torch",)}
 
 
 class _ToStandardError(logging.Handler):
@@ -30,6 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         can_resume = hasattr(parsed, "resume") and (
             parsed.command != "solve" or bool(parsed.address)
         )
+        require(*NEEDS.get(parsed.command, ()))
         from opf_ray.cli import commands
 
         return getattr(commands, parsed.command)(parsed) or 0

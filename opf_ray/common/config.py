@@ -65,7 +65,9 @@ class Config(BaseModel):
 
 class SolveConfig(Config):
     optimal: bool = _option(False, "carry every scenario to its optimum")
-    extras: str | None = _option(None, "more columns: any of prices,flows,limits,origin,shed")
+    extras: str | None = _option(
+        None, "more columns: any of prices,flows,limits,origin,shed,curtailment"
+    )
     outages: str | None = _option(
         None,
         "each scenario intact, then redispatched under each of: branches, generators, all, "

@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import importlib.util
 import logging
 import threading
 from collections.abc import Iterable, Iterator
@@ -30,6 +31,15 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"this needs the package {module}: in your opf-ray checkout, "
             f'run pip install ".[{extra}]"'
         ) from error
+
+
+def require(*packages: str) -> None:
+    """Of those that an installation only for solving leaves out."""
+    if missing := [name for name in packages if importlib.util.find_spec(name) is None]:
+        raise InputError(
+            f"this needs {' and '.join(missing)}, which this installation lacks: "
+            "in your opf-ray checkout, run pip install ."
+        )
 
 
 def printable(text: object) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.common.progress import Advance, unwatched
-from opf_ray.exact.control import GOING, OPTIMAL, UNSETTLED
+from opf_ray.exact.control import GOING, INFEASIBLE, OPTIMAL, UNSETTLED
 from opf_ray.exact.iteration import iterate
 from opf_ray.exact.problem import pose
 from opf_ray.exact.rows import LARGEST_MULTIPLIER, Batch, Found, Start
@@ -125,6 +125,14 @@ class InteriorPoint:
             start = self.nominal if how is INSISTENT else self.flat
             self._try_again(how, start, loads, edits, wanted, solutions)
 
+    def confirm(self, loads: Floats, edits: Edits, solutions: Solutions) -> None:
+        """For rows that began at a near optimum without waste: one cold start is to agree."""
+        slight = solutions.summary[:, VIOLATION] < DOUBTFUL * self.problem.load
+        is_doubted = (solutions.found.wasteful > 0) & ~solutions.is_optimal
+        if (wanted := solutions.is_unsettled | (is_doubted & slight)).any():
+            self._try_again(COLD, self.flat, loads, edits, wanted, solutions)
+        solutions.found.wasteful[solutions.found.verdict == INFEASIBLE] = 0
+
     def improve(self, loads: Floats, edits: Edits, solutions: Solutions) -> None:
         """As `settle` does for the optima that may be local ones, and nothing for other rows."""
         for how in (CAREFUL, COLD, INSISTENT):
@@ -171,12 +179,15 @@ class InteriorPoint:
     def start_at(
         self, optima: Found, barrier: Floats, rows: Indices | slice = slice(None)
     ) -> Start:
-        """With a row for each of these `rows`."""
+        """With a row for each of these `rows`, unless one serves them all."""
         column = np.flatnonzero(optima.multiplier.any(0))
-        multiplier = np.ascontiguousarray(optima.multiplier[:, column][rows])
+        multiplier = np.ascontiguousarray(optima.multiplier[:, column])
         weight = self.weight_for(np.abs(multiplier).max(1, initial=0))
-        duals = optima.price[rows] * weight[:, None], multiplier * weight[:, None], column
-        return Start(optima.state[rows], *duals, weight, barrier)
+        price, multiplier = (own * weight[:, None] for own in (optima.price, multiplier))
+        rows = rows if len(weight) > 1 else slice(None)
+        return Start(
+            optima.state[rows], price[rows], multiplier[rows], column, weight[rows], barrier
+        )
 
     def weight_for(self, largest_multiplier: Floats) -> Floats:
         """Of the cost, so that the weighted multipliers stay well under the penalty.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -147,7 +147,11 @@ def _changes(grid: Grid, inputs: Floats) -> list[Change]:
             at.set_to(at.hinge_above, above * scale),
             at.set_to(at.hinge_below, below * scale),
         ]
-    unusual = np.flatnonzero(_needs_new_choices(rows))
+    is_unusual = _needs_new_choices(rows)
+    row, branch = np.nonzero(~rows.closed)
+    is_simple = ~is_unusual[row]
+    changes.append((row[is_simple], at.admittance_scale[branch[is_simple]], np.zeros(is_simple.sum())))
+    unusual = np.flatnonzero(is_unusual)
     parts = 1 + len(unusual) * (len(grid.branches.rate) + grid.n_bus) // BRANCHES_AT_ONCE
     for part in np.array_split(unusual, parts) if len(unusual) else ():
         own = _operation(RowValues(grid, inputs[part]))
@@ -155,11 +159,16 @@ def _changes(grid: Grid, inputs: Floats) -> list[Change]:
     return changes
 
 
+_meshed = lru_cache(4)(operation.is_in_a_mesh)
+
+
 def _needs_new_choices(rows: RowValues) -> Mask:
     grid, of = rows.grid, rows.grid.variations
     acts = np.isin(of.kind, kinds.OF_BUSES) | of.is_reactive
     unusual = (rows.values[:, acts] != of.nominal[acts]).any(1)
-    unusual |= ~rows.running.all(1) | ~rows.closed.all(1)
+    unusual |= ~rows.running.all(1)
+    if (opened := (~rows.closed).sum(1)).any():  # one branch of a mesh changes nothing else
+        unusual |= (opened > 1) | (~rows.closed[:, ~_meshed(grid)]).any(1)
     island = grid.island[grid.generators.bus]
     for number in range(grid.island.max() + 1 if of.is_upper.any() else 0):
         unusual |= ~(rows.upper[:, np.flatnonzero(island == number)] > 0).any(1)

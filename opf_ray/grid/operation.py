@@ -8,6 +8,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.grid.compiled import Grid
@@ -30,6 +32,27 @@ def islands_of_rows(grid: Grid, closed: Mask) -> Indices:
     row, k = np.nonzero(closed)
     source, target = n * row + grid.branches.source[k], n * row + grid.branches.target[k]
     return islands(n * count, source, target).reshape(count, n)
+
+
+def is_in_a_mesh(grid: Grid) -> Mask:
+    """Of each branch: whether its island stays whole without it.
+
+    Each branch outside a spanning forest gets a random mark, which also goes to the forest's
+    branches between its ends. A bridge is left without any.
+    """
+    source, target, n = grid.branches.source, grid.branches.target, grid.n_bus
+    roots = np.unique(grid.island, return_index=True)[1]
+    ends = np.r_[source, np.full(len(roots), n)], np.r_[target, roots]
+    graph = sparse.csr_array((np.ones(len(ends[0])), ends), (n + 1, n + 1))
+    order, parent = csgraph.breadth_first_order(graph, n, directed=False)
+    child = np.where(parent[source] == target, source, np.where(parent[target] == source, target, n))
+    buses, forest = np.unique(child, return_index=True)
+    marks = np.random.default_rng(0).integers(1, 2**63, len(source))
+    marks[forest[buses < n]], through = 0, np.zeros(n + 1, np.int64)
+    np.bitwise_xor.at(through, np.r_[source, target], np.r_[marks, marks])
+    for bus in order[:0:-1].tolist():
+        through[parent[bus]] ^= through[bus]
+    return (marks != 0) | (through[child] != 0)
 
 
 def anywhere(island: Indices, at: Indices | slice, flags: Mask) -> Mask:

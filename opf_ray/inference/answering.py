@@ -48,7 +48,7 @@ VALUES_PER_PART, ROWS_PER_THREAD = 4_000_000, 128
 KEPT_SOFT_SOLVERS = 3
 OUTAGE_BARRIER, NEAR_INTACT = (
     1e-5,
-    {"push": 3.0, "trusted_steps": 10, "centring": 0.1, "flow_alert": 0.9},
+    {"push": 3.0, "max_steps": 60, "trusted_steps": 10, "centring": 0.1, "flow_alert": 0.9},
 )
 FINEST = 1e-10  # p.u.; rounding allows no smaller tolerance
 
@@ -198,8 +198,10 @@ class Answerer:
             rows, predicted = np.flatnonzero(wanted), state
             advance(count - len(rows))
 
-        for first in range(0, len(rows), self._rows_per_part):
-            part = rows[first : first + self._rows_per_part]
+        # A few outages take many steps, and leave lanes idle at the end of each part.
+        size = self._rows_per_part * (1 if intact is None else 3)
+        for first in range(0, len(rows), size):
+            part = rows[first : first + size]
             near, part = self._from_intact(part, intact, options)
             starts = (
                 self._starts(loads, part, options, changed, predicted, found) if len(part) else ()
@@ -209,17 +211,20 @@ class Answerer:
             for some, start, how in chain(near, starts):
                 own = _rows_of(loads, some), edits.of_rows(some)
                 is_guided = start is not self.exact.nominal
-                into = start.state if is_guided else None
+                has_outage = bool(near) and some is near[0][0]
+                into = start.state if is_guided and not has_outage else None
                 duals, watch = (
                     options.prices or bool(options.soft),
                     unwatched if options.soft else advance,
                 )
                 solutions = self.exact.attempt(how, start, *own, duals, watch, into)
-                is_repair = is_guided and not options.optimal and not (near and some is near[0][0])
+                is_repair = is_guided and not options.optimal and not has_outage
                 if options.soft:
                     self._keep_plain(solutions, *own, options)
                     advance(int(solutions.is_optimal.sum()))
                 elif options.fallback or options.optimal or engine is None:
+                    if has_outage:
+                        self.exact.confirm(*own, solutions)
                     self.exact.settle(*own, solutions, was_first=not is_guided)
                 self._keep(solutions, some, found, options, is_repair=is_repair)
         return found

@@ -1,101 +1,261 @@
-"""The page of `solve --report`."""
+"""The page of `solve --report`: one file, which needs no network."""
 
+import base64
+import hashlib
+import json
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from importlib import resources
+from typing import NamedTuple
+
+import jinja2
 import numpy as np
-from matplotlib.ticker import MaxNLocator
+from plotly.offline import get_plotlyjs
 
+from opf_ray.grid import Grid
 from opf_ray.inference.answers import STATUSES
-from opf_ray.studies.page import COLOURS, Section, figure_text, literal, panels, png, render
-from opf_ray.studies.tally import COST_HIGH, COST_LOW, PRICE_HIGH, PRICE_LOW, ROWS, UNSOLVED, Tally
+from opf_ray.studies.charts import Charts, Figure
+from opf_ray.studies.grid_map import grid_map
+from opf_ray.studies.tally import Tally
+from opf_ray.tables.elements import titles_of
+from opf_ray.tables.plants import CURTAILED_FOR_LOSSES
+from opf_ray.tables.reasons import branch_labels
+from opf_ray.tables.totals import totals_of
 
-SHOWN, FEW = 12, 60
+SHOWN = 12
+# Each total's label and unit, the total that its share is of, and what that is called.
+TOTALS = {
+    "cost": ("Cost of generation", "", "", ""),
+    "generation_mwh": ("Energy generated", "MWh", "", ""),
+    "load_mwh": ("Load", "MWh", "", ""),
+    "losses_mwh": ("Losses", "MWh", "generation_mwh", "generated"),
+    "curtailed_mwh": ("Renewables curtailed", "MWh", "renewable_mwh", "available"),
+    "shed_mwh": ("Energy not served", "MWh", "load_mwh", "of load"),
+    "spilled_mwh": ("Energy spilled", "MWh", "", ""),
+    "penalty": ("Penalty for soft limits", "", "", ""),
+    "redispatch_mwh": ("Redispatch", "MWh", "generation_mwh", "generated"),
+    "security_cost": ("Cost of security", "", "plain_cost", "without it"),
+}
 
 
-def study_page(name: str, tally: Tally) -> str:
-    counts, rows = tally.counts, tally.counts["rows"]
-    shares = ", ".join(f"{counts[s]:,} {s} ({counts[s] / rows:.1%})" for s in STATUSES if counts[s])
-    verdict = [f"{rows:,} rows: {shares}."]
-    if tally.outages:
-        verdict.append(
-            f"Each scenario was solved intact and under {len(tally.outages):,} single outages, of "
-            f"which {len(tally.unsolvable_outages()):,} leave some scenario without a solution."
+class Card(NamedTuple):
+    key: str
+    label: str
+    value: float
+    text: str
+    base: str
+
+
+@dataclass
+class Part:
+    title: str
+    notes: list[str] = field(default_factory=list)
+    figures: list[Figure] = field(default_factory=list)
+    table: list[list[str]] = field(default_factory=list)  # the first row is the header
+    has_map: bool = False
+
+
+def amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 3) + 0:.4g}"
+
+
+def share(count: float, base: float) -> str:
+    return f"{count:,.0f} of {base:,.0f} ({count / base:.1%})"
+
+
+def study_page(grid: Grid, tally: Tally, hours: float) -> str:
+    titles, timeline, totals = titles_of(grid), tally.timeline, totals_of(tally.totals, hours)
+    charts = Charts(timeline, hours, titles)
+    parts = [
+        *_charts(charts, tally),
+        _branches(grid, tally, titles),
+        *_outages(tally, titles),
+        *_reasons(tally),
+    ]
+    drawn = grid_map(grid, timeline, charts.axis, titles) if len(timeline.maps["number"]) else None
+    if drawn:
+        notes = ["The file gives no coordinates, so the layout is computed."] * (
+            not drawn["isGiven"]
         )
-    sections = [_curves(tally), _binding(tally), *_outages(tally), _reasons(tally)]
-    return render(f"Study of {name}", verdict, sections)
-
-
-def _curves(tally: Tally) -> Section:
-    points = np.array(tally.points)
-    scenario = np.cumsum(points[:, ROWS]) - (points[:, ROWS] - 1) / 2
-    has_prices = np.isfinite(points[:, PRICE_LOW]).any()
-    figure, axes = panels(1 + has_prices)
-    style = {"marker": "o", "markersize": 3} if len(points) <= FEW else {"linewidth": 0.8}
-    curves = [
-        ("cost an hour", COST_LOW, COST_HIGH, "", ""),
-        ("price a MWh", PRICE_LOW, PRICE_HIGH, "cheapest bus", "most_expensive bus"),
-    ][: len(axes)]
-    for axis, (label, low, high, of_low, of_high) in zip(axes, curves, strict=True):
-        axis.fill_between(scenario, points[:, low], points[:, high], alpha=0.2, linewidth=0)
-        axis.plot(scenario, points[:, high], color=COLOURS[bool(of_high)], label=of_high, **style)
-        axis.plot(scenario, points[:, low], color=COLOURS[0], label=of_low, **style)
-        if (failed := scenario[points[:, UNSOLVED] > 0]).size:
-            place = {
-                "transform": axis.get_xaxis_transform(),
-                "label": None if of_low else "no solution",
-            }
-            axis.plot(failed, np.full(len(failed), 0.02), "|", color=COLOURS[6], **place)
-        axis.set(xlabel="scenario", ylabel=label)
-        axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    if any(axis.get_legend_handles_labels()[0] for axis in axes):
-        figure.legend(loc="outside upper right", ncols=3, frameon=False)
-    notes = ["With the grid intact."] * bool(tally.outages)
-    notes += ["Prices need optimal answers, which these options rule out."] * bool(
-        not has_prices and np.isfinite(points[:, COST_LOW]).any()
+        if timeline.map_stride > 1:
+            notes.append(f"It holds one row in {timeline.map_stride:,}, and the extreme ones.")
+        notes += ["A click on a chart above picks its row."] * (len(drawn["labels"]) > 1)
+        parts.insert(
+            sum(bool(part.figures) for part in parts), Part("Map", [" ".join(notes)], has_map=True)
+        )
+    data = {
+        "figures": [own for part in parts for own in part.figures],
+        "times": charts.times,
+        "map": drawn,
+    }
+    files = resources.files(__package__)
+    scripts = [get_plotlyjs(), files.joinpath("study.js").read_text("utf-8")]
+    digests = (base64.b64encode(hashlib.sha256(own.encode()).digest()).decode() for own in scripts)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    return environment.from_string(files.joinpath("study.html").read_text("utf-8")).render(
+        title=f"Study of {grid.names.grid}",
+        notes=list(_notes(tally, totals)),
+        statuses=list(_statuses(totals)),
+        cards=list(_cards(totals)),
+        parts=parts,
+        data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+        scripts=scripts,
+        allowed=" ".join(f"'sha256-{own}'" for own in digests),
     )
-    return Section("Cost and prices", notes, images=[png(figure)])
 
 
-def _bars(counts: list[tuple[str, float]], label: str) -> bytes:
-    figure, (axis,) = panels(1, height=0.9 + 0.24 * len(counts))
-    figure.set_figwidth(7)
-    axis.barh([literal(name[:40]) for name, _ in counts], [value for _, value in counts])
-    axis.invert_yaxis()
-    axis.set_xlabel(label)
-    return png(figure)
+def _notes(tally: Tally, totals: dict[str, float]) -> Iterator[str]:
+    rows, intact = int(tally.totals["summed_rows"]), " with the grid intact" * bool(tally.outages)
+    which = (
+        f"the {rows:,} rows{intact} that have a dispatch"
+        if rows != 1
+        else f"the one row{intact} that has a dispatch"
+    )
+    yield (
+        f"Totals are over {which}, at {totals['hours_per_row']:g} h a "
+        f"row. Money is in the grid's currency."
+    )
+    if tally.is_curtailed_for_losses:
+        yield f"Note: {CURTAILED_FOR_LOSSES}."
 
 
-def _binding(tally: Tally) -> Section:
-    title, answered = "Branches that bind most", tally.counts["feasible"] + tally.counts["optimal"]
-    if not tally.binding:
-        return Section(title, ["No branch is at its limit in any answered row."])
-    shares = [(name, 100 * count / answered) for name, count in tally.binding.most_common(SHOWN)]
-    return Section(title, images=[_bars(shares, "answered rows in which it is at its limit, %")])
+def _statuses(totals: dict[str, float]) -> Iterator[Card]:
+    for name in (*filter(totals.get, STATUSES), *{"secure"} & totals.keys()):
+        count, rows = totals[name], totals["rows"]
+        yield Card(
+            name,
+            f"{name.capitalize()} rows",
+            count,
+            f"{count:,}",
+            f"{count / rows:.1%} of {rows:,}",
+        )
 
 
-def _outages(tally: Tally) -> list[Section]:
-    sections = []
-    if failing := tally.unsolvable_outages():
-        table = [["Outage", "Scenarios without a solution", "Main reason, in the first"]]
-        table += [
-            [name, f"{count:,} of {total:,}", tally.outage_reasons[name]]
-            for name, count, total in failing[:SHOWN]
+def _cards(totals: dict[str, float]) -> Iterator[Card]:
+    bases = totals | {
+        "plain_cost": totals["cost"] + totals.get("penalty", 0) - totals.get("security_cost", 0)
+    }
+    for key, (label, unit, base, called) in TOTALS.items():
+        if key in totals and totals["hours"]:
+            value, whole = totals[key], bases.get(base, 0)
+            text = (
+                f"{round(value / whole, 4) + 0:.2%} of {amount(whole)} {unit} {called}"
+                if whole > 0
+                else ""
+            )
+            yield Card(key, label, value, f"{amount(value)} {unit}", text)
+
+
+def _charts(charts: Charts, tally: Tally) -> Iterator[Part]:
+    stride, merged = tally.timeline.row_stride, charts.merged
+    notes = [f"One row in {stride:,} is drawn."] * (stride > 1) + [
+        f"Each point stands for {merged} rows."
+    ] * (merged > 1)
+    for title, figure in (
+        ("Dispatch", charts.dispatch()),
+        ("Prices", charts.prices()),
+        ("Stored energy", charts.stored()),
+        ("Insecure outages", charts.insecure()),
+    ):
+        if figure is not None:
+            yield Part(title, notes, [figure])
+    if durations := list(charts.durations()):
+        yield Part("Duration curves", figures=durations)
+
+
+def _branches(grid: Grid, tally: Tally, titles: dict[str, str]) -> Part:
+    title, timeline, rows = "Branches that matter most", tally.timeline, tally.totals["summed_rows"]
+    labels, loading = branch_labels(grid), timeline.most_loading
+    table = {"": ["Branch", "Name", "Rows at or above its limit", "Highest loading"]}
+    for k in np.lexsort((-loading, -timeline.at_limit)).tolist():
+        if np.isfinite(loading[k]) and len(table) <= SHOWN:
+            table.setdefault(
+                labels[k],
+                [
+                    labels[k],
+                    titles.get(labels[k], ""),
+                    share(timeline.at_limit[k], rows),
+                    f"{loading[k]:,.1f}%",
+                ],
+            )
+    return (
+        Part(title, table=list(table.values()))
+        if len(table) > 1
+        else Part(title, ["No rated branch carries a flow."])
+    )
+
+
+def _outages(tally: Tally, titles: dict[str, str]) -> Iterator[Part]:
+    def part(title: str, header: list[str], rows: list[list[str]], *notes: str) -> Iterator[Part]:
+        named = [
+            [name, " + ".join(filter(None, map(titles.get, name.split("+")))), *rest]
+            for name, *rest in rows[:SHOWN]
         ]
-        more = [f"{len(failing) - SHOWN:,} more are in the table."] * (len(failing) > SHOWN)
-        note = "Counted where the intact grid has a solution."
-        sections.append(Section("Outages without a solution", [note, *more], table, numeric=False))
-    if costly := tally.costly_outages():
-        table = [["Outage", "Mean rise in cost an hour", "Largest"]]
-        table += [
-            [name, figure_text(mean), figure_text(most)] for name, mean, most in costly[:SHOWN]
+        more = [f"The first {SHOWN} of {len(rows):,}."] * (len(rows) > SHOWN)
+        if rows:
+            yield Part(
+                title, [" ".join([*notes, *more])], table=[["Outage", "Name", *header], *named]
+            )
+
+    def counted(counts: Counter[str]) -> list[list[str]]:
+        return [
+            [name, share(count, tally.counts["screened"])] for name, count in counts.most_common()
         ]
-        sections.append(Section("Outages that cost most", table=table))
-    return sections
+
+    if tally.counts["secured"]:
+        yield from part(
+            "Outages that bind",
+            ["Rows"],
+            counted(tally.binding_outages),
+            "Security costs what it does because of these.",
+        )
+        yield from part("Outages that no dispatch survives", ["Rows"], counted(tally.unsurvivable))
+        yield from part(
+            "Outages given up",
+            ["Rows"],
+            counted(tally.in_conflict),
+            "They were not survived together with the others.",
+        )
+    else:
+        yield from part(
+            "Outages that break a limit",
+            ["Rows"],
+            counted(tally.insecure),
+            "With the dispatch held.",
+        )
+    yield from part("Outages left out", ["Rows"], counted(tally.splitting), "They split the grid.")
+    failing = [
+        [name, share(count, total), tally.outage_reasons[name]]
+        for name, count, total in tally.unsolvable_outages()
+    ]
+    yield from part(
+        "Outages without a solution",
+        ["Scenarios", "Main reason, in the first"],
+        failing,
+        "With free redispatch, where the intact grid has a solution.",
+    )
+    costly = [[name, amount(mean), amount(most)] for name, mean, most in tally.costly_outages()]
+    yield from part(
+        "Outages that cost most",
+        ["Mean rise in cost an hour", "Largest"],
+        costly,
+        "With free redispatch.",
+    )
 
 
-def _reasons(tally: Tally) -> Section:
-    title = "Why rows have no solution"
-    if not tally.reasons:
-        return Section(title, ["No row is unsolved."])
-    table = [["Main reason", "Rows"]]
-    table += [[reason, f"{count:,}"] for reason, count in tally.reasons.most_common(SHOWN)]
-    note = "The limit that each row breaks most. --extras limits lists them all, with the amounts."
-    return Section(title, [note], table)
+def _reasons(tally: Tally) -> Iterator[Part]:
+    for title, header, counts in (
+        ("Limits that give way", "Limit", tally.gave_way),
+        ("Why rows have no solution", "Main reason", tally.reasons),
+    ):
+        if counts:
+            rows = [
+                [name, share(count, tally.counts["rows"])]
+                for name, count in counts.most_common(SHOWN)
+            ]
+            yield Part(
+                title,
+                ["--extras limits gives the amounts, row by row."],
+                table=[[header, "Rows"], *rows],
+            )

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from opf_ray.grid.relief import SoftPrices
 from opf_ray.inference.answers import STATUSES
 from opf_ray.studies.tally import Tally
+from opf_ray.tables.plants import CURTAILED_FOR_LOSSES
 
 SHOWN, OUTAGES_SHOWN = 3, 12
 
@@ -48,6 +49,8 @@ def summary(
         lines += _soft(tally, hours, prices)
     if tally.outages:
         lines += _outages(tally, hours, is_soft=bool(prices))
+    if tally.is_curtailed_for_losses:
+        lines.append(CURTAILED_FOR_LOSSES)
     if counts["screened"]:
         lines += _security(tally)
     lines.append(
@@ -74,7 +77,7 @@ def _soft(tally: Tally, hours: float, prices: SoftPrices) -> Iterator[str]:
         totals, intact = tally.totals, ", with the grid intact" * bool(tally.outages)
         yield (
             f"energy not served{intact}: {totals['shed_mw'] * hours:,.6g} MWh, in "
-            f"{totals['shedding'] * hours:,.6g} of {totals['rows'] * hours:,.10g} hours "
+            f"{totals['shedding'] * hours:,.6g} of {totals['summed_rows'] * hours:,.10g} hours "
             f"({hours:g} h a row); {totals['spilled_mw'] * hours:,.6g} MWh spilled"
         )
     if tally.gave_way:
@@ -110,14 +113,16 @@ def _security(tally: Tally) -> Iterator[str]:
             more = f" and {len(counts) - OUTAGES_SHOWN:,} more" * (len(counts) > OUTAGES_SHOWN)
             yield f"{what} ({len(counts):,}): {', '.join(names)}{more}"
 
-    yield f"secure: {tally.counts['secure']:,} of the {rows:,} rows that have a dispatch"
+    yield f"secure: {totals['secure']:,.0f} of the {rows:,} rows that have a dispatch"
     if tally.counts["secured"]:
-        share = (
-            f", {totals['security_cost'] / abs(totals['plain_cost']):.2%} above the plain optimum"
-            if totals["plain_cost"]
-            else ""
+        plain, rows_summed = (
+            totals["cost"] + totals["penalty"] - totals["security_cost"],
+            totals["summed_rows"] or 1,
         )
-        yield f"cost of security: {totals['security_cost'] / rows:,.2f} an hour{share}"
+        share = (
+            f", {totals['security_cost'] / abs(plain):.2%} above the plain optimum" if plain else ""
+        )
+        yield f"cost of security: {totals['security_cost'] / rows_summed:,.2f} an hour{share}"
         yield from listed("outages that bind", tally.binding_outages)
         yield from listed("outages that no dispatch survives", tally.unsurvivable)
         yield from listed("outages given up, to survive the others", tally.in_conflict)

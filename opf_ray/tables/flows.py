@@ -1,10 +1,11 @@
 """The columns of branch flows."""
 
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
-from opf_ray.common.arrays import Floats
+from opf_ray.common.arrays import Complexes, Floats
 from opf_ray.grid import Grid
 from opf_ray.grid.changes import RowValues
 from opf_ray.grid.equations import end_flows, parameters_of
@@ -13,9 +14,40 @@ from opf_ray.tables.columns import Columns, Mapping
 VALUES_AT_ONCE = 1_000_000
 
 
+class Flows(NamedTuple):
+    power: Complexes  # MVA into each end
+    loading: Floats  # this and the next: of each branch, in percent of its rating
+    use: Floats  # as a share of its limit
+    losses: Floats  # MW
+
+
+def flows_of(grid: Grid, loads: Floats, state: Floats) -> Flows:
+    count, branches = len(grid.branches.rate), grid.branches
+    found = Flows(
+        np.empty((len(state), 2 * count), complex),
+        np.empty((len(state), count)),
+        np.empty((len(state), count)),
+        np.empty(len(state)),
+    )
+    ends_of_links = 2 * grid.n_bus + np.r_[grid.links.source, grid.links.target]
+    for rows in np.array_split(np.arange(len(state)), 1 + 5 * len(state) * count // VALUES_AT_ONCE):
+        power, flow = end_flows(grid, state[rows], parameters_of(grid, loads[rows]))
+        flow = (flow.reshape(len(rows), 2, count) / branches.end_share.T).max(1) / RowValues(
+            grid, loads[rows]
+        ).rate_scale
+        found.power[rows], found.use[rows] = power * grid.base_mva, flow / branches.rate
+        found.loading[rows] = (
+            100 * flow / np.where(np.isfinite(branches.rating), branches.rating, np.nan)
+        )
+        found.losses[rows] = (
+            power.real.sum(1) - state[rows][:, ends_of_links].sum(1)
+        ) * grid.base_mva
+    return found
+
+
 def flow_columns(grid: Grid, loads: Floats, state: Floats) -> Columns:
     """Power counts into the branch. A three-winding transformer's from is hv, and its to is lv."""
-    count, branches, windings = len(grid.branches.rate), grid.branches, defaultdict(list)
+    count, windings = len(grid.branches.rate), defaultdict(list)
     for k, name in enumerate(grid.branch_ids):
         if name:
             windings[name].append(k)
@@ -30,18 +62,9 @@ def flow_columns(grid: Grid, loads: Floats, state: Floats) -> Columns:
         entries[f"{name}_loading_percent"] = 4 * count + own[0]
     entries["losses_mw"] = 5 * count
 
-    values = np.empty((len(state), 5 * count + 1))
-    for rows in np.array_split(np.arange(len(state)), 1 + values.size // VALUES_AT_ONCE):
-        parameters = parameters_of(grid, loads[rows])
-        power, flow = end_flows(grid, state[rows], parameters)
-        scale = RowValues(grid, loads[rows]).rate_scale
-        rating = np.where(np.isfinite(branches.rating), branches.rating, np.nan) * scale
-        loading = 100 * (flow.reshape(len(rows), 2, count) / branches.end_share.T).max(1) / rating
-        for own in (own for own in windings.values() if len(own) > 1):
-            loading[:, own[0]] = loading[:, own].max(1)
-        ends_of_links = 2 * grid.n_bus + np.r_[grid.links.source, grid.links.target]
-        losses = power.real.sum(1) - state[rows][:, ends_of_links].sum(1)
-        power *= grid.base_mva
-        values[rows] = np.c_[power.real, power.imag, loading, losses * grid.base_mva]
+    power, loading, _, losses = flows_of(grid, loads, state)
+    for own in (own for own in windings.values() if len(own) > 1):
+        loading[:, own[0]] = loading[:, own].max(1)
+    values = np.c_[power.real, power.imag, loading, losses]
     index = np.array(list(entries.values()))
     return Mapping(tuple(entries), index, np.ones(len(index))).to_columns(values)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from opf_ray.common.arrays import Floats, Mask
-from opf_ray.common.errors import InputError
+from opf_ray.common.errors import InputError, warn
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.edits import Parameters
@@ -23,17 +23,20 @@ from opf_ray.kernels.check import COST, VIOLATION, WORST
 from opf_ray.security.verdicts import Verdicts
 from opf_ray.tables import columns, reasons
 from opf_ray.tables.causes import NO_POINT, Cause, causes
-from opf_ray.tables.flows import flow_columns
+from opf_ray.tables.flows import Flows, flow_columns, flows_of
 from opf_ray.tables.link_reasons import binding_links
+from opf_ray.tables.plants import CURTAILED_FOR_LOSSES, NO_PLANTS, Plants
 from opf_ray.tables.scenarios import Scenarios
 from opf_ray.tables.security import SecurityColumns
+from opf_ray.tables.times import usual_step
+from opf_ray.tables.totals import totals_of
 from opf_ray.writers.solved_row import SolvedRow
 
 if TYPE_CHECKING:
     import pandas as pd
 
-EXTRAS = ("prices", "flows", "limits", "origin", "shed")
-IDLE = 1e-6  # p.u.
+EXTRAS = ("prices", "flows", "limits", "origin", "shed", "curtailment")
+IDLE, CURTAILED = 1e-6, 1e-3  # p.u.
 
 
 class Result:
@@ -51,6 +54,7 @@ class Result:
     ) -> None:
         self._linked, self._horizon_causes = linked, horizon_causes
         self._verdicts: Verdicts | None = None
+        self._step_hours: float | None = None
         self._grid, self._scenarios, self._found = scenarios.grid, scenarios, found
         self._extras, self._penalties, self._soft_solver = extras, penalties, soft_solver
 
@@ -83,10 +87,12 @@ class Result:
 
     @property
     def shed_mw(self) -> Floats:
+        """Load that is not served."""
         return self._relief(SHED) * self._grid.base_mva
 
     @property
     def spilled_mw(self) -> Floats:
+        """Fixed injections that are curtailed, and what generators stay under their least P."""
         return self._relief(SPILLED) * self._grid.base_mva
 
     @property
@@ -96,6 +102,7 @@ class Result:
 
     @property
     def max_violation_pu(self) -> Floats:
+        """The largest single violation."""
         return self._shown(self._found.summary)[:, WORST].copy()
 
     @property
@@ -109,6 +116,7 @@ class Result:
         return self._found.origin == answers.REPAIRED
 
     def to_arrow(self) -> pa.Table:
+        """The table that the command line writes."""
         grid, found, scenarios = self._grid, self._found, self._scenarios
         state, figures = self._shown(found.state), self._shown(found.summary)
         ours = columns.verdict(grid, found.status, *figures[:, [COST, VIOLATION, WORST]].T)
@@ -138,6 +146,12 @@ class Result:
             lost = np.abs(scenarios.inputs[:, : 2 * count : 2] * grid.loads.weight)
             lost *= self._shown(found.relief)[:, SHARES : SHARES + count]
             ours |= columns.Mapping(names, np.arange(count), np.ones(count)).to_columns(lost)
+        if "curtailment" in self._extras:
+            plants, count = self._plants, len(self._plants.renewable)
+            names = tuple(f"{plants.names[k]}_curtailed_mw" for k in plants.renewable)
+            ours |= columns.Mapping(
+                names, np.arange(count), np.full(count, grid.base_mva)
+            ).to_columns(self._curtailed)
         if "limits" in self._extras:
             ours["limits"] = pa.array(self._limit_texts(), pa.string())
         if "origin" in self._extras:
@@ -146,9 +160,24 @@ class Result:
         return columns.with_index(columns.after(scenarios.passed, ours), scenarios.index_columns)
 
     def to_pandas(self) -> "pd.DataFrame":
+        """The same, with the index of the DataFrame that was solved."""
         frame = self.to_arrow().to_pandas()
         index = self._scenarios.index
         return frame if index is None else frame.set_axis(index)
+
+    def summary(self) -> dict[str, float]:
+        """The totals of the study page: rows by status, money, and energy in MWh.
+
+        Sums are over the rows that have a dispatch, and with `outages` over the intact ones. A row
+        stands for `hours_per_row`: `step_hours`, else the time column's step, else 1.
+        """
+        scenarios = self._scenarios
+        hours = scenarios.timeline.hours if scenarios.timeline else self._step_hours
+        hours = hours or usual_step(scenarios.take(np.flatnonzero(self._is_intact))) or 1.0
+        sums = self._sums(with_flows=True)
+        if sums.get("curtailed_for_losses"):
+            warn(CURTAILED_FOR_LOSSES)
+        return totals_of(sums, hours)
 
     def write_to(self, net: Any, row: int = 0) -> None:
         """Put one scenario's inputs and dispatch into the pandapower net, ready for `runpp`."""
@@ -164,6 +193,87 @@ class Result:
         if not name.lower().endswith(".m"):
             raise InputError(f"{Folder(path)}: the name of a MATPOWER file must end in .m")
         folder.write(name, case_text(name[:-2], self._solved_row(row)).encode())
+
+    @cached_property
+    def _is_intact(self) -> Mask:
+        outage = self._scenarios.outage
+        return np.ones(len(self), bool) if outage is None else np.array(outage.to_pylist()) == ""
+
+    @cached_property
+    def _plants(self) -> Plants:
+        return Plants(self._grid)
+
+    @cached_property
+    def _dispatch(self) -> tuple[Floats, Floats, Floats]:
+        """The inputs, the state, and the share that was lost of each demand."""
+        relief = self._found.relief[:, SHARES:]
+        lost = (
+            relief
+            if relief.shape[1]
+            else np.broadcast_to(0.0, (len(self), len(self._grid.loads.bus)))
+        )
+        return self._scenarios.per_unit, self._shown(self._found.state), lost
+
+    @property
+    def _curtailed(self) -> Floats:
+        return self._shown(self._plants.curtailed(*self._dispatch))
+
+    @cached_property
+    def _plant_power(self) -> Floats:
+        return self._shown(self._plants.power(*self._dispatch))
+
+    @cached_property
+    def _flows(self) -> Flows:
+        return flows_of(self._grid, *self._dispatch[:2])
+
+    @cached_property
+    def _plain_figures(self) -> dict[str, Floats]:
+        """Of each row, for an hour: those that take next to no time."""
+        grid, figures = self._grid, {"cost": self.cost}
+        if self._found.relief.shape[1]:
+            figures |= {name: getattr(self, name) for name in ("penalty", "shed_mw", "spilled_mw")}
+        if len(grid.hinges.generator):
+            moved = columns.redispatch(grid, *self._dispatch[:2])["redispatch_mw"]
+            figures["redispatch_mw"] = self._shown(np.asarray(moved, float)[:, None])[:, 0]
+        if self._verdicts is not None and self._verdicts.is_enforced:
+            plain = [np.nan if own is None else own.plain_cost for own in self._verdicts.rows]
+            figures["security_cost"] = self.cost + self.penalty - plain
+        return figures
+
+    @cached_property
+    def _figures(self) -> dict[str, Floats]:
+        grid, plants, loads = self._grid, self._plants, self._dispatch[0]
+        power, count = self._plant_power * grid.base_mva, len(grid.loads.bus)
+        drawn = demands(grid, loads, edits_of(grid, loads))[0]
+        drawn[:, :count] *= ~grid.loads.renewable
+        makes = ~np.isin(plants.kinds, NO_PLANTS)
+        figures = {
+            "generation_mw": power[:, makes].clip(0).sum(1) + 0 * self.cost,
+            "load_mw": drawn.sum(1) * grid.base_mva + 0 * self.cost,
+            "losses_mw": self._flows.losses,
+        }
+        if len(plants.renewable):
+            figures["curtailed_mw"] = self._curtailed.sum(1) * grid.base_mva
+            figures["renewable_mw"] = (
+                power[:, plants.renewable].clip(0).sum(1) + figures["curtailed_mw"]
+            )
+        return self._plain_figures | figures
+
+    def _sums(self, *, with_flows: bool) -> dict[str, float]:
+        """Which add up over the parts of a table."""
+        rows = self._is_intact & (self._found.status != answers.UNSOLVED)
+        figures = self._figures if with_flows else self._plain_figures
+        sums = {name: float(np.nansum(own[rows])) for name, own in figures.items()}
+        sums |= self.counts | {"rows": len(self), "summed_rows": int(rows.sum())}
+        sums["shedding"] = int((self.shed_mw[rows] > 0).sum())
+        if self._verdicts is not None:
+            sums["secure"] = int((self._verdicts.counts == 0).sum())
+        if self._plants.lacks_costs and len(self._plants.renewable):
+            dispatched = self._plants.renewable < self._grid.n_gen
+            sums["curtailed_for_losses"] = int(
+                (self._curtailed[rows][:, dispatched] > CURTAILED).any()
+            )
+        return sums
 
     @cached_property
     def _security(self) -> SecurityColumns:

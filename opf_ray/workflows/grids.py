@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from opf_ray.common.config import Config, LabelConfig
-from opf_ray.common.errors import InputError, log
+from opf_ray.common.errors import InputError, log, require
 from opf_ray.grid import Grid
 from opf_ray.grid.inputs import varying
 from opf_ray.inference.model import Box
@@ -28,6 +28,7 @@ def grid_for(source: Any, config: Config) -> Grid:
 def require_cluster(config: Config) -> None:
     """Before any compiling."""
     if config.address is not None:
+        require("ray")
         from opf_ray.distributed.session import check_address
 
         check_address(config.address)

@@ -57,7 +57,9 @@ class Part:
             solver._trace(scenarios, traced, job.request)
         began = time.perf_counter()
         result = solver._solve(scenarios, job.request, advance)
-        tally = Tally.of(result, time.perf_counter() - began, is_studied=job.is_studied)
+        tally = Tally.of(
+            result, time.perf_counter() - began, self.first_row, is_studied=job.is_studied
+        )
         violations = result._violations(self.first_row) if job.lists_violations else None
         return Answered(result.to_arrow(), tally, violations)
 
@@ -81,7 +83,7 @@ class Source:
 
 
 def _rows_per_part(grid: Grid, job: Job, values: int) -> int:
-    width = grid.n_input + grid.n_state * (3 if job.request.extras else 1)
+    width = grid.n_input + grid.n_state * (3 if job.request.extras or job.is_studied else 1)
     if job.request.security is not None:  # each outage may break a few limits
         return max(8, values // (width + 8 * len(job.request.security.outages)))
     return max(64, values // width)

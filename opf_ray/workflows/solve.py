@@ -108,15 +108,17 @@ def solve_file(
                 solver, job, source, out, violations, config, advance, resume=resume
             )
     seconds = time.perf_counter() - began
-    if report is not None:
-        from opf_ray.studies.study import study_page
-
-        folder, name = Folder.of_file(report)
-        folder.write(name, study_page(solver.grid.names.grid, tally).encode())
     if (job.request.trace or 0) > tally.counts["rows"]:
         log.warning("there is no row %s to trace", job.request.trace)
     hours = source.timeline.hours if source.timeline else job.step_hours
     hours = hours or usual_step(first.scenarios) or 1.0
+    if report is not None:
+        from opf_ray.studies.study import study_page
+
+        folder, name = Folder.of_file(report)
+        folder.write(
+            name, study_page((first.outages or first.scenarios).grid, tally, hours).encode()
+        )
     prices = job.request.options.soft.in_full(solver.grid)
     is_linked = job.request.days is not None
     is_trained = solver._model is not None and not is_linked and not tally.counts["secured"]

@@ -8,6 +8,7 @@ from typing import Any
 
 from opf_ray.common.config import TrainConfig
 from opf_ray.common.config_file import options_for
+from opf_ray.common.errors import require
 from opf_ray.common.folder import Location
 from opf_ray.common.progress import Display
 from opf_ray.learning.rounds import Audit
@@ -39,6 +40,7 @@ def train(
     beat those in the TOML file `config`. `loads` is a history that gives the load range and the
     first samples; `data` holds labels to start from.
     """
+    require("torch", "ray")
     costs = options.pop("costs", None)
     options = options_for(TrainConfig, config, options)
     if isinstance(costs, str | PathLike):

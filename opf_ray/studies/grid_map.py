@@ -1,0 +1,52 @@
+"""What the page needs to draw the grid in any row that was kept."""
+
+import base64
+from typing import Any
+
+import numpy as np
+
+from opf_ray.grid import Grid
+from opf_ray.grid.checks import bus_names
+from opf_ray.inference.answers import STATUSES
+from opf_ray.studies.charts import Axis, listed, plain_text
+from opf_ray.studies.positions import positions
+from opf_ray.studies.timeline import Timeline, extreme_rows
+from opf_ray.tables.reasons import branch_labels
+
+NO_LOADING, NO_PRICE = 255, 65535
+
+
+def grid_map(grid: Grid, timeline: Timeline, axis: Axis, titles: dict[str, str]) -> dict[str, Any]:
+    """Loadings are whole percents. Prices are in 16 bits, between each row's lowest and highest."""
+    maps, (places, is_given) = timeline.all_maps(), positions(grid)
+    prices = maps["prices"].astype(float)
+    low, high = np.fmin.reduce(prices, 1), np.fmax.reduce(prices, 1)
+    steps = (prices - low[:, None]) / np.maximum(high - low, 1e-12)[:, None] * (NO_PRICE - 1)
+    places = (places - places.min(0)) / (np.ptp(places, axis=0).max() or 1)
+
+    def packed(values: np.ndarray, missing: int, kind: str) -> str:
+        whole = np.nan_to_num(values.round().clip(0, missing - 1), nan=missing).astype(kind)
+        return base64.b64encode(whole.tobytes()).decode()
+
+    def named(names: list[str]) -> list[str]:
+        return [
+            plain_text(f"{name}: {titles[name][:80]}" if name in titles else name) for name in names
+        ]
+
+    labels = zip(axis.labels(maps), maps["status"], strict=True)
+    return {
+        "isGiven": is_given,
+        "x": listed(places[:, 0], 5),
+        "y": listed(places[:, 1], 5),
+        "source": grid.branches.source.tolist(),
+        "target": grid.branches.target.tolist(),
+        "buses": named(bus_names(grid)),
+        "branches": named(branch_labels(grid)),
+        "labels": [f"{label}, {STATUSES[status]}" for label, status in labels],
+        "times": listed(axis.values(maps), 15),
+        "extremes": extreme_rows(maps) if len(low) > 1 else {},
+        "low": listed(low),
+        "high": listed(high),
+        "loadings": packed(maps["loadings"], NO_LOADING, "u1"),
+        "prices": packed(steps, NO_PRICE, "<u2"),
+    }

@@ -1,0 +1,220 @@
+"""What a study's page shows row by row. A long study keeps every so many rows, and the extreme
+ones.
+"""
+
+import base64
+import io
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from opf_ray.common.arrays import Floats, Indices
+from opf_ray.tables.result import Result
+from opf_ray.tables.times import counter, readings
+
+MOST_ROWS, MAP_BYTES, MOST_MAPS = 100_000, 5_000_000, 2000
+MOST_KINDS, MOST_STORES = 9, 8
+AT_LIMIT = 0.999
+EXTREMES = {
+    "load_mw": "highest load",
+    "cost": "highest cost",
+    "highest_price": "highest price",
+    "loading": "highest loading",
+    "curtailed_mw": "most curtailed",
+    "shed_mw": "most load shed",
+}
+PLANT, STORE = "plant:", "store:"
+Columns = dict[str, np.ndarray]
+
+
+def _plant_columns(result: Result, power: Floats) -> Columns:
+    """By kind. Where all are alike, the largest plants are shown one by one."""
+    plants, grid = result._plants, result._grid
+    labels = np.array(plants.kinds, object)
+    fixed = np.flatnonzero(grid.loads.renewable)
+    size = np.r_[
+        np.maximum(grid.generators.upper, -grid.generators.lower)[: grid.n_gen].clip(0, 1e6),
+        np.abs(grid.loads.nominal[2 * fixed]),
+    ]
+    if {*labels} - {"", "storage"} == {"generators"}:
+        labels = np.where(labels == "generators", np.array(plants.names, object), labels)
+    sizes = {
+        label: size[labels == label].sum() + 1e9 * (label == "storage")
+        for label in dict.fromkeys(labels)
+        if label
+    }
+    ranked = sorted(sizes, key=lambda label: -sizes[label])
+    if len(ranked) > MOST_KINDS:
+        labels[np.isin(labels, ranked[MOST_KINDS - 1 :])] = "others"
+        ranked = [*ranked[: MOST_KINDS - 1], "others"]
+    return {PLANT + label: power[:, labels == label].sum(1) for label in ranked}
+
+
+def _time_columns(result: Result) -> Columns:
+    """Up to two readings, as a day and a month may be either way round."""
+    found = list(readings(result._scenarios)) or list(counter(result._scenarios, None))
+    if not found:
+        return {}
+    kind = (
+        "zoned"
+        if found[0].has_date and found[0].has_zone
+        else "dated"
+        if found[0].has_date
+        else "counted"
+    )
+    return {f"time:{kind}:{found[0].column}": np.stack([found[0].hours, found[-1].hours], 1)}
+
+
+@dataclass
+class Timeline:
+    """Of the rows with the grid intact. Each set of columns has `number`, which counts those rows
+    from 0.
+    """
+
+    rows: Columns = field(default_factory=dict)
+    maps: Columns = field(default_factory=dict)  # with each branch's loading and each bus's price
+    extremes: Columns = field(default_factory=dict)  # like `maps`
+    at_limit: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # rows, for each branch
+    most_loading: Floats = field(default_factory=lambda: np.zeros(0))
+    count: int = 0
+    row_stride: int = 1
+    map_stride: int = 1
+
+    @classmethod
+    def of(cls, result: Result, first_row: int) -> "Timeline":
+        grid, kept, figures = result._grid, result._is_intact, result._figures
+        loading, share = (own[kept] for own in (result._flows.loading, result._flows.use))
+        price = np.full((len(result), grid.n_bus), np.nan)
+        if result._found.price.size:
+            price = result._prices[:, : grid.n_bus] / grid.base_mva
+        weight = grid.demand(result._scenarios.per_unit)[:, : grid.n_bus].clip(0) * np.isfinite(
+            price
+        )
+        with np.errstate(invalid="ignore"):
+            mean = np.nansum(price * weight, 1) / weight.sum(1)
+        rows: Columns = figures | {
+            "row": first_row + 1 + np.arange(len(result)),
+            "status": result._found.status,
+        }
+        rows |= {
+            "lowest_price": np.fmin.reduce(price, 1),
+            "mean_price": mean,
+            "highest_price": np.fmax.reduce(price, 1),
+        }
+        rows |= _time_columns(result) | _plant_columns(result, result._plant_power * grid.base_mva)
+        if result._verdicts is not None:
+            rows["insecure_outages"] = result._verdicts.counts
+        if result._linked is not None and len(grid.stores):
+            energy, names = (
+                result._shown(result._linked.energy) * grid.base_mva,
+                [grid.names.generators[k] for k in grid.stores],
+            )
+            own = (
+                dict(zip(names, energy.T, strict=True))
+                if len(names) <= MOST_STORES
+                else {"all stores": energy.sum(1)}
+            )
+            rows |= {STORE + name: values for name, values in own.items()}
+        rows = _taken(rows, kept) | {
+            "number": np.arange(kept.sum()),
+            "loading": np.fmax.reduce(loading, 1, initial=np.nan),
+        }
+        maps = {
+            name: own
+            for name, own in rows.items()
+            if name in ("number", "row", "status", *EXTREMES) or name.startswith("time:")
+        }
+        maps |= {"loadings": loading.astype("f4"), "prices": price[kept].astype("f4")}
+        maps = _taken(maps, np.isfinite(rows["cost"]))
+        return cls(
+            rows,
+            maps,
+            {},
+            (share >= AT_LIMIT).sum(0),
+            np.fmax.reduce(loading, 0, initial=np.nan),
+            int(kept.sum()),
+        )
+
+    def add(self, part: "Timeline") -> None:
+        """Parts come in the order of their rows."""
+        if not part.count:
+            return
+        rows, maps = (
+            own | {"number": own["number"] + self.count} for own in (part.rows, part.maps)
+        )
+        if self.count:
+            self.at_limit, self.most_loading = (
+                self.at_limit + part.at_limit,
+                np.fmax(self.most_loading, part.most_loading),
+            )
+        else:
+            self.at_limit, self.most_loading = part.at_limit, part.most_loading
+        self.count += part.count
+        candidates = _joined(self.extremes, maps)
+        self.extremes = _taken(
+            candidates, np.unique(np.array(list(extreme_rows(candidates).values()), np.intp))
+        )
+        size = maps["loadings"].shape[1] + 2 * maps["prices"].shape[1]
+        self.rows, self.row_stride = _thinned(_joined(self.rows, rows), self.row_stride, MOST_ROWS)
+        self.maps, self.map_stride = _thinned(
+            _joined(self.maps, maps), self.map_stride, min(MOST_MAPS, max(MAP_BYTES // size, 1))
+        )
+
+    def all_maps(self) -> Columns:
+        maps = _joined(self.maps, self.extremes)
+        return _taken(maps, np.unique(maps["number"], return_index=True)[1])
+
+    def to_text(self) -> str:
+        """Of one part."""
+        arrays = {
+            f"{kind} {name}": own
+            for kind in ("rows", "maps")
+            for name, own in getattr(self, kind).items()
+        }
+        names, buffer = np.array(list(arrays)), io.BytesIO()
+        np.savez(
+            buffer,
+            *arrays.values(),
+            names=names,
+            at_limit=self.at_limit,
+            most_loading=self.most_loading,
+        )
+        return base64.b64encode(buffer.getvalue()).decode()
+
+    @classmethod
+    def from_text(cls, text: str) -> "Timeline":
+        arrays = np.load(io.BytesIO(base64.b64decode(text)))
+        found = cls(at_limit=arrays["at_limit"], most_loading=arrays["most_loading"])
+        for k, key in enumerate(arrays["names"].tolist()):
+            kind, _, name = key.partition(" ")
+            getattr(found, kind)[name] = arrays[f"arr_{k}"]
+        found.count = len(found.rows["number"])
+        return found
+
+
+def extreme_rows(columns: Columns) -> dict[str, int]:
+    return {
+        label: int(np.nanargmax(columns[name]))
+        for name, label in EXTREMES.items()
+        if name in columns and (columns[name] > 1e-3).any()
+    }
+
+
+def _taken(columns: Columns, rows: np.ndarray) -> Columns:
+    return {name: own[rows] for name, own in columns.items()}
+
+
+def _joined(first: Columns, second: Columns) -> Columns:
+    """A column that only some parts have, such as times that stop being times, is dropped."""
+    return (
+        {name: np.concatenate([own, second[name]]) for name, own in first.items() if name in second}
+        if first
+        else second
+    )
+
+
+def _thinned(columns: Columns, stride: int, most: int) -> tuple[Columns, int]:
+    """An odd factor, so that the rows kept do not all fall on the same hours of the day."""
+    while (kept := columns["number"] % stride == 0).sum() > most:
+        stride *= 5
+    return _taken(columns, kept), stride
