@@ -7,8 +7,8 @@ import pytest
 
 from opf_ray import InputError, Solver
 from opf_ray.grid.changes import edits_of
-from opf_ray.readers.matpower import compile_case
 from opf_ray.grid.operation import is_in_a_mesh
+from opf_ray.readers.matpower import compile_case
 from opf_ray.security.model import _shared
 from opf_ray.security.options import Emergency
 

@@ -150,7 +150,9 @@ def _changes(grid: Grid, inputs: Floats) -> list[Change]:
     is_unusual = _needs_new_choices(rows)
     row, branch = np.nonzero(~rows.closed)
     is_simple = ~is_unusual[row]
-    changes.append((row[is_simple], at.admittance_scale[branch[is_simple]], np.zeros(is_simple.sum())))
+    changes.append(
+        (row[is_simple], at.admittance_scale[branch[is_simple]], np.zeros(is_simple.sum()))
+    )
     unusual = np.flatnonzero(is_unusual)
     parts = 1 + len(unusual) * (len(grid.branches.rate) + grid.n_bus) // BRANCHES_AT_ONCE
     for part in np.array_split(unusual, parts) if len(unusual) else ():

@@ -45,7 +45,9 @@ def is_in_a_mesh(grid: Grid) -> Mask:
     ends = np.r_[source, np.full(len(roots), n)], np.r_[target, roots]
     graph = sparse.csr_array((np.ones(len(ends[0])), ends), (n + 1, n + 1))
     order, parent = csgraph.breadth_first_order(graph, n, directed=False)
-    child = np.where(parent[source] == target, source, np.where(parent[target] == source, target, n))
+    child = np.where(
+        parent[source] == target, source, np.where(parent[target] == source, target, n)
+    )
     buses, forest = np.unique(child, return_index=True)
     marks = np.random.default_rng(0).integers(1, 2**63, len(source))
     marks[forest[buses < n]], through = 0, np.zeros(n + 1, np.int64)
