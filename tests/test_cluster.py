@@ -511,7 +511,7 @@ def test_a_pool_leaves_other_jobs_requests_for_nodes_alone(session, six_bus):
     request_resources(num_cpus=77)
     theirs = _internal_kv_get(b"autoscaler_resource_request")
     try:
-        with LabelerPool(session, six_bus, config(labelers=40), cpus=0.5, room=0.5) as pool:
+        with LabelerPool(session, six_bus, config(labelers=40), cpus=0.5, spared_cpus=0.5) as pool:
             assert pool.submit(draw(six_bus, 3)).result().is_solved.all()
         assert _internal_kv_get(b"autoscaler_resource_request") == theirs is not None
     finally:

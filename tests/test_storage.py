@@ -39,7 +39,7 @@ def test_a_model_of_format_1_gives_the_answers_that_it_gave_when_stored(six_bus)
     kept = alone.status == "feasible"
     assert kept.any()
     pd.testing.assert_frame_equal(alone[kept], expected[kept], atol=2e-3, check_dtype=False)
-    # Answers that were trusted_gap, or were repaired, may only have become cheaper.
+    # Answers that were too costly, or were repaired, may only have become cheaper.
     assert answers.cost.isna().equals(expected.cost.isna())
     assert not (answers.cost > expected.cost * (1 + 1e-4)).any()
     assert solver.grid.fingerprint == six_bus.fingerprint

@@ -84,10 +84,10 @@ class LabelerPool:
         *,
         make: Callable[[Grid], Any] | None = None,
         cpus: float = 1,
-        room: float = 0,
+        spared_cpus: float = 0,
     ) -> None:
-        """Each labeler takes `cpus`. `room` CPUs of the cluster stay free for others."""
-        self._room = room
+        """Each labeler takes `cpus`. `spared_cpus` of the cluster stay free for others."""
+        self._spared_cpus = spared_cpus
         self._cluster, self._grid, self._config, self._display = cluster, grid, config, display
         retries = not isinstance(config, TrainConfig) or config.retry_labels
         self._make = make or partial(ExactLabeler, solver=config.labeler, retries=retries)
@@ -299,8 +299,8 @@ class LabelerPool:
         if not self._cluster.can_grow and self._cpus:
             self.size = min(self.size, capacity)
         fitting = self.size
-        if self._room:
-            fitting = max(1, int((capacity - self._room) / self._cpus))
+        if self._spared_cpus:
+            fitting = max(1, int((capacity - self._spared_cpus) / self._cpus))
             if not (self._cluster.can_grow and self._config.labelers):
                 self.size = min(self.size, fitting)
         busy = sum(worker.chunk is not None for worker in self._workers)
@@ -308,7 +308,7 @@ class LabelerPool:
             min(self.size, busy + sum(c.stop - c.start for c in self._waiting)) - len(self._workers)
         ):
             options: dict[str, Any] = {"num_cpus": self._cpus, "scheduling_strategy": "SPREAD"}
-            # One that would take the others' room waits for a new node instead.
+            # One that would take the spared CPUs waits for a new node instead.
             if avoided := cpus if len(self._workers) >= fitting else gpus if plain else None:
                 options["label_selector"] = {"ray.io/node-id": f"!in({','.join(avoided)})"}
             actor = self._actor_class.options(**options).remote(self._make, self._grid_ref)

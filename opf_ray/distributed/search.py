@@ -40,7 +40,7 @@ Trial = Callable[[int, str], Iterator[tuple[int, float]]]  # number, device -> (
 
 class _PoolHost:
     def __init__(self, cluster: Cluster, grid: Grid, config: TuneConfig) -> None:
-        self._pool = LabelerPool(cluster, grid, config, cpus=SHARE, room=SHARE)
+        self._pool = LabelerPool(cluster, grid, config, cpus=SHARE, spared_cpus=SHARE)
         self._asked: dict[bytes, Future[Labels]] = {}
         self._lock = threading.Lock()
 

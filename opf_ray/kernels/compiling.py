@@ -25,9 +25,15 @@ from opf_ray.common.interrupts import interruptible
 
 F = TypeVar("F", bound=Callable[..., Any])
 PACKAGE = Path(__file__).parents[1]
-SOURCES: tuple[str, ...] = ("kernels/*.py", "exact/*.py", "inference/*.py", "grid/edits.py")
-SOURCES += tuple(
-    f"security/{name}.py" for name in ("coupling", "phases", "power_flow", "splitting")
+SOURCES = (
+    "kernels/*.py",
+    "exact/*.py",
+    "grid/edits.py",
+    *(
+        f"inference/{name}.py"
+        for name in ("completion", "dense", "engine", "network", "power_flow")
+    ),
+    *(f"security/{name}.py" for name in ("coupling", "phases", "power_flow", "splitting")),
 )
 # Kernels allocate nothing, so they do without numba's reference counts.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}

@@ -42,10 +42,6 @@ class Record:
     sampled_solved: int | None = None
     to_ipopt: int | None = None
 
-    @property
-    def sampled_unsolved(self) -> int | None:
-        return None if self.sampled_solved is None else self.sampled - self.sampled_solved
-
     def __str__(self) -> str:
         mined = f", {self.mined} mined at {self.mined_violation_mw:.3g} MW" if self.mined else ""
         seconds = self.mining_seconds + self.labeling_seconds + self.training_seconds

@@ -156,7 +156,7 @@ class Charts:
         if not plants:
             return None
         if self._count == 1:
-            bars = {
+            bars: Figure = {
                 "type": "bar",
                 "orientation": "h",
                 "name": "",
@@ -193,7 +193,7 @@ class Charts:
             sides = [(sign, power.clip(0) if sign == "+" else power.clip(None, 0)) for sign in "+-"]
             sides = [(sign, own) for sign, own in sides if (np.abs(own) > 1e-3).any()]
             for sign, own in sides:
-                area = {
+                area: Figure = {
                     "stackgroup": sign,
                     "mode": "none",
                     "fillcolor": colour,
@@ -211,7 +211,7 @@ class Charts:
             ("shed_mw", "not served", "#b00020"),
         ):
             if self._has(name):
-                style = (
+                style: Figure = (
                     {"type": "bar", "marker": {"color": colour}}
                     if self._count <= FEW
                     else {"stackgroup": "+", "mode": "none", "fillcolor": colour}
@@ -235,7 +235,11 @@ class Charts:
         )
 
     def stored(self) -> Figure | None:
-        traces = [self._line(name, energy) for name, energy in self._group(STORE)]
+        # Plotly leaves out the name of a single trace, unless a template asks for it.
+        traces = [
+            self._line(name, energy, hovertemplate="%{y:,.2f}")
+            for name, energy in self._group(STORE)
+        ]
         return (
             self._over_time(traces, "MWh", showlegend=True) if traces and self._count > 1 else None
         )
