@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from opf_ray.common.config import NO_OUTAGES
 from opf_ray.common.errors import InputError, likely
 from opf_ray.grid import Grid
 from opf_ray.grid.horizons import Days
+from opf_ray.grid.model import Task
 from opf_ray.grid.relief import SoftPrices
 from opf_ray.inference.answering import TOLERANCE, SolveOptions
 from opf_ray.security.options import Emergency
@@ -123,6 +125,36 @@ class Request:
             return self
         outages = tuple(read_outages(grid, self.security.outages))
         return replace(self, security=replace(self.security, outages=outages))
+
+
+def asked_of(task: Task, given: dict[str, Any]) -> dict[str, Any]:
+    """`soft` and `security` for a request: those that are `given`, or else the trained ones."""
+    secure, limits = given["secure"], [given["emergency_rating"], given["emergency_voltage"]]
+    prices = [given["shed_price"], given["overload_price"], given["voltage_price"]]
+    if task.is_soft and given["soft"] is not False:
+        prices = _or_else(prices, task.prices)
+    if secure is False or (isinstance(secure, str) and secure == NO_OUTAGES):
+        secure = None
+    elif task.is_secure:
+        if secure is None and (
+            other := "screen" * (given["screen"] is not None)
+            or "horizon" * (given["horizon"] is not None)
+        ):
+            raise InputError(
+                f"this solver was trained with --secure, which cannot go with --{other}; "
+                f"add --secure {NO_OUTAGES}"
+            )
+        listed = {"outage": task.outage_elements, "name": task.outage_names}
+        secure = (task.outage_kind or listed) if secure is None else secure
+        limits = _or_else(limits, (task.emergency_rating, task.emergency_voltage))
+    return {
+        "soft": SoftPrices(prices[0], prices[1], prices[2], bool(given["soft"])),
+        "security": Security.of(given["screen"], secure, limits[0], limits[1], given["violations"]),
+    }
+
+
+def _or_else(given: Iterable[Any], trained: Iterable[Any]) -> list[Any]:
+    return [other if own is None else own for own, other in zip(given, trained, strict=True)]
 
 
 def days_of(

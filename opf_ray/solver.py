@@ -17,15 +17,14 @@ from opf_ray.exact.trace import Trace, traced
 from opf_ray.grid import Grid
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.horizons import Days, groups_of, note_unused_links
-from opf_ray.grid.model import Penalties
-from opf_ray.grid.relief import SoftPrices
+from opf_ray.grid.model import Penalties, Task
 from opf_ray.inference.answering import TOLERANCE, Answerer
 from opf_ray.inference.answers import Answers
 from opf_ray.inference.model import Model
 from opf_ray.inference.security import screened
 from opf_ray.inference.soft import SoftSolver
 from opf_ray.labeling.builtin import BuiltinSolver
-from opf_ray.request import Request, Security, days_of
+from opf_ray.request import Request, asked_of, days_of
 from opf_ray.storage.model_file import find_model
 from opf_ray.tables import columns
 from opf_ray.tables.causes import Cause
@@ -43,6 +42,7 @@ if TYPE_CHECKING:
     from opf_ray.learning.network import Network
 
 TORCH_BATCH = 8192  # smaller tables are not worth the trip to a GPU
+PLAIN = Task()
 KEPT_ANSWERERS = 4  # one for each set of further columns
 
 
@@ -104,6 +104,10 @@ class Solver:
         return self._grid
 
     @property
+    def _task(self) -> Task:
+        return PLAIN if self._model is None else self._grid.task
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """The input columns, in the order that an array must have."""
         return columns.inputs(self._grid).names
@@ -118,7 +122,7 @@ class Solver:
         optimal: bool = False,
         extras: Iterable[str] = (),
         outages: Any = None,
-        soft: bool = False,
+        soft: bool | None = None,
         shed_price: float | None = None,
         overload_price: float | None = None,
         voltage_price: float | None = None,
@@ -162,20 +166,29 @@ class Solver:
         `emergency_rating` times the normal one, and a band `emergency_voltage` p.u. wider on each
         side. `violations` is a CSV or Parquet file for every limit that an outage breaks.
 
+        A solver that was trained with soft limits or with `secure` uses those options, unless it is
+        given others, `soft=False` or `secure=False`.
+
         `trace` prints the steps of that row, counted from 1. `table` takes `encoding`, `decimal`,
         `sheet`, `ids` and `unit`, as the command line does.
         """
+        given: dict[str, Any] = {
+            "soft": soft,
+            "shed_price": shed_price,
+            "overload_price": overload_price,
+        }
+        given |= {"voltage_price": voltage_price, "screen": screen, "secure": secure}
+        given |= {"emergency_rating": emergency_rating, "emergency_voltage": emergency_voltage}
         request = Request.of(
+            **asked_of(self._task, given | {"violations": violations, "horizon": horizon}),
             tolerance=tolerance,
             repair=repair,
             fallback=fallback,
             optimal=optimal,
             extras=extras,
             outages=outages,
-            soft=SoftPrices(shed_price, overload_price, voltage_price, soft),
             trace=trace,
             days=days_of(horizon, lookahead, step_hours, series, ramp, storage),
-            security=Security.of(screen, secure, emergency_rating, emergency_voltage, violations),
         )
         if violations is not None:
             check_violations_path(violations, loads, screen, secure, outages, storage)
@@ -213,7 +226,9 @@ class Solver:
         answerer, loads = self._answerer(scenarios.grid), scenarios.per_unit
         if security.is_enforced:
             securer = answerer.securer(security.outages, security.emergency, options)
-            found, verdicts = securer.answer(loads, prices=options.prices, advance=advance)
+            found, verdicts = securer.answer(
+                loads, prices=options.prices, optimal=options.optimal, advance=advance
+            )
             result = self._result(scenarios, request, found)
         else:
             result = self._solve(scenarios, replace(request, security=None))

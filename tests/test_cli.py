@@ -12,6 +12,7 @@ import pytest
 from opf_ray import InputError
 from opf_ray.cli.job_arguments import for_cluster
 from opf_ray.common import config
+from opf_ray.common.config_file import options_for
 from opf_ray.common.errors import import_extra
 
 from helpers import SIX_BUS, STORED_RUN
@@ -131,16 +132,14 @@ def test_a_flag_beats_the_file_which_beats_the_preset(tmp_path):
     (tmp_path / "a.toml").write_text(
         'preset = "paper"\nlambda = 7\nxi = 2\nload-range = [0.5, 1]\n'
     )
-    options = config.options_for(config.TrainConfig, tmp_path / "a.toml", {"xi": 3})
+    options = options_for(config.TrainConfig, tmp_path / "a.toml", {"xi": 3})
     found = config.validate(config.TrainConfig, options)
     assert (found.lambda_, found.xi, found.load_range, found.head) == (7, 3, (0.5, 1), "voltage")
-    assert config.options_for(config.LabelConfig, tmp_path / "a.toml", {}) == {
-        "load_range": [0.5, 1]
-    }
+    assert options_for(config.LabelConfig, tmp_path / "a.toml", {}) == {"load_range": [0.5, 1]}
 
 
 def test_help_imports_nothing_heavy():
-    command = [sys.executable, "-X", "importtime", "-m", "opf_ray", "train", "--help"]
+    command = [sys.executable, "-X", "importtime", "-m", "opf_ray", "train", "--help-all"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "--lambda" in done.stdout

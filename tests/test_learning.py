@@ -210,7 +210,15 @@ def test_no_tensor_stays_on_the_cpu(six_bus, six_bus_labels, options, monkeypatc
     model = initial_model(six_bus, settings.changed(widths=(8,)), box_of(six_bus), six_bus_labels)
     with NoMixedDevices() as watcher:
         network = Network(six_bus, model).to("meta")
-        Trainer(six_bus, settings, "meta").descend(network, six_bus_labels, 6, 0)
+        trainer = Trainer(six_bus, settings, "meta")
+        if settings.loss == "multipliers":
+            targets, first = (
+                np.zeros((len(six_bus_labels), 3), "f4"),
+                np.zeros((3, 9 + six_bus.n_input), "f4"),
+            )
+            assert trainer.learn_activities(network, six_bus_labels, targets, first, 6, 0).is_meta
+        else:
+            trainer.descend(network, six_bus_labels, 6, 0)
         found = Miner(six_bus, settings, "meta").climb(model, six_bus_labels[:4], 0)
     assert watcher.count > 500
     assert all(tensor.is_meta for tensor in (*found, *network.parameters(), *network.buffers()))

@@ -13,8 +13,11 @@ from scipy.sparse.linalg import splu
 
 from opf_ray import load_grid
 from opf_ray.grid import equations
+from opf_ray.inference.power_flow import fixed_jacobian
+from opf_ray.labeling.labeler import nominal_optimum
 from opf_ray.learning import heads
 from opf_ray.learning.division import SparseDivision
+from opf_ray.learning.layout import choose_layout
 from opf_ray.learning.network import Network
 from opf_ray.learning.physics import Physics, columns, rows, violation
 from opf_ray.readers.builtin import ieee_case
@@ -73,14 +76,24 @@ def test_gradient_through_the_power_flow(six_bus, six_bus_labels, models, monkey
     assert torch.autograd.gradcheck(lambda x: network(x)[0], loads.requires_grad_(), atol=1e-4)
 
 
-def test_the_sparse_factors_divide_alike_on_a_cpu_and_in_levels():
+def test_the_sparse_factors_divide_alike_on_a_cpu_and_in_stages():
     random = np.random.default_rng(0)
     matrix = sparse.random(60, 60, 0.06, random_state=1) + sparse.eye(60)
     division, right = SparseDivision(splu(matrix.tocsc())), random.normal(size=(60, 19))
     for factors, dense in ((division.plain, matrix), (division.transposed, matrix.T)):
         expected = np.linalg.solve(dense.toarray(), right)
-        for divide in (factors, factors.in_levels()):
+        for divide in (factors, factors.in_stages()):
             np.testing.assert_allclose(divide(torch.tensor(right)), expected, atol=1e-10)
+
+
+def test_a_large_grid_divides_in_few_stages():
+    grid = load_grid("pglib_opf_case1354_pegase")
+    layout = choose_layout(grid, "completion", nominal_optimum(grid).state)
+    factors = SparseDivision(fixed_jacobian(grid, layout)[1]).plain
+    staged = factors.in_stages()
+    right = torch.tensor(np.random.default_rng(0).normal(size=(len(layout.unknown), 3)))
+    np.testing.assert_allclose(staged(right), factors(right), atol=1e-9)
+    assert len(staged.lower.parts) + len(staged.upper.parts) <= 20
 
 
 def test_dre_is_the_papers_formula_and_lets_a_stray_output_return():

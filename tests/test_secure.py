@@ -137,7 +137,7 @@ def test_what_binds_at_nominal_load_saves_rounds(case118):
         [case118.grid.nominal * case118.grid.input_unit, drawn_loads(case118, 8, 0.95, 1.0)]
     )
     first, *rest = (
-        own.rounds for own in case118.solve(loads, secure="branches", **WIDE)._verdicts.rows
+        own.attempts for own in case118.solve(loads, secure="branches", **WIDE)._verdicts.rows
     )
     assert np.mean(rest) < first - 0.5
 

@@ -39,6 +39,7 @@ EVERYDAY = {
     "address",
 }
 EVERYDAY |= {"load_range", "sgen_range", "outages", "rounds", "max_labels", "gpus", "trials"}
+EVERYDAY |= {"secure", "soft"}
 
 
 class _Parser(argparse.ArgumentParser):

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 from opf_ray.common.config import (
     DEPENDENT_DEFAULTS,
+    NO_OUTAGES,
     PAPER,
     TrainConfig,
     validate,
@@ -42,13 +43,24 @@ REPAIR_BUDGETS = {
     "steps": 2000,
     "final_steps": 9000,
 }
+# A secure label costs as much as a thousand plain ones, and so few validate a round only roughly.
+FOR_SECURITY = {"features": 64, "generations": 0, "min_radius": 0.1, "keep_best": False}
+SECURE_BUDGETS = {
+    "initial_samples": 1000,
+    "validation_samples": 200,
+    "mined_per_round": 200,
+    "sampled_per_round": 300,
+    "steps": 1000,
+    "final_steps": 3000,
+}
+LEAST_SECURE_SHARE = 0.15
 T = TypeVar("T", bound=TrainConfig)
 
 
 def sized_for(
     kind: type[T], options: dict[str, Any], n_bus: int, base_mva: float, *, is_varied: bool = False
 ) -> T:
-    """Adapt the defaults to a large grid, to inputs beyond the loads, and to a small power base."""
+    """Adapt the defaults to a large grid, to more than plain loads, and to a small power base."""
     config = validate(kind, options)
     chosen = {*options, *(PAPER if options.get("preset") else ())}
     if "steps" in chosen:
@@ -58,20 +70,25 @@ def sized_for(
         return {name: value for name, value in defaults.items() if name not in chosen}
 
     is_usual = (config.head, config.ascent) == ("completion", "load")
-    if n_bus > SMALL_GRID_BUSES and is_usual:
+    is_secure = config.secure not in (None, NO_OUTAGES)
+    if (n_bus > SMALL_GRID_BUSES or is_secure) and is_usual:
         config = config.changed(**unless_chosen(LARGE_GRID))
     if n_bus > HUGE_GRID_BUSES and is_usual:
         config = config.changed(**unless_chosen(HUGE_GRID))
+    if is_secure and is_usual:
+        config = config.changed(**unless_chosen(FOR_SECURITY))
     changes = unless_chosen(WITH_FEATURES) if config.features else {}
     budgets = DEPENDENT_DEFAULTS["labeler"][config.labeler]
-    wants_repair = (n_bus > SMALL_GRID_BUSES and is_usual) or is_varied
+    wants_repair = (n_bus > SMALL_GRID_BUSES and is_usual) or is_varied or is_secure
     if options.get("loss", "multipliers" if wants_repair else None) == "multipliers":
         changes |= unless_chosen(FOR_REPAIR)
         budgets = REPAIR_BUDGETS if config.labeler == "builtin" else budgets
-    for name, count in unless_chosen(budgets).items():
+    for name, count in unless_chosen(SECURE_BUDGETS if is_secure else budgets).items():
         if name != "rounds":
             sizes = [FULL_STEPS_BUSES] if name.endswith("steps") else SAMPLE_SHRINKS_FROM
             share = math.prod(min(1.0, size / n_bus) for size in sizes) ** 0.5
+            if is_secure and not name.endswith("steps"):
+                share = max(share**2, LEAST_SECURE_SHARE)
             changes[name] = round(max(8, count * share))
     # Several batches of starts, while the trainer waits and the samples are long labeled.
     if kind is TrainConfig and changes.get("mined_per_round", 0) > 512 and usable_cpus() > 1:

@@ -17,6 +17,7 @@ def _rising(pair: tuple[float, float]) -> tuple[float, float]:
 Range = Annotated[tuple[float, float], AfterValidator(_rising)]
 Labeler = Literal["builtin", "pandapower", "ipopt"]
 Positive = Annotated[float, Field(gt=0)]
+NO_OUTAGES = "none"  # for --secure, where a run was trained with it
 
 
 def _option(default: Any, description: str, **limits: Any) -> Any:
@@ -63,7 +64,28 @@ class Config(BaseModel):
         return validate(type(self), self.model_dump() | changes)
 
 
-class SolveConfig(Config):
+class TaskConfig(Config):
+    """What makes the problem more than the plain one."""
+
+    soft: bool | None = _option(None, "shed load and let limits give way, at default prices")
+    shed_price: float | None = _option(None, "the price of a MWh that is shed or spilled", ge=0)
+    overload_price: float | None = _option(None, "of a MVA above a rating for an hour", ge=0)
+    voltage_price: float | None = _option(None, "of a p.u. outside a bus's band for an hour", ge=0)
+    secure: str | None = _option(
+        None, "find the cheapest dispatch that survives each of these outages"
+    )
+    emergency_rating: float | None = _option(
+        None, "after an outage, so many times the rating (default: the file's emergency one)"
+    )
+    emergency_voltage: float | None = _option(
+        None, "after an outage, a band so many p.u. wider on each side (default: the file's)"
+    )
+
+
+TASK = tuple(name for name in TaskConfig.model_fields if name not in Config.model_fields)
+
+
+class SolveConfig(TaskConfig):
     optimal: bool = _option(False, "carry every scenario to its optimum")
     extras: str | None = _option(
         None, "more columns: any of prices,flows,limits,origin,shed,curtailment"
@@ -73,10 +95,6 @@ class SolveConfig(Config):
         "each scenario intact, then redispatched under each of: branches, generators, all, "
         "or the outages in a table or a .con file",
     )
-    soft: bool = _option(False, "shed load and let limits give way, at default prices")
-    shed_price: float | None = _option(None, "the price of a MWh that is shed or spilled", ge=0)
-    overload_price: float | None = _option(None, "of a MVA above a rating for an hour", ge=0)
-    voltage_price: float | None = _option(None, "of a p.u. outside a bus's band for an hour", ge=0)
     step_hours: Positive | None = _option(
         None, "the time that a row stands for (default: from the time column, else 1)"
     )
@@ -90,22 +108,13 @@ class SolveConfig(Config):
     screen: str | None = _option(
         None, "run a power flow after each of these outages, with the dispatch held"
     )
-    secure: str | None = _option(
-        None, "find the cheapest dispatch that survives each of these outages"
-    )
-    emergency_rating: float | None = _option(
-        None, "after an outage, so many times the rating (default: the file's emergency one)"
-    )
-    emergency_voltage: float | None = _option(
-        None, "after an outage, a band so many p.u. wider on each side (default: the file's)"
-    )
     tolerance: float = _option(1e-4, "largest violation allowed, in p.u.")
     fallback: bool = _option(True, "solve from scratch what the repair cannot mend")
     repair: bool = _option(True, "take a few steps of the exact solver from the network's answer")
     trace: int | None = _option(None, "print the steps of this output row", ge=1)
 
 
-class LabelConfig(Config):
+class LabelConfig(TaskConfig):
     load_range: Range = _option((0.8, 1.2), "range of each load, in multiples of nominal")
     sgen_range: Range = _option((0.0, 1.2), "range of each fixed renewable, likewise")
     sampler: Literal["mixed", "independent"] = _option(
@@ -278,7 +287,8 @@ PLACEMENT = {
 }
 
 # What runs did before these options existed, and so do when they are resumed.
-FORMER_BEHAVIOUR = {"generations": 0, "hard_share": 0.0, "retry_labels": True}
+FORMER_BEHAVIOUR: dict[str, Any] = {"generations": 0, "hard_share": 0.0, "retry_labels": True}
+FORMER_BEHAVIOUR |= dict.fromkeys(TASK)
 
 C = TypeVar("C", bound=Config)
 

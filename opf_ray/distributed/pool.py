@@ -26,7 +26,7 @@ from opf_ray.distributed.metrics import PoolMetrics
 from opf_ray.distributed.requests import LoadsRequest, Request, Task, rows_per_chunk
 from opf_ray.distributed.session import Cluster
 from opf_ray.grid import Grid
-from opf_ray.labeling.labeler import ExactLabeler
+from opf_ray.inference.task_labeler import labeler_for
 from opf_ray.labeling.labels import Labels
 
 CHUNK_SECONDS = 1.0
@@ -90,7 +90,7 @@ class LabelerPool:
         self._spared_cpus = spared_cpus
         self._cluster, self._grid, self._config, self._display = cluster, grid, config, display
         retries = not isinstance(config, TrainConfig) or config.retry_labels
-        self._make = make or partial(ExactLabeler, solver=config.labeler, retries=retries)
+        self._make = make or partial(labeler_for, solver=config.labeler, retries=retries)
         self._cpus = cpus
         self._grid_ref, self._actor_class = ray.put(grid), ray.remote(LabelerActor)
         self._metrics = PoolMetrics()

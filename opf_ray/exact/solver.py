@@ -115,7 +115,7 @@ class InteriorPoint:
     def settle(self, loads: Floats, edits: Edits, solutions: Solutions, *, was_first: bool) -> None:
         """Further attempts, from safe starts, at the rows that one attempt left in doubt."""
         if not was_first and solutions.is_unsettled.any():
-            self._try_again(FIRST, self.nominal, loads, edits, solutions.is_unsettled, solutions)
+            self.try_again(FIRST, self.nominal, loads, edits, solutions.is_unsettled, solutions)
         for how in (CAREFUL, COLD, INSISTENT):
             # Where waste pays, the cost and the violation have several local minima.
             slight = solutions.summary[:, VIOLATION] < DOUBTFUL * self.problem.load
@@ -123,14 +123,14 @@ class InteriorPoint:
             if not wanted.any():
                 return
             start = self.nominal if how is INSISTENT else self.flat
-            self._try_again(how, start, loads, edits, wanted, solutions)
+            self.try_again(how, start, loads, edits, wanted, solutions)
 
     def confirm(self, loads: Floats, edits: Edits, solutions: Solutions) -> None:
         """For rows that began at a near optimum without waste: one cold start is to agree."""
         slight = solutions.summary[:, VIOLATION] < DOUBTFUL * self.problem.load
         is_doubted = (solutions.found.wasteful > 0) & ~solutions.is_optimal
         if (wanted := solutions.is_unsettled | (is_doubted & slight)).any():
-            self._try_again(COLD, self.flat, loads, edits, wanted, solutions)
+            self.try_again(COLD, self.flat, loads, edits, wanted, solutions)
         solutions.found.wasteful[solutions.found.verdict == INFEASIBLE] = 0
 
     def improve(self, loads: Floats, edits: Edits, solutions: Solutions) -> None:
@@ -138,7 +138,7 @@ class InteriorPoint:
         for how in (CAREFUL, COLD, INSISTENT):
             if (wanted := solutions.is_optimal & (solutions.found.wasteful > 0)).any():
                 start = self.nominal if how is INSISTENT else self.flat
-                self._try_again(how, start, loads, edits, wanted, solutions)
+                self.try_again(how, start, loads, edits, wanted, solutions)
 
     def check(self, loads: Floats, edits: Edits, states: Floats, summary: Floats) -> None:
         rows = np.arange(len(loads))
@@ -237,7 +237,7 @@ class InteriorPoint:
 
         share(work, threads)
 
-    def _try_again(
+    def try_again(
         self,
         how: Settings,
         start: Start,

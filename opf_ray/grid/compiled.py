@@ -23,7 +23,7 @@ NOT_THE_PROBLEM = (
     ),
     *("spares", "spare_loads", "controls", "bands", "taps", "drawn_outages", "added_loads"),
 )
-OPTIONAL = ("links", "varied", "idle", "hinges", "penalties", "dependence")
+OPTIONAL = ("links", "varied", "idle", "hinges", "penalties", "dependence", "task")
 USUAL = {"branches.end_share": 1, "branches.is_current": False}
 
 
@@ -155,6 +155,11 @@ class Grid(GridFields):
     def total_load(self, loads: Floats) -> Floats:
         """The P that each row's loads draw, less what its fixed renewables give."""
         return loads[..., : len(self.loads.nominal) : 2] @ self.loads.weight
+
+    @cached_property
+    def nominal_load(self) -> float:
+        """The size of all loads and fixed renewables at nominal, as a scale: never 0."""
+        return float(np.abs(self.loads.nominal[0::2] * self.loads.weight).sum()) or 1.0
 
     def demand(self, loads: Floats) -> Floats:
         """[P, Q] that each row's loads draw at each bus."""

@@ -27,7 +27,7 @@ class MarginalCosts(NamedTuple):
 
 def marginal_costs(grid: Grid) -> MarginalCosts:
     polynomial, (entry, power, rise) = _first_lines_and_breakpoints(grid.costs)
-    load = float(np.abs(grid.loads.nominal[0::2] * grid.loads.weight).sum()) or 1.0
+    load = grid.nominal_load
     slopes, hinges = np.abs(_slopes(grid, polynomial, load)), grid.hinges
     # What a generator's own costs leave open, the prices of its moves tell.
     moves = np.zeros(2 * grid.n_gen)

@@ -211,6 +211,35 @@ class Penalties:
     voltage: float | None = None
 
 
+@dataclass(frozen=True)
+class Task:
+    """What labels solve beyond the plain problem. A solver trained on them does the same."""
+
+    outage_kind: str | None = None  # such as "branches"; or else the next two list them
+    outage_names: tuple[str, ...] = ()
+    outage_elements: tuple[str, ...] = ()  # of each, joined by "+"
+    emergency_rating: float | None = None
+    emergency_voltage: float | None = None
+    shed_price: float | None = None
+    overload_price: float | None = None
+    voltage_price: float | None = None
+
+    @property
+    def is_secure(self) -> bool:
+        return bool(self.outage_kind or self.outage_names)
+
+    @property
+    def prices(self) -> tuple[float | None, float | None, float | None]:
+        return self.shed_price, self.overload_price, self.voltage_price
+
+    @property
+    def is_soft(self) -> bool:
+        return self.prices != (None, None, None)
+
+    def __bool__(self) -> bool:
+        return self.is_secure or self.is_soft
+
+
 @dataclass(frozen=True, eq=False)
 class Costs:
     """Cost per hour of x = [pg, qg]: a polynomial plus the highest of an entry's lines."""
@@ -305,6 +334,7 @@ class GridFields:
     links: Links = field(default_factory=Links)
     hinges: Hinges = field(default_factory=Hinges)
     penalties: Penalties = Penalties()
+    task: Task = Task()
     dependence: Dependence = field(default_factory=Dependence)
     taps: Taps = field(default_factory=Taps)
     spare_loads: SpareLoads = field(default_factory=SpareLoads)

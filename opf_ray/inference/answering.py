@@ -7,7 +7,7 @@
    larger problem instead, and so does a row whose multipliers show that something should give way.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import chain
@@ -31,13 +31,14 @@ from opf_ray.inference import answers
 from opf_ray.inference.answers import SHARES, Answers
 from opf_ray.inference.days import DaySolver
 from opf_ray.inference.engine import GAP, OUTSIDE, Engine
+from opf_ray.inference.guesses import Guesser
 from opf_ray.inference.model import Model
 from opf_ray.inference.security import SecureAnswerer
 from opf_ray.inference.soft import SoftSolver
 from opf_ray.kernels.check import COST, WORST
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.security.model import Contingencies
-from opf_ray.security.options import Emergency, Outage
+from opf_ray.security.options import Emergency, Outage, trained_for
 from opf_ray.security.screen import Screen
 
 TOLERANCE = 1e-4  # p.u.
@@ -103,7 +104,12 @@ class Answerer:
         self._days: dict[SoftPrices, DaySolver] = {}
         self._screen: tuple[Any, Screen] | None = None
         self._secure: tuple[Any, SecureAnswerer] | None = None
-        self._has_own_guide = model is not None and len(model.guide.weights) > 0
+        self._model, task = model, self._own.task
+        # A secure dispatch is only a rough start for a plain one.
+        self._has_own_guide = (
+            model is not None and len(model.guide.weights) > 0 and not task.is_secure
+        )
+        self.trained_prices = SoftPrices(*task.prices)
         per_row = self._grid.n_state + 2 * self._grid.n_bus
         self._rows_per_part = max(VALUES_PER_PART // per_row, ROWS_PER_THREAD * exact.threads)
         problem = exact.problem
@@ -126,16 +132,27 @@ class Answerer:
             return self._answer(loads, options, edits, changed, predicted, intact, advance)
         soft = self.soft_solver(self.penalties(options.soft))
         cut = soft.reachable(loads, edits)
+        predict = self._soft_starts(options.soft)
         found = self._answer(cut.loads, options, cut.edits, changed, predicted, intact, advance)
         found = replace(found, relief=np.zeros((len(loads), SHARES + cut.share.shape[1])))
         is_soft = found.status > answers.OPTIMAL
         if len(rows := np.flatnonzero(is_soft)):
             own = cut.loads[rows], cut.edits.of_rows(rows)
-            again = soft.solve(*own, prices=options.prices, advance=advance)
+            again = soft.solve(*own, prices=options.prices, advance=advance, predict=predict)
             again.steps[:], again.outside[:] = again.steps + found.steps[rows], found.outside[rows]
             found.put(rows, again)
         soft.settle(loads, edits, cut, found, is_soft)
         return found
+
+    def _is_trained_at(self, prices: SoftPrices) -> bool:
+        return self.engine is not None and prices.in_full(self._own) == self.trained_prices
+
+    def _soft_starts(self, prices: SoftPrices) -> Callable[[Floats], Start] | None:
+        """Of a network that has learnt what gives way at these prices."""
+        engine = self.engine
+        if engine is None or not (self._has_own_guide and self._is_trained_at(prices)):
+            return None
+        return lambda loads: engine.start(loads)[0]
 
     def penalties(self, prices: SoftPrices) -> Penalties:
         if prices not in self._penalties:
@@ -167,8 +184,26 @@ class Answerer:
         if (kept := self._secure) is None or kept[0] != key:
             soft = self.soft_solver(self.penalties(options.soft)) if options.soft else None
             listed = Contingencies(self._grid, outages, emergency)
-            kept = self._secure = key, SecureAnswerer(self.exact, listed, soft, options.tolerance)
+            guesser = self._guesser(outages, emergency, options.soft)
+            securer = SecureAnswerer(self.exact, listed, soft, options.tolerance, guesser)
+            kept = self._secure = key, securer
         return kept[1]
+
+    def _guesser(
+        self, outages: tuple[Outage, ...], emergency: Emergency, prices: SoftPrices
+    ) -> Guesser | None:
+        """What a network knows of one task says nothing of another."""
+        if self.engine is None or self._model is None or not self._is_trained_at(prices):
+            return None
+        known, limits = trained_for(self._own)
+        is_same = [own.elements for own in known] == [own.elements for own in outages]
+        if not (is_same and limits == emergency):
+            return None
+        return Guesser(self._grid, self.engine, self._model, self._own)
+
+    def trained_securer(self) -> SecureAnswerer:
+        """For the grid's own task."""
+        return self.securer(*trained_for(self._own), SolveOptions(soft=self.trained_prices))
 
     def _answer(
         self,

@@ -1,6 +1,6 @@
 """A trained network as plain arrays: what is stored, shipped between actors and compiled."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -80,6 +80,22 @@ class Guide:
 
 
 @dataclass(frozen=True, eq=False)
+class OutageGuide:
+    """What a secure dispatch starts from, beside the `Guide`. It reads what that one reads."""
+
+    # [each outage's activity, its log odds of being set aside, each pair's weighted multiplier]
+    weights: Floats
+    outage: Indices  # those that ever come near, among the task's
+    pair: Indices  # [outage, limit] of those that ever bind
+    margin: Floats  # by which each pair is usually tightened
+
+    @classmethod
+    def none(cls) -> "OutageGuide":
+        nothing = np.zeros(0, np.intp)
+        return cls(np.zeros((0, 1), "f4"), nothing, nothing.reshape(0, 2), np.zeros(0))
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     """Hard-swish layers of `widths`; a last linear layer reads the last of them and the input."""
 
@@ -93,6 +109,16 @@ class Model:
     output_error: Floats  # typical error of each output
     margin: Floats  # how far inside each limit the network was trained to stay
     guide: Guide
+    outages: OutageGuide = field(default_factory=OutageGuide.none)
+
+    def trunk(self, loads: Floats) -> Floats:
+        """What the last layer reads in each row. The kernels keep theirs to themselves."""
+        inputs = (loads[:, : len(self.box.low)] - self.box.centre) * self.box.gain
+        hidden = inputs = inputs @ self.features.T if len(self.features) else inputs
+        for weight, bias in self.layers()[:-1]:
+            hidden = hidden @ weight.T + bias
+            hidden *= (hidden / 6 + 0.5).clip(0, 1)
+        return np.hstack([hidden, inputs])
 
     def layers(self) -> list[tuple[Floats, Floats]]:
         layers, at, inputs = [], 0, len(self.features) or len(self.box.low)

@@ -4,13 +4,12 @@ With soft limits a row is first secured as a plain one. Only where that fails, l
 aside or costs more than giving way would, does it go to the larger problem.
 """
 
-from dataclasses import replace
 from functools import cache, cached_property
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from opf_ray.common.arrays import Floats
+from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.common.progress import Advance, unwatched
 from opf_ray.exact.solver import LANES, InteriorPoint, Solutions
 from opf_ray.exact.trace import current_trace, traced
@@ -19,6 +18,7 @@ from opf_ray.grid.edits import Edits
 from opf_ray.grid.relief import demand_buses, demands
 from opf_ray.inference import answers
 from opf_ray.inference.answers import SHARES, Answers
+from opf_ray.inference.guesses import Guesser
 from opf_ray.inference.soft import SoftSolver
 from opf_ray.kernels.check import COST
 from opf_ray.kernels.threads import in_parts
@@ -73,10 +73,15 @@ def _libraries() -> ThreadpoolController:
 
 class SecureAnswerer:
     def __init__(
-        self, exact: InteriorPoint, listed: Contingencies, soft: SoftSolver | None, tolerance: float
+        self,
+        exact: InteriorPoint,
+        listed: Contingencies,
+        soft: SoftSolver | None,
+        tolerance: float,
+        guesser: Guesser | None = None,
     ) -> None:
         self._exact, self._listed, self._soft, self._tolerance = exact, listed, soft, tolerance
-        self.solver = SecureSolver(exact, listed)
+        self.solver, self._guesser = SecureSolver(exact, listed), guesser
 
     @cached_property
     def _soft_solver(self) -> SecureSolver:
@@ -98,58 +103,94 @@ class SecureAnswerer:
         return found, self.solver.guess_from(loads, edits, found)
 
     def answer(
-        self, loads: Floats, *, prices: bool, advance: Advance = unwatched
+        self,
+        loads: Floats,
+        *,
+        prices: bool = False,
+        optimal: bool = False,
+        hasty: bool = False,
+        advance: Advance = unwatched,
     ) -> tuple[Answers, Verdicts]:
+        """A `hasty` row ends after the round that a network began."""
         grid, rows = self._exact.grid, list[Verdict | None]()
         found = Answers.blank(
             grid, len(loads), prices=prices, demands=len(demand_buses(grid)) if self._soft else None
         )
-        # The matrices are small, and rows run side by side.
-        with _libraries().limit(limits=1, user_api="blas"):
-            for first in range(0, len(loads), ROWS_AT_ONCE):
-                part, verdicts = self._answer(loads[first : first + ROWS_AT_ONCE], prices, advance)
-                found.put(slice(first, first + ROWS_AT_ONCE), part)
-                rows += verdicts
+        for first in range(0, len(loads), ROWS_AT_ONCE):
+            own, guesses = loads[first : first + ROWS_AT_ONCE], None
+            if self._guesser is not None:
+                guesses = self._guesser.guesses(own, optimal=optimal)
+                guesses = [guess and guess._replace(is_last=hasty) for guess in guesses]
+            part, _, verdicts = self.optima(own, prices, guesses, advance)
+            if guesses is not None:
+                part.outside[:] = [guess is None for guess in guesses]
+                is_repaired = ~part.outside & (part.status != answers.UNSOLVED) & (not optimal)
+                part.origin[is_repaired] = answers.REPAIRED
+                part.status[is_repaired & (part.status == answers.OPTIMAL)] = answers.FEASIBLE
+            found.put(slice(first, first + ROWS_AT_ONCE), part)
+            rows += verdicts
         verdicts_of_rows = Verdicts(self._listed, rows, is_enforced=True)
         found.status[verdicts_of_rows.counts > 0] = answers.VIOLATED
         return found, verdicts_of_rows
 
-    def _answer(
-        self, given: Floats, prices: bool, advance: Advance
-    ) -> tuple[Answers, list[Verdict | None]]:
-        exact, soft, given_edits = self._exact, self._soft, edits_of(self._exact.grid, given)
-        if soft is None:
-            solutions = exact.solve(given, given_edits)
-            verdicts = self._secure(self.solver, given, given_edits, solutions, advance)
-            return Answers.exactly(solutions, prices=prices), verdicts
-        loads, edits, share = cut = soft.reachable(given, given_edits)
-        solutions = exact.solve(loads, edits, retries=False)
-        exact.improve(loads, edits, solutions)
-        verdicts = self._secure(self.solver, loads, edits, solutions, unwatched)
-        is_soft = ~soft.is_plain(loads, edits, solutions.found.price, solutions.found.multiplier)
-        is_soft |= [own is None or len(own.insecure) > 0 for own in verdicts]
-        advance(int((~is_soft).sum()))
-        found = replace(
-            Answers.exactly(solutions, prices=prices),
-            relief=np.zeros((len(loads), SHARES + share.shape[1])),
-        )
-        if len(rows := np.flatnonzero(is_soft)):
-            own = loads[rows], edits.of_rows(rows)
-            solutions = soft.optima(*own)
-            again = self._secure(
-                self._soft_solver, own[0], soft.relaxed.edits(*own), solutions, advance
-            )
-            found.put(rows, soft.answers(solutions, *own, prices=prices))
-            for row, verdict in zip(rows, again, strict=True):
+    def optima(
+        self,
+        loads: Floats,
+        prices: bool,
+        guesses: list[Guess | None] | None = None,
+        advance: Advance = unwatched,
+    ) -> tuple[Answers, Floats, list[Verdict | None]]:
+        """Of a few rows, with the multipliers of the intact grid."""
+        guesses = guesses or [None] * len(loads)
+        if self._soft is not None:
+            return self._soft_optima(self._soft, loads, prices, guesses, advance)
+        edits = edits_of(self._exact.grid, loads)
+        solutions = self._exact.solve(loads, edits)
+        wanted = solutions.is_optimal
+        verdicts = self._secure(self.solver, loads, edits, solutions, wanted, guesses, advance)
+        return Answers.exactly(solutions, prices=prices), solutions.found.multiplier, verdicts
+
+    def _soft_optima(
+        self,
+        soft: SoftSolver,
+        given: Floats,
+        prices: bool,
+        guesses: list[Guess | None],
+        advance: Advance,
+    ) -> tuple[Answers, Floats, list[Verdict | None]]:
+        verdicts, larger = list[Verdict | None]([None] * len(given)), list[int]()
+
+        def refine(
+            is_larger: bool, rows: Indices, loads: Floats, edits: Edits, solutions: Solutions
+        ) -> Mask:
+            own, wanted = [guesses[row] for row in rows], solutions.is_optimal
+            for k, guess in enumerate(own):
+                if guess is not None:
+                    alone = guess.start, loads[k : k + 1], edits.of_rows(np.array([k]))
+                    if is_larger:
+                        own[k] = guess._replace(start=soft.lifted(*alone))
+                    else:
+                        wanted[k] &= not soft.expects_relief(*alone)[0]
+            solver, watch = self.solver, advance if is_larger else unwatched
+            if is_larger:
+                solver, edits = self._soft_solver, soft.relaxed.edits(loads, edits)
+                larger.extend(rows)
+            found = self._secure(solver, loads, edits, solutions, wanted, own, watch)
+            for row, verdict in zip(rows, found, strict=True):
                 verdicts[row] = verdict
-        before = found.summary[:, COST].copy()
-        soft.settle(given, given_edits, cut, found, is_soft)
+            return np.array([verdict is None or len(verdict.insecure) > 0 for verdict in found])
+
+        found, multiplier, unreached = soft.exactly(given, prices=prices, refine=refine)
+        advance(len(given) - len(larger))
         # What no power reaches is paid for with or without security.
-        unreached = found.summary[:, COST] + found.relief[:, answers.PENALTY] - before
-        return found, [
-            own and own._replace(plain_cost=own.plain_cost + more)
-            for own, more in zip(verdicts, unreached, strict=True)
-        ]
+        return (
+            found,
+            multiplier,
+            [
+                own and own._replace(plain_cost=own.plain_cost + more)
+                for own, more in zip(verdicts, unreached, strict=True)
+            ],
+        )
 
     def _secure(
         self,
@@ -157,25 +198,26 @@ class SecureAnswerer:
         loads: Floats,
         edits: Edits,
         solutions: Solutions,
+        wanted: Mask,
+        guesses: list[Guess | None],
         advance: Advance,
     ) -> list[Verdict | None]:
-        """Turns the plain optima into secure ones."""
+        """Turns the plain optima of the `wanted` rows into secure ones."""
         verdicts, found = list[Verdict | None]([None] * len(loads)), solutions.found
-        reference = self.reference if solver is self.solver and solutions.is_optimal.any() else None
-        is_nominal = (loads == self._exact.grid.nominal).all(1)
+        is_nominal, reference = (loads == self._exact.grid.nominal).all(1), None
+
+        def secured_in(row: int) -> Secured:
+            guess, rows = guesses[row], np.array([row])
+            if guess is None and reference is not None:
+                if is_nominal[row] and current_trace() is None:
+                    return reference[0]
+                guess = None if is_nominal[row] else reference[1]
+            own = loads[row : row + 1], edits.of_rows(rows), solutions.of_rows(rows)
+            return solver.solve(*own, self._tolerance, guess)
 
         def work(part: slice) -> None:
-            if solutions.is_optimal[row := part.start]:
-                own = (
-                    loads[row : row + 1],
-                    edits.of_rows(np.array([row])),
-                    solutions.of_rows(np.array([row])),
-                )
-                if reference and is_nominal[row] and current_trace() is None:
-                    secured = reference[0]
-                else:
-                    guess = reference[1] if reference and not is_nominal[row] else None
-                    secured = solver.solve(*own, self._tolerance, guess)
+            if wanted[row := part.start]:
+                secured = secured_in(row)
                 verdicts[row] = Verdict.of_secured(secured, solutions.summary[row, COST])
                 best = secured.solutions
                 found.state[row], found.multiplier[row] = (
@@ -186,5 +228,11 @@ class SecureAnswerer:
                 found.steps[row] += secured.steps
             advance(1)
 
-        in_parts(work, len(loads), 1, self._exact.threads)
+        # The matrices are small, and rows run side by side.
+        with _libraries().limit(limits=1, user_api="blas"):
+            if solver is self.solver and any(
+                guesses[row] is None for row in np.flatnonzero(wanted)
+            ):
+                reference = self.reference
+            in_parts(work, len(loads), 1, self._exact.threads)
         return verdicts

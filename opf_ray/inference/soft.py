@@ -4,13 +4,14 @@ A plain optimum whose multipliers all lie under the prices is the soft one too, 
 meet the larger problem.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from opf_ray.common.arrays import Floats, Mask
+from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.common.progress import Advance, unwatched
 from opf_ray.exact.rows import Start
 from opf_ray.exact.settings import settings
@@ -25,13 +26,23 @@ from opf_ray.inference import answers
 from opf_ray.inference.answers import PENALTY, SHARES, SHED, SPILLED, Answers
 from opf_ray.kernels.check import COST, WORST
 from opf_ray.labeling.builtin import BuiltinSolver
+from opf_ray.labeling.labels import GIVES_WAY
 
-GIVES_WAY = 2e-6  # p.u.; less is what the solver's tolerance leaves
 BARRIER_SHARE = 1e-3  # of a demand; less than this and than `GIVES_WAY` is the barrier's doing
 NETWORK_MARGIN = 4.0
 # Prices end hundreds of times above the plain ones, so the path must begin far from every limit.
 FIRST, START_BARRIER, START_PRICE = settings(push=0.3, penalty=1e3), 0.3, 0.5
+NEAR, NEAR_BARRIER = settings(push=0.3, penalty=1e3, max_steps=40), 0.01  # from a network's start
 VALUES_AT_ONCE = 2_000_000
+# Changes the optima of some rows in place. They are of the larger problem if the flag is set, and
+# if not, it returns the rows that must go there.
+Refine = Callable[[bool, Indices, Floats, Edits, Solutions], Mask]
+
+
+class Optima(NamedTuple):
+    found: Answers
+    multiplier: Floats
+    unreached: Floats  # the penalty for what no power reaches
 
 
 class SoftSolver:
@@ -57,9 +68,49 @@ class SoftSolver:
         barrier = START_BARRIER * mean_load * largest * weight / unit
         return self.solver.flat._replace(state=state, price=price, weight=weight, barrier=barrier)
 
-    def optima(self, loads: Floats, edits: Edits, advance: Advance = unwatched) -> Solutions:
+    @cached_property
+    def _columns(self) -> Indices:
+        """Of the plain grid's inequalities, among the larger one's."""
+        larger = self.relaxed.grid
+        of_branches = larger.n_state + np.arange(3 * len(larger.branches.rate))
+        places = np.r_[self.relaxed.entries, of_branches][self._grid.inequalities]
+        return np.searchsorted(larger.inequalities, places)
+
+    def lifted(self, start: Start, loads: Floats, edits: Edits) -> Start:
+        """A start with a row for each of these, for the larger problem. Nothing is shed in it."""
+        larger, price = self.relaxed.grid, start.price
+        state = np.zeros((len(loads), larger.n_state))
+        state[:, self.relaxed.entries] = start.state
+        column, multiplier = self._columns[start.column], start.multiplier
+        if (shed := self.penalties.shed) is not None:
+            (p, q), bus = demands(self._grid, loads, edits), demand_buses(self._grid)
+            worth = (p * price[:, bus] + q * price[:, larger.n_bus + bus]) / np.where(
+                p, np.abs(p), 1
+            )
+            least = -np.sign(p) * (shed * start.weight[:, None] - worth).clip(0)
+            column = np.r_[column, np.searchsorted(larger.inequalities, self.relaxed.shed_entries)]
+            multiplier = np.hstack([multiplier, least])
+        return Start(
+            state, price, multiplier, column, start.weight, NEAR_BARRIER * self.start.barrier
+        )
+
+    def expects_relief(self, start: Start, loads: Floats, edits: Edits) -> Mask:
+        """By the duals of a start that has a row for each of these."""
+        weight, multiplier = start.weight[:, None], np.zeros((len(loads), self._grid.n_limit))
+        np.add.at(multiplier.T, start.column, (start.multiplier / weight).T)
+        return ~self.is_plain(loads, edits, start.price / weight, multiplier)
+
+    def optima(
+        self, loads: Floats, edits: Edits, advance: Advance = unwatched, start: Start | None = None
+    ) -> Solutions:
+        """`start` is a network's, for the plain grid."""
+        how, own = (
+            (FIRST, self.start) if start is None else (NEAR, self.lifted(start, loads, edits))
+        )
         edits = self.relaxed.edits(loads, edits)
-        solutions = self.solver.attempt(FIRST, self.start, loads, edits, True, advance)
+        solutions = self.solver.attempt(how, own, loads, edits, True, advance)
+        if start is not None and not solutions.is_optimal.all():
+            self.solver.try_again(FIRST, self.start, loads, edits, ~solutions.is_optimal, solutions)
         # Beside the price of shedding, any other looks so low that waste might pay.
         solutions.found.wasteful[
             solutions.is_optimal & (np.median(solutions.found.price[:, : self._grid.n_bus], 1) > 0)
@@ -119,7 +170,13 @@ class SoftSolver:
         return bool(solutions.is_optimal[0] and self.is_plain(loads, edits, *duals)[0])
 
     def solve(
-        self, loads: Floats, edits: Edits, *, prices: bool, advance: Advance = unwatched
+        self,
+        loads: Floats,
+        edits: Edits,
+        *,
+        prices: bool,
+        advance: Advance = unwatched,
+        predict: Callable[[Floats], Start] | None = None,
     ) -> Answers:
         """Of rows that nothing is cut off from. The cost includes the penalty, until `settle`."""
         found = Answers.blank(
@@ -128,8 +185,33 @@ class SoftSolver:
         parts = 1 + len(loads) * self.relaxed.grid.n_state // VALUES_AT_ONCE
         for rows in np.array_split(np.arange(len(loads)), parts):
             own = loads[rows], edits.of_rows(rows)
-            found.put(rows, self.answers(self.optima(*own, advance), *own, prices=prices))
+            solutions = self.optima(*own, advance, predict(own[0]) if predict else None)
+            found.put(rows, self.answers(solutions, *own, prices=prices))
         return found
+
+    def exactly(self, given: Floats, *, prices: bool, refine: Refine | None = None) -> Optima:
+        """Every row's optimum, with its multipliers."""
+        given_edits = edits_of(self._grid, given)
+        loads, edits, share = cut = self.reachable(given, given_edits)
+        solutions = self._exact.solve(loads, edits, retries=False)
+        self._exact.improve(loads, edits, solutions)
+        is_soft = ~solutions.is_optimal
+        if refine:
+            is_soft |= refine(False, np.arange(len(loads)), loads, edits, solutions)
+        multiplier = solutions.found.multiplier
+        is_soft |= ~self.is_plain(loads, edits, solutions.found.price, multiplier)
+        relief = np.zeros((len(loads), SHARES + share.shape[1]))
+        found = replace(Answers.exactly(solutions, prices=prices), relief=relief)
+        if len(rows := np.flatnonzero(is_soft)):
+            own = loads[rows], edits.of_rows(rows)
+            solutions = self.optima(*own)
+            if refine:
+                refine(True, rows, *own, solutions)
+            found.put(rows, self.answers(solutions, *own, prices=prices))
+            multiplier[rows] = solutions.found.multiplier[:, self._columns]
+        before = found.summary[:, COST].copy()
+        self.settle(given, given_edits, cut, found, is_soft)
+        return Optima(found, multiplier, found.summary[:, COST] + relief[:, PENALTY] - before)
 
     def answers(
         self, solutions: Solutions, loads: Floats, edits: Edits, *, prices: bool

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from opf_ray.common.arrays import Floats
+from opf_ray.common.arrays import Floats, Mask
 from opf_ray.grid import Grid
 from opf_ray.kernels.check import COST, VIOLATION, WORST
 from opf_ray.labeling.builtin import IPOPT, BuiltinSolver
-from opf_ray.labeling.labels import Labels
+from opf_ray.labeling.labels import Labels, Optimum
 from opf_ray.labeling.one_by_one import OneByOne
 
 MAX_DENSE = 4_000_000  # multipliers that are held at once, before they are made sparse
@@ -40,7 +40,14 @@ class ExactLabeler:
         if isinstance(self._solver, OneByOne):
             return self._solver.label(loads)
         parts = np.array_split(loads, 1 + len(loads) * self._grid.n_limit // MAX_DENSE)
-        return Labels.join([_labels(self._solver, part, self._retries) for part in parts])
+        return Labels.join([self._label_part(self._solver, part) for part in parts])
+
+    def _label_part(self, solver: BuiltinSolver, loads: Floats) -> Labels:
+        solutions = solver.solve(loads, retries=self._retries)
+        found = solutions.found
+        optima = Optimum(found.state, found.price, found.multiplier)
+        outcome = solutions.summary, solutions.is_optimal, solutions.source == IPOPT
+        return labels_of(self._grid, loads, optima, *outcome)
 
     def submit(self, loads: Floats) -> Future[Labels]:
         """The labeler's role in Algorithm 1, played in this process."""
@@ -49,14 +56,16 @@ class ExactLabeler:
         return done
 
 
-def _labels(solver: BuiltinSolver, loads: Floats, retries: bool) -> Labels:
-    solutions = solver.solve(loads, retries=retries)
-    found, summary, unsolved = solutions.found, solutions.summary, ~solutions.is_optimal
-    found.state[unsolved] = found.price[unsolved] = summary[unsolved] = np.nan
-    found.multiplier[unsolved] = 0
+def labels_of(
+    grid: Grid, loads: Floats, optima: Optimum, summary: Floats, is_solved: Mask, to_ipopt: Mask
+) -> Labels:
+    """Takes over the arrays."""
+    state, price, multiplier = optima
+    state[~is_solved] = price[~is_solved] = summary[~is_solved] = np.nan
+    multiplier[~is_solved] = 0
     cost, violation, worst = summary[:, [COST, VIOLATION, WORST]].T.copy()
-    duals, to_ipopt = (found.price, _sparse(found.multiplier)), solutions.source == IPOPT
-    return Labels(np.array(loads), found.state, *duals, cost, violation, worst, to_ipopt)
+    found = state, price, _sparse(multiplier), cost, violation, worst, to_ipopt
+    return Labels(np.array(loads), *found, **Labels.no_findings(grid, len(loads)))
 
 
 def _sparse(dense: Floats) -> sparse.csr_array:

@@ -5,10 +5,14 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.grid import Grid
+
+GIVES_WAY = 2e-6  # p.u.; less is what the solver's tolerance leaves
+TOTALS = 3  # the first columns of `Labels.relief`
 
 
 class Optimum(NamedTuple):
@@ -32,6 +36,8 @@ class Labels:
     violation: Floats  # summed over the constraints
     worst: Floats  # the largest single violation
     to_ipopt: Mask  # rows that the chosen solver could not settle
+    relief: Floats  # of a soft task: the penalty, P shed, P spilled, and P lost of each load
+    findings: NDArray[np.object_]  # of a secure task: see `security.findings`
 
     @classmethod
     def unsolved(cls, grid: Grid, loads: Floats) -> "Labels":
@@ -43,7 +49,13 @@ class Labels:
             sparse.csr_array((count, grid.n_limit)),
             *np.full((3, count), np.nan),
             to_ipopt=np.zeros(count, bool),
+            **cls.no_findings(grid, count),
         )  # type: ignore[misc]
+
+    @staticmethod
+    def no_findings(grid: Grid, count: int) -> dict[str, Any]:
+        width = (TOTALS + len(grid.loads.bus)) * grid.task.is_soft
+        return {"relief": np.full((count, width), np.nan), "findings": np.empty(count, object)}
 
     @classmethod
     def join(cls, parts: Sequence["Labels"]) -> "Labels":
@@ -69,6 +81,15 @@ class Labels:
     @property
     def is_solved(self) -> Mask:
         return ~np.isnan(self.cost)
+
+    @property
+    def gave_way(self) -> Mask:
+        """A soft limit did."""
+        return (self.worst > GIVES_WAY) & bool(self.relief.shape[1])
+
+    @property
+    def penalty(self) -> Floats:
+        return self.relief[:, :1].sum(1)
 
     def solved(self) -> "Labels":
         return self if self.is_solved.all() else self[self.is_solved]

@@ -33,6 +33,9 @@ class Batches:
         self._own = slice(rank, None, members)
 
     def __iter__(self) -> Iterator[Tensor]:
+        if not self._quantiles.shape[1]:
+            yield from self._by_chance[:, self._own]
+            return
         for by_chance, quantiles in zip(self._by_chance, self._quantiles, strict=True):
             total = self._last_loss.cumsum(0)
             self._batch = torch.cat([by_chance, torch.searchsorted(total, quantiles * total[-1])])
@@ -40,6 +43,8 @@ class Batches:
 
     def note(self, losses: Tensor) -> None:
         """Of this member's slice of the last batch."""
+        if not self._quantiles.shape[1]:
+            return
         noted = self._last_loss.new_zeros(len(self._batch))
         noted[self._own] = losses.double().nan_to_num(0, 0)
         if dist.is_initialized():

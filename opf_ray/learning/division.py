@@ -1,5 +1,6 @@
 """Divides by the power flow's fixed Jacobian, on the device where the tensors are."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,9 @@ import torch
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU
 from torch import Tensor, nn
+from torch.nn.functional import embedding_bag
 
+from opf_ray.common.arrays import Indices
 from opf_ray.kernels.spans import lanes
 from opf_ray.kernels.triangular import Scratch, make_triangles, solve_columns
 from opf_ray.learning.physics import Constants
@@ -54,57 +57,96 @@ class _Factors(nn.Module):
         self._lower, self._upper, self._rows, self._to = lower, upper, rows, to
         self._triangles = make_triangles(lower, upper)
         self._scratch = Scratch(values=lanes(len(rows), WIDTH))
-        self._levels: _Levels | None = None
+        self._stages: _StagedFactors | None = None
 
     def _apply(self, move: Any, recurse: bool = True) -> Any:
-        if self._levels is None and move(torch.zeros(0)).device.type != "cpu":
-            self._levels = self.in_levels()
+        if self._stages is None and move(torch.zeros(0)).device.type != "cpu":
+            self._stages = self.in_stages()
         return super()._apply(move, recurse)
 
-    def in_levels(self) -> "_Levels":
-        return _Levels(self._lower, self._upper, self._rows, self._to)
+    def in_stages(self) -> "_StagedFactors":
+        return _StagedFactors(self._lower, self._upper, self._rows, self._to)
 
     def forward(self, right: Tensor) -> Tensor:
-        if self._levels is not None:
-            return self._levels(right)
+        if self._stages is not None:
+            return self._stages(right)
         given = np.ascontiguousarray(right.numpy())
         out = np.empty_like(given)
         solve_columns(self._triangles, self._scratch, given, self._rows, out, self._to)
         return torch.from_numpy(out)
 
 
-class _Levels(Constants):
-    """For a GPU. The rows of one level need only earlier levels, so each is one operation."""
+class _Stages(Constants):
+    """One triangular factor, for a GPU: a few large operations, each with a fixed order of sums.
 
-    def __init__(self, lower: Any, upper: Any, rows: np.ndarray, to: np.ndarray) -> None:
+    A stage holds the rows whose height in the elimination tree has the same number of bits. They
+    take what earlier stages have found, and then the inverse of their own block.
+    """
+
+    def __init__(self, matrix: Any, given: Indices, *, is_upper: bool) -> None:
+        """`given` says where the input holds each row."""
         super().__init__()
-        self.sizes: list[list[int]] = []
-        self.keep(rows=rows, back=np.argsort(to))
-        for number, (matrix, step) in enumerate(((lower, 1), (upper, -1))):
-            scale = 1 / matrix.diagonal()
-            unit = sparse.csr_array(sparse.diags_array(scale) @ matrix)
-            unit.setdiag(0)
-            unit.eliminate_zeros()
-            level = np.zeros(len(scale), np.intp)
-            for row in range(len(scale))[::step]:
-                needed = unit.indices[unit.indptr[row] : unit.indptr[row + 1]]
-                level[row] = level[needed].max(initial=-1) + 1
-            entries = unit.tocoo()
-            order = np.argsort(level[entries.row], kind="stable")
-            self.sizes.append(np.bincount(level[entries.row])[1:].tolist())
-            parts = {"row": entries.row.astype(np.intp), "column": entries.col.astype(np.intp)}
-            parts = {name: part[order] for name, part in (parts | {"value": -entries.data}).items()}
-            self.keep(
-                **{f"{name}{number}": part for name, part in (parts | {"scale": scale}).items()}
-            )
+        scale = 1 / matrix.diagonal()
+        needs = sparse.csr_array(sparse.eye_array(len(scale)) - sparse.diags_array(scale) @ matrix)
+        needs.setdiag(0)
+        needs.eliminate_zeros()
+        stage = np.frexp(_heights(needs.T.tocsr() if is_upper else needs))[1]
+        stage = -stage if is_upper else stage
+        order = np.argsort(stage, kind="stable")
+        needs, self.places = needs[order][:, order], np.argsort(order)
+        self.keep(taken=given[order], scale=scale[order])
+        bounds = np.cumsum([0, *np.unique(stage, return_counts=True)[1]]).tolist()
+        self.parts = [slice(*own) for own in pairwise(bounds)]
+        self.earlier, self.inverses = nn.ModuleList(), nn.ModuleList()
+        for part in self.parts:
+            own = sparse.eye_array(part.stop - part.start)
+            self.earlier.append(_Product(sparse.hstack([needs[part, : part.start], own])))
+            self.inverses.append(_Product(_inverse(needs[part, part])))
 
     def forward(self, right: Tensor) -> Tensor:
-        values = right.index_select(0, self.rows)
-        for number, sizes in enumerate(self.sizes):
-            values *= getattr(self, f"scale{number}")
-            parts = (
-                getattr(self, f"{name}{number}").split(sizes) for name in ("row", "column", "value")
-            )
-            for row, column, value in zip(*parts, strict=True):
-                values.index_add_(0, row, values.index_select(0, column) * value)
-        return values.index_select(0, self.back)
+        values = right.index_select(0, self.taken) * self.scale
+        for part, earlier, inverse in zip(self.parts, self.earlier, self.inverses, strict=True):
+            values[part] = inverse(earlier(values))
+        return values
+
+
+class _Product(Constants):
+    """By a sparse matrix. Unlike `index_add`, this adds in the same order every time."""
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__()
+        matrix = sparse.csr_array(matrix)
+        starts, column = (own.astype(np.intp) for own in (matrix.indptr[:-1], matrix.indices))
+        self.keep(starts=starts, column=column, value=matrix.data)
+
+    def forward(self, right: Tensor) -> Tensor:
+        weights = self.value[:, 0]
+        return embedding_bag(
+            self.column, right, self.starts, mode="sum", per_sample_weights=weights
+        )
+
+
+def _heights(lower: sparse.csr_array) -> Indices:
+    height = np.zeros(lower.shape[0], np.intp)
+    for row, (first, stop) in enumerate(pairwise(lower.indptr)):
+        height[row] = height[lower.indices[first:stop]].max(initial=-1) + 1
+    return height
+
+
+def _inverse(needs: sparse.csr_array) -> sparse.csr_array:
+    """Of I - N, for a strictly triangular N: (I + N)(I + N^2)(I + N^4)..."""
+    inverse = sparse.eye_array(needs.shape[0], format="csr")
+    while needs.nnz:
+        inverse, needs = inverse + inverse @ needs, needs @ needs
+    return inverse
+
+
+class _StagedFactors(Constants):
+    def __init__(self, lower: Any, upper: Any, rows: Indices, to: Indices) -> None:
+        super().__init__()
+        self.lower = _Stages(lower, rows, is_upper=False)
+        self.upper = _Stages(upper, self.lower.places, is_upper=True)
+        self.keep(back=self.upper.places[np.argsort(to)])
+
+    def forward(self, right: Tensor) -> Tensor:
+        return self.upper(self.lower(right)).index_select(0, self.back)

@@ -12,14 +12,17 @@ from opf_ray.grid import Grid
 from opf_ray.grid.equations import excess
 from opf_ray.grid.variations import IN_SERVICE
 from opf_ray.inference.model import Box, Layout
+from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.heads import CompletionHead
+from opf_ray.learning.outage_flows import OutageFlows
 from opf_ray.learning.physics import columns, rows
+from opf_ray.security.findings import ASIDE, MULTIPLIER, Findings
 
 NEAR_LIMIT = 1e-3  # p.u.
 NUDGE = 0.01  # of an input's range
 BLOCK, COUNTED_ROWS = 128, 1000
-TOTAL_WEIGHT = 3.0  # a limit that always binds weighs 1
+TOTAL_WEIGHT, OUTAGE_WEIGHT = 3.0, 2.0  # an intact limit that always binds weighs 1
 UNIFORM_VARIANCE = 1 / 3  # of an input scaled to [-1, 1]
 
 
@@ -32,8 +35,15 @@ def choose_features(grid: Grid, layout: Layout, box: Box, data: Labels, most: in
     is_load = np.arange(grid.n_input) < len(grid.loads.nominal)
     total = box.width * grid.demand_weight * (grid.demand_row < grid.n_bus)
     slopes = np.vstack([total, _slopes(grid, layout, box, data.loads.mean(0), binding)]) * is_load
+    weights = np.r_[TOTAL_WEIGHT, np.sqrt(often[binding])]
+    if grid.task.is_secure:
+        more, shares = _slopes_after_outages(grid, data)
+        slopes, weights = (
+            np.vstack([slopes, more * box.width]),
+            np.r_[weights, OUTAGE_WEIGHT * np.sqrt(shares)],
+        )
     lengths = np.linalg.norm(slopes, axis=1)
-    weights = np.r_[TOTAL_WEIGHT, np.sqrt(often[binding])] * (lengths > 1e-10)
+    weights *= lengths > 1e-10
     weighted = slopes * (weights / np.maximum(lengths, 1e-10))[:, None]
     _, strengths, directions = np.linalg.svd(weighted, full_matrices=False)
     directions = directions[: min(most, np.count_nonzero(strengths > 1e-3))]
@@ -47,6 +57,24 @@ def choose_features(grid: Grid, layout: Layout, box: Box, data: Labels, most: in
     own = np.zeros((len(further), grid.n_input))
     own[np.arange(len(further)), further] = 1
     return np.vstack([directions, own])
+
+
+def _slopes_after_outages(grid: Grid, data: Labels) -> tuple[Floats, Floats]:
+    """[limits, inputs] for those that bind or stay broken, and the share of labels of each."""
+    findings, flows = Findings(data.findings), OutageFlows(BuiltinSolver(grid))
+    slopes, shares = list[Floats]([np.zeros((0, grid.n_input))]), []
+    for kind in (MULTIPLIER, ASIDE):
+        pairs = findings.occurring(kind)
+        for (outage, limit), found in zip(
+            pairs, (findings.values(kind, *pairs.T) > 0).T, strict=True
+        ):
+            row = found.argmax()
+            own = flows.at(
+                data.loads[row], data.state[row], outage, limit if kind == MULTIPLIER else None
+            )
+            slopes.append(own.by_loads[None])
+            shares.append(found.mean())
+    return np.vstack(slopes), np.array(shares)
 
 
 @torch.no_grad()

@@ -115,7 +115,13 @@ def make_guide(
 
 def calibrate(exact: BuiltinSolver, model: Model, validation: Labels) -> Model:
     """Choose the settings that take the fewest steps, and which answers can do without any."""
-    answerer, guide = Answerer(exact, model), model.guide
+    answerer, guide, validation = (
+        Answerer(exact, model),
+        model.guide,
+        validation[~validation.gave_way],
+    )
+    if not len(validation):
+        return replace(model, guide=replace(guide, trusted_gap=-1.0))
     assert answerer.engine is not None
     tried = validation[: max(LEAST_TRIED, min(256, TRIED_BUSES // exact.grid.n_bus))]
     start, edits = answerer.engine.start(tried.loads)[0], edits_of(exact.grid, tried.loads)

@@ -16,7 +16,7 @@ from opf_ray.common.arrays import Floats
 from opf_ray.common.config import TrainConfig
 from opf_ray.grid import Grid
 from opf_ray.inference.answering import Answerer, SolveOptions
-from opf_ray.inference.answers import FEASIBLE
+from opf_ray.inference.answers import FEASIBLE, UNSOLVED
 from opf_ray.inference.model import Box, Model
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
@@ -25,6 +25,7 @@ from opf_ray.learning.heads import CompletionHead
 from opf_ray.learning.layout import choose_layout
 from opf_ray.learning.mutation import mutate, violation_alone
 from opf_ray.learning.network import Network
+from opf_ray.learning.outage_flows import OutageExcess, OutageFlows
 from opf_ray.learning.physics import columns, rows, violation
 from opf_ray.learning.roles import Mined, MiningRequest
 
@@ -32,6 +33,7 @@ BATCH, STARTS_PER_MINED, LEAST_STARTS = 128, 2, 16
 WINDOW = 100  # steps over which the change of the objective is measured
 SOFTNESS = 1e-3  # p.u.
 SETTLING = 0.25  # the last share of the steps only lowers Vio_ifs
+FURTHER_ROUND = 100  # steps
 DUPLICATE = 0.02  # root-mean-square distance, as a share of the load range
 
 
@@ -51,7 +53,9 @@ class BatchMiner(ABC):
         count = max(LEAST_STARTS, STARTS_PER_MINED * request.most)
         if self._config.generations:  # each start then yields three loads
             count = min(count, max(BATCH, request.most // 2))
-        starts = random.permutation(np.flatnonzero(data.is_solved))[:count]
+        starts = random.permutation(np.flatnonzero(data.is_solved & ~data.gave_way))[:count]
+        if not len(starts):
+            return Mined.none(grid)
         batches = [data[rows] for rows in np.array_split(starts, math.ceil(len(starts) / BATCH))]
         found = Mined.join(list(self.ascend_all(model, batches, request.seed)))
         kept = worth_learning(
@@ -68,6 +72,10 @@ class Miner(BatchMiner):
     def _exact(self) -> BuiltinSolver:
         return BuiltinSolver(self._grid)
 
+    @cached_property
+    def _outage_flows(self) -> OutageFlows:
+        return OutageFlows(self._exact)
+
     def ascend_all(self, model: Model, batches: Sequence[Labels], seed: int) -> Iterator[Mined]:
         return (self.ascend(model, starts, seed + k) for k, starts in enumerate(batches))
 
@@ -75,16 +83,18 @@ class Miner(BatchMiner):
         began = time.perf_counter()
         climbed, *measures = self.climb(model, starts, seed)
         found, infeasibility, at_start, curve = (measure.cpu().numpy() for measure in measures)
-        loads, config = rows(climbed), self._config
-        if config.generations:
-            answerer = Answerer(self._exact, model)
+        loads, config, answerer = rows(climbed), self._config, Answerer(self._exact, model)
+        is_secure = self._grid.task.is_secure
+        if config.generations and not is_secure:
             mutated = mutate(answerer, model.box, loads, starts.loads, config.generations, seed)
             loads, at_start = np.vstack([loads, mutated]), np.tile(at_start, 3)
             found = np.r_[found, violation_alone(answerer, mutated)]
             infeasibility = np.pad(infeasibility, (0, len(mutated)))
         worth = found
-        if config.loss == "multipliers":
-            worth = steps_to_converge(Answerer(self._exact, model), loads)
+        if is_secure:
+            worth = steps_to_security(answerer, loads)
+        elif config.loss == "multipliers":
+            worth = steps_to_converge(answerer, loads)
         seconds = time.perf_counter() - began
         return Mined(loads, found, infeasibility, at_start, worth, curve, seconds)
 
@@ -97,12 +107,20 @@ class Miner(BatchMiner):
         zeta, steps = config.zeta / self._grid.base_mva, config.ascent_steps
 
         best_loads, state = columns(starts.loads, device), columns(starts.state, device)
-        best = at_start = violation(network(best_loads)[1]).nan_to_num(0, 0)
+        after = (
+            OutageExcess(self._outage_flows, starts, seed) if self._grid.task.is_secure else None
+        )
+
+        def violation_at(loads: Tensor) -> Tensor:
+            state, excess = network(loads)
+            return violation(after(loads, state) if after else excess)
+
+        best = at_start = violation_at(best_loads).nan_to_num(0, 0)
         best_infeasibility = torch.zeros_like(best)
         curve, objectives = [], []
         for step in range(steps):
             loads, witness_excess = feasible_set()
-            state, excess = self._answer(network, loads, state)
+            state, excess = self._answer(network, loads, state, after)
             vio_phm, vio_ifs = violation(excess.detach()), violation(witness_excess.detach())
 
             better = (vio_ifs <= zeta) & (vio_phm > best) & vio_phm.isfinite()
@@ -115,7 +133,8 @@ class Miner(BatchMiner):
                 break
 
             pull = float(step < (1 - SETTLING) * steps)
-            objective = pull * self._soft(excess) - config.lambda_ * self._soft(witness_excess)
+            harm = excess[0] if after else self._soft(excess)
+            objective = pull * harm - config.lambda_ * self._soft(witness_excess)
             adam.zero_grad()
             objective.sum().backward()
             for parameter in feasible_set.parameters():
@@ -125,7 +144,7 @@ class Miner(BatchMiner):
             adam.step()
             feasible_set.project()
         with torch.no_grad():  # the ascent only tracked the power flow
-            best = violation(network(best_loads)[1]).nan_to_num(torch.inf)
+            best = violation_at(best_loads).nan_to_num(torch.inf)
         return best_loads, best, best_infeasibility, at_start, torch.stack(curve)
 
     def _feasible_set(self, model: Model, starts: Labels, seed: int) -> LoadSpace | VoltageSpace:
@@ -140,14 +159,19 @@ class Miner(BatchMiner):
         return LoadSpace(grid, model.box, starts, layout, radius)
 
     @staticmethod
-    def _answer(network: Network, loads: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+    def _answer(
+        network: Network, loads: Tensor, last: Tensor, after: OutageExcess | None
+    ) -> tuple[Tensor, Tensor]:
+        """The state to go on from, and the excess that is climbed."""
         head = network.head
-        if not isinstance(head, CompletionHead):
-            return network(loads)
-        placed = head.place(network.predict(loads))
-        state, excess = head.settle(loads, head.solve(loads, placed, start=last, steps=2))
-        state = torch.where(excess.amax(0) < 1e2, state.detach(), last)
-        return state, excess[: head.physics.n_limit]
+        if isinstance(head, CompletionHead):
+            placed = head.place(network.predict(loads))
+            state, excess = head.settle(loads, head.solve(loads, placed, start=last, steps=2))
+            last = torch.where(excess.amax(0) < 1e2, state.detach(), last)
+            excess = excess[: head.physics.n_limit]
+        else:
+            state, excess = network(loads)
+        return last, after(loads, state) if after else excess
 
     def _soft(self, excess: Tensor) -> Tensor:
         """Vio with rounded corners, which has a slope where nothing is violated yet."""
@@ -167,6 +191,13 @@ def steps_to_converge(answerer: Answerer, loads: Floats) -> Floats:
     """0 for a load whose repair finds no solution, as it would give no label."""
     found = answerer.answer(loads, SolveOptions(fallback=False, hasty=True))
     return found.steps * (found.status == FEASIBLE) * 1.0
+
+
+def steps_to_security(answerer: Answerer, loads: Floats) -> Floats:
+    """Those of the first round, and many more for a load that would need a further one."""
+    found, verdicts = answerer.trained_securer().answer(loads, hasty=True)
+    fails = [own is not None and not {*own.insecure} <= {*own.aside} for own in verdicts.rows]
+    return (found.steps + FURTHER_ROUND * np.array(fails)) * (found.status != UNSOLVED) * 1.0
 
 
 def worth_learning(mined: Mined, xi: float, box: Box, known: Floats, most: int) -> Mined:

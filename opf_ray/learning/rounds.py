@@ -41,14 +41,20 @@ class Record:
     diverged: int | None = None  # the power flow of so many; the errors above leave them out
     sampled_solved: int | None = None
     to_ipopt: int | None = None
+    further_rounds: float | None = None  # of a secure task: the share of rows that took any
 
     def __str__(self) -> str:
         mined = f", {self.mined} mined at {self.mined_violation_mw:.3g} MW" if self.mined else ""
         seconds = self.mining_seconds + self.labeling_seconds + self.training_seconds
+        further = (
+            ""
+            if self.further_rounds is None
+            else f", {self.further_rounds:.0%} take further rounds"
+        )
         return (
             f"round {self.round}: {self.labels:,} labels ({self.unsolved:,} unsolved){mined}; "
             f"network alone {self.violation_mw_mean:.3g} MW, gap {self.gap_percent_mean:.3g}%; "
-            f"{self.repair_steps or 0:.2f} repair steps; score {self.score:.3g}; "
+            f"{self.repair_steps or 0:.2f} repair steps{further}; score {self.score:.3g}; "
             f"{seconds:.0f} s"
         )
 

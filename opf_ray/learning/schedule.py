@@ -136,6 +136,7 @@ class Schedule:
             diverged=int((~alone.has_converged).sum()),
             sampled_solved=int(added.is_solved[count:].sum()),
             to_ipopt=int(added.to_ipopt.sum()),
+            further_rounds=None if repaired.took_more is None else float(repaired.took_more.mean()),
         )
         return Round(record, network, added, tuple(mined.curve * grid.base_mva))
 

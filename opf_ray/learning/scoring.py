@@ -7,11 +7,12 @@ import numpy as np
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.grid import Grid
 from opf_ray.inference.answering import TOLERANCE, Answerer, SolveOptions
-from opf_ray.inference.answers import NETWORK
+from opf_ray.inference.answers import NETWORK, PENALTY
 from opf_ray.inference.model import Model
 from opf_ray.kernels.check import COST, VIOLATION, WORST
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
+from opf_ray.security.findings import insecure_in
 
 MINOR_WEIGHT = 0.1
 DIVERGED = 5.0  # a violation of so many times the total load is no answer at all
@@ -29,6 +30,10 @@ class Errors:
     steps: Indices
     origin: Indices
     has_converged: Mask  # the power flow
+    # Of a secure task: the row took more than one joint solve, or other outages than the label's
+    # were left insecure. Such a row's cost does not compare, and its gap is 0.
+    took_more: Mask | None = None
+    differs: Mask | None = None
 
     @property
     def within_tolerance(self) -> float:
@@ -47,15 +52,28 @@ def gap_percent(cost: Floats, optimum: Floats) -> Floats:
 
 
 def measure(answerer: Answerer, labels: Labels, *, repair: bool) -> Errors:
-    """Without fallback."""
-    grid = answerer.exact.grid
-    found = answerer.answer(labels.loads, SolveOptions(repair=repair, fallback=False))
+    """Without fallback, unless the grid has a task. What gives way in a label is no violation."""
+    grid, took_more, differs = answerer.exact.grid, None, None
+    if repair and grid.task.is_secure:
+        found, verdicts = answerer.trained_securer().answer(labels.loads)
+        took_more = np.array([own is not None and own.attempts > 1 for own in verdicts.rows])
+        pairs = zip(verdicts.rows, map(insecure_in, labels.findings), strict=True)
+        differs = np.array([own is None or {*own.insecure} != {*aside} for own, aside in pairs])
+    elif repair and grid.task.is_soft:
+        found = answerer.answer(labels.loads, SolveOptions(soft=answerer.trained_prices))
+    else:
+        found = answerer.answer(labels.loads, SolveOptions(repair=repair, fallback=False))
     cost, violation, worst = found.summary[:, [COST, VIOLATION, WORST]].T
-    gap = gap_percent(cost, labels.cost)
-    converged = violation * grid.base_mva < DIVERGED * total_load_mw(grid)
-    return Errors(
-        violation * grid.base_mva, gap, worst, found.state, found.steps, found.origin, converged
-    )
+    if found.relief.shape[1]:
+        gap = gap_percent(cost + found.relief[:, PENALTY], labels.cost + labels.penalty)
+        violation, worst = (np.where(labels.gave_way, 0, own) for own in (violation, worst))
+    else:
+        gap = gap_percent(cost, labels.cost)
+    if differs is not None:
+        gap[differs] = 0
+    converged = violation < DIVERGED * grid.nominal_load
+    outcome = found.state, found.steps, found.origin, converged, took_more, differs
+    return Errors(violation * grid.base_mva, gap, worst, *outcome)
 
 
 def before_and_after_repair(
@@ -63,10 +81,6 @@ def before_and_after_repair(
 ) -> tuple[Errors, Errors]:
     answerer = Answerer(BuiltinSolver(grid) if isinstance(grid, Grid) else grid, model)
     return measure(answerer, labels, repair=False), measure(answerer, labels, repair=True)
-
-
-def total_load_mw(grid: Grid) -> float:
-    return float(np.abs(grid.loads.nominal[0::2] * grid.loads.weight).sum() * grid.base_mva) or 1.0
 
 
 def score(grid: Grid, before: Errors, after: Errors, attack_mw: float = 0.0) -> float:
@@ -77,7 +91,9 @@ def score(grid: Grid, before: Errors, after: Errors, attack_mw: float = 0.0) -> 
     """
 
     def share(violation_mw: Floats | float) -> Floats:
-        return np.minimum(100 * np.asarray(violation_mw) / total_load_mw(grid), LARGEST_SHARE)
+        return np.minimum(
+            100 * np.asarray(violation_mw) / (grid.nominal_load * grid.base_mva), LARGEST_SHARE
+        )
 
     means = np.minimum(before.gap_percent, LARGEST_SHARE).mean() + share(before.violation_mw).mean()
     worst = share(max(before.violation_mw.max(), attack_mw))

@@ -22,6 +22,7 @@ from opf_ray.learning.batches import Batches
 from opf_ray.learning.guide import Activities, calibrate, make_guide, regress
 from opf_ray.learning.loss import ActivityLoss, Loss, size_margins
 from opf_ray.learning.network import Network
+from opf_ray.learning.outage_guide import OutageTargets
 from opf_ray.learning.physics import columns, rows
 from opf_ray.learning.soap import Soap
 
@@ -57,11 +58,19 @@ class Trainer:
             return model
         data, network = data.solved(), Network(self._grid, model).to(self._device)
         limits = Activities.of(self._exact, data)
-        activities = limits.values(data)
+        activities, outages = limits.values(data), None
+        count, scale = activities.shape[1], limits.scales(activities)
+        if self._grid.task.is_secure:
+            outages = OutageTargets.of(data, limits.weight(data))
+            more = outages.values()
+            activities, scale = np.hstack([activities, more]), np.r_[scale, outages.scales(more)]
         if self._config.loss == "multipliers":
-            readout = self.learn_activities(
-                network, data, limits, activities, steps, seed, on_steps
-            )
+            mean = activities.mean(0)
+            targets = (activities - mean) / scale
+            first = regress(self._hidden(network, data), targets)
+            learnt = self.learn_activities(network, data, targets, first, steps, seed, on_steps)
+            readout = learnt.cpu().numpy() * scale[:, None]
+            readout[:, -1] += mean
             hidden = self._hidden(network, data)
             self._regress_set_points(network, hidden, data)
         else:
@@ -69,9 +78,13 @@ class Trainer:
             hidden = self._hidden(network, data)
             readout = regress(hidden, activities)
         held_out = validation, self._hidden(network, validation)
-        guide = make_guide(limits, readout, data, hidden, *held_out)
+        guide = make_guide(limits, readout[:count], data, hidden, *held_out)
         model = replace(self._with_margins(network, validation), guide=guide)
-        return calibrate(self._exact, model, validation)
+        if outages is None:
+            return calibrate(self._exact, model, validation)
+        inputs = hidden.shape[1] - model.widths[-1]
+        of_outages = outages.guide(readout[count:], hidden, inputs, data.cost)
+        return replace(model, guide=replace(guide, trusted_gap=-1.0), outages=of_outages)
 
     def descend(
         self, network: Network, data: Labels, steps: int, seed: int, on_steps: Advance = unwatched
@@ -92,20 +105,17 @@ class Trainer:
         self,
         network: Network,
         data: Labels,
-        limits: Activities,
-        activities: Floats,
+        targets: Floats,
+        first: Floats,
         steps: int,
         seed: int,
         on_steps: Advance = unwatched,
-    ) -> Floats:
-        """Train the trunk, and return the weights that read the activities from it."""
-        mean, scale = activities.mean(0), limits.scales(activities)
-        targets = (activities - mean) / scale
-        loss = ActivityLoss(network, regress(self._hidden(network, data), targets)).to(self._device)
+    ) -> Tensor:
+        """Train the trunk and the weights that read the targets from it, which begin as `first`."""
+        loss = ActivityLoss(network, first).to(self._device)
         inputs = torch.cat([network.inputs(block) for block in self._blocks(data)], 1)
         list(self._minimise(loss, inputs, columns(targets, self._device), steps, seed, on_steps))
-        weight, bias = (part.detach().cpu().numpy() for part in loss.readout.parameters())
-        return np.c_[weight * scale[:, None], bias[:, 0] * scale + mean]
+        return torch.cat([part.detach() for part in loss.readout.parameters()], 1)
 
     def _minimise(
         self,

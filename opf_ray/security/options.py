@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from opf_ray.common.errors import InputError
+from opf_ray.grid import Grid
+from opf_ray.grid.inputs import outage_elements
 
 
 class Outage(NamedTuple):
@@ -28,3 +30,14 @@ class Emergency:
             is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
             if value is not None and not (is_number and lowest <= value < highest):
                 raise InputError(f"{wanted}, not {value!r}")
+
+
+def trained_for(grid: Grid) -> tuple[tuple[Outage, ...], Emergency]:
+    """The outages and the limits of the grid's task."""
+    task = grid.task
+    names, elements = task.outage_names, task.outage_elements
+    if task.outage_kind:
+        names = elements = tuple(outage_elements(grid, task.outage_kind))
+    listed = zip(names, elements, strict=True)
+    outages = tuple(Outage(name, tuple(own.split("+"))) for name, own in listed)
+    return outages, Emergency(task.emergency_rating, task.emergency_voltage)

@@ -18,8 +18,8 @@ from opf_ray.security.screen import RESERVE, Screen, Screened
 from opf_ray.security.steps import Manner
 
 # Why an outage was set aside: no dispatch survives it, or none was found that survives the rest
-# too.
-UNSURVIVABLE, IN_CONFLICT = 1, 2
+# too, or a network was sure of one of these.
+UNSURVIVABLE, IN_CONFLICT, PREDICTED = 1, 2, 3
 FIRST_WATCHED = 2 * LANES
 CLOSE, FAR = -0.15, -0.03  # severities from which an outage fills a spare lane, and may leave one
 MOST_MARGINS = 8  # for one outage
@@ -39,6 +39,9 @@ class Guess(NamedTuple):
     watched: list[Watched]
     doubtful: list[int]  # outages that may not be survivable
     manner: Manner = IMPATIENT
+    given_up: tuple[int, ...] = ()  # without a trial
+    is_near: bool = False  # a network's: the copies start from their power flows at `start`
+    is_last: bool = False  # no round is to follow, whatever fails
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +50,7 @@ class Secured:
     screened: Screened
     watched: list[Watched]
     aside: dict[int, int]
-    rounds: int  # joint solves
+    attempts: int  # joint solves and trials
     steps: int
 
     @property
@@ -104,7 +107,7 @@ class _Rounds:
         self._tried: set[int] = set()  # alone
         self._released: set[int] = set()
         self._eased: set[int] = set()
-        self._margins, self._rounds, self._steps = Counter[int](), 0, 0
+        self._margins, self._attempts, self._steps = Counter[int](), 0, 0
 
     @property
     def start(self) -> Start:
@@ -120,9 +123,9 @@ class _Rounds:
             failing = [
                 k for k in np.flatnonzero(screened.is_insecure).tolist() if k not in self.aside
             ]
-            if not failing:
+            if not failing or (guess and guess.is_last):
                 return Secured(
-                    self.best, screened, self.watched, self.aside, self._rounds, self._steps
+                    self.best, screened, self.watched, self.aside, self._attempts, self._steps
                 )
             before, new = self.best, self._worst(failing, screened)
             doubtful = guess.doubtful if guess else []
@@ -138,10 +141,8 @@ class _Rounds:
             if self.best is not before:
                 screened = self._run_screen()
 
-    def _run_screen(self, outages: Indices | None = None, *, states: bool = False) -> Screened:
-        return self._screen.run(
-            self._demand, self.best.found.state[0], self._tolerance, outages, states=states
-        )
+    def _run_screen(self, outages: Indices | None = None) -> Screened:
+        return self._screen.run(self._demand, self.best.found.state[0], self._tolerance, outages)
 
     def _follow(self, guess: Guess) -> None:
         """Unless the plain optimum survives those outages as it is."""
@@ -149,14 +150,17 @@ class _Rounds:
         watched = [
             own for own in guess.watched if usable[own.outage] and np.isfinite(own.state).all()
         ]
-        if (
-            watched
-            and self._run_screen(np.array([own.outage for own in watched])).is_insecure.any()
-        ):
-            outcome = self._attempt(guess.start, watched, guess.manner)
-            self._rounds += 1
-            if outcome.verdict == OPTIMAL:
-                self.best, self.watched = outcome.solutions, outcome.watched
+        outages = [own.outage for own in watched]
+        self.aside |= dict.fromkeys(guess.given_up, PREDICTED)
+        if not (watched and self._run_screen(np.array(outages)).is_insecure.any()):
+            return
+        if guess.is_near:
+            started = zip(watched, self.started(outages, guess.start.state[0]), strict=True)
+            watched = [replace(own, state=flow.state) for own, flow in started]
+        if guess.is_near and not guess.is_last:
+            self._solve(watched, guess.manner, guess.start)
+        elif (outcome := self._attempt(guess.start, watched, guess.manner)).verdict == OPTIMAL:
+            self.best, self.watched = outcome.solutions, outcome.watched
 
     def _worst(self, failing: list[int], screened: Screened) -> list[int]:
         """Of those not yet watched: each without a power flow, and the worst for each limit."""
@@ -185,12 +189,13 @@ class _Rounds:
             *[k for k in close if k not in taken and k not in self.aside][: -len(taken) % LANES],
         ]
 
-    def started(self, outages: list[int]) -> list[Watched]:
+    def started(self, outages: list[int], state: Floats | None = None) -> list[Watched]:
         """Each from its power flow, or for want of one from the intact state."""
-        grid, state = self._solver.exact.grid, self.best.found.state[0]
+        grid, state = self._solver.exact.grid, self.best.found.state[0] if state is None else state
         q = state[2 * grid.n_bus + grid.n_gen :] * self._screen.model.regulates
         intact = np.r_[state[: 2 * grid.n_bus], np.bincount(grid.generators.bus, q, grid.n_bus)]
-        states = self._run_screen(np.array(outages, np.intp), states=True).state
+        chosen = np.array(outages, np.intp)
+        states = self._screen.run(self._demand, state, self._tolerance, chosen, states=True).state
         return [
             Watched(k, own if np.isfinite(own).all() else intact)
             for k, own in zip(outages, states, strict=True)
@@ -248,12 +253,11 @@ class _Rounds:
                 self.aside[outage] = UNSURVIVABLE if verdict == INFEASIBLE else IN_CONFLICT
         return outage not in self.aside
 
-    def _solve(self, watched: list[Watched], manner: Manner) -> None:
+    def _solve(self, watched: list[Watched], manner: Manner, start: Start | None = None) -> None:
         """Set outages aside until the rest can be kept. None is traded against another's excess."""
         while watched != self.watched:
-            self._rounds += 1
             outcome = (
-                self._attempt(self.start, watched, manner)
+                self._attempt(start or self.start, watched, manner)
                 if watched
                 else Outcome(OPTIMAL, self._plain, [])
             )
@@ -302,5 +306,6 @@ class _Rounds:
         outcome = self._solver.program.solve(
             self._row, self._loads, self._edits, start, watched, manner
         )
+        self._attempts += 1
         self._steps += int(outcome.solutions.found.steps[0])
         return outcome

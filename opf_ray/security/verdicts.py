@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices
+from opf_ray.security.findings import findings_of
 from opf_ray.security.model import Contingencies
 from opf_ray.security.rounds import Secured
 from opf_ray.security.screen import Screened
@@ -20,7 +21,8 @@ class Verdict(NamedTuple):
     aside: dict[int, int] = {}  # noqa: RUF012  # this and the following: of a secure dispatch
     binding: dict[int, list[int]] = {}  # noqa: RUF012  # the limits of each outage
     plain_cost: float = np.nan
-    rounds: int = 0
+    attempts: int = 0  # joint solves and trials
+    findings: Floats | None = None
 
     @classmethod
     def of(cls, screened: Screened) -> "Verdict":
@@ -35,7 +37,11 @@ class Verdict(NamedTuple):
     def of_secured(cls, found: Secured, plain_cost: float) -> "Verdict":
         binding = {own.outage: list(own.multiplier) for own in found.watched if own.multiplier}
         return cls.of(found.screened)._replace(
-            aside=found.aside, binding=binding, plain_cost=plain_cost, rounds=found.rounds
+            aside=found.aside,
+            binding=binding,
+            plain_cost=plain_cost,
+            attempts=found.attempts,
+            findings=findings_of(found),
         )
 
 

@@ -1,5 +1,6 @@
 """Labels as Parquet: plain tables whose metadata says which problem they solve."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from opf_ray.grid import Grid
 from opf_ray.grid.inputs import possible_columns, spare_load_columns
 from opf_ray.inference import answers
 from opf_ray.labeling.labels import Labels
+from opf_ray.security.findings import insecure_in
 from opf_ray.storage.versions import FORMAT, stamp, unstamp
 from opf_ray.tables import columns
 from opf_ray.tables.writer import PARQUET_OPTIONS
@@ -21,6 +23,7 @@ KEY = b"opf_ray"
 BINDING, MULTIPLIER = "binding", "multiplier"  # which inequalities, and their multipliers
 # Safety margins live in the loss, so labels always solve the grid's own limits.
 LIMITS = "untightened"
+FINDINGS = "findings"  # of a secure task: see `security.findings`
 
 
 def part_name(index: int) -> str:
@@ -31,15 +34,27 @@ def to_table(
     grid: Grid, labels: Labels, passed: pa.Table | None = None, version: int = FORMAT, **about: Any
 ) -> pa.Table:
     """Parts that join a folder of format 1 are of that `version`, so that it stays one table."""
-    status = np.where(labels.is_solved, answers.OPTIMAL, answers.UNSOLVED)
+    insecure = np.array(
+        [0 if own is None else len(insecure_in(own)) for own in labels.findings]
+        if grid.task.is_secure
+        else 0
+    )
+    status = np.where(labels.gave_way | (insecure > 0), answers.VIOLATED, answers.OPTIMAL)
+    status[~labels.is_solved] = answers.UNSOLVED
     prices = columns.prices(grid, auxiliary=True, powers="pq" if version > 1 else "p")
     ours = (
         columns.inputs(grid).to_columns(labels.loads)
         | columns.verdict(grid, status, labels.cost, labels.violation, labels.worst)
+        | _of_task(grid, labels, insecure)
         | columns.redispatch(grid, labels.loads, labels.state)
         | columns.outputs(grid, auxiliary=True).to_columns(labels.state)
         | prices.to_columns(labels.price)
     )
+    if grid.task.is_secure:
+        tables = (None if own is None else own.astype("<f8").tobytes() for own in labels.findings)
+        ours[FINDINGS] = pa.array(tables, pa.binary())
+    if grid.task:
+        about["task"] = asdict(grid.task)
     if version > 1:
         multiplier = labels.multiplier
         ours[BINDING] = _packed(multiplier.indices.astype("<i4"), multiplier.indptr)
@@ -48,6 +63,30 @@ def to_table(
     problem = {"grid": grid.fingerprint, "flow_limit": grid.flow_limit, "limits": LIMITS}
     metadata = {KEY: stamp("dataset", **problem, **about, format=version)}
     return columns.after(passed, ours).replace_schema_metadata(metadata)
+
+
+def _relief_columns(grid: Grid) -> columns.Mapping:
+    names = ("penalty", "shed_mw", "spilled_mw", *(f"{own}_shed_mw" for own in grid.names.loads))
+    factor = np.r_[1.0, np.full(len(names) - 1, grid.base_mva)]
+    return columns.Mapping(names, np.arange(len(names)), factor)
+
+
+def _of_task(grid: Grid, labels: Labels, insecure: np.ndarray) -> columns.Columns:
+    found = _relief_columns(grid).to_columns(labels.relief) if grid.task.is_soft else {}
+    if grid.task.is_secure:
+        found["secure"] = pa.array(labels.is_solved & (insecure == 0))
+        found["insecure_outages"] = pa.array(insecure, pa.int64(), mask=~labels.is_solved)
+    return found
+
+
+def _task_fields(table: pa.Table, grid: Grid) -> dict[str, Any]:
+    fields = Labels.no_findings(grid, len(table))
+    if grid.task.is_soft:
+        fields["relief"] = _relief_columns(grid).from_table(table, fields["relief"].shape[1])
+    for row, packed in enumerate(table[FINDINGS].to_pylist() if grid.task.is_secure else ()):
+        if packed is not None:
+            fields["findings"][row] = np.frombuffer(packed, "<f8").reshape(-1, 4)
+    return fields
 
 
 def _packed(values: np.ndarray, starts: np.ndarray) -> pa.Array:
@@ -60,8 +99,13 @@ def _packed(values: np.ndarray, starts: np.ndarray) -> pa.Array:
 
 def without_multipliers(table: pa.Table) -> pa.Table:
     """For a CSV file."""
+    last = table.schema.names[-3:]
     return table.drop_columns(
-        [name for name in (BINDING, MULTIPLIER) if name in table.column_names[-2:]]
+        [
+            name
+            for name in (FINDINGS, BINDING, MULTIPLIER)
+            if name in last and table[name].type == pa.binary()
+        ]
     )
 
 
@@ -98,6 +142,8 @@ def describe(table: pa.Table, grid: Grid, where: object) -> dict[str, Any]:
             if about["flow_limit"] != grid.flow_limit
             else ""
         )
+        if grid.task or about.get("task"):
+            hint += ", or of other --secure and soft options"
         raise InputError(f"{where} holds labels of a different grid{hint}")
     return about
 
@@ -128,6 +174,7 @@ def from_table(table: pa.Table, grid: Grid, where: object) -> Labels:
             violation=table["violation_mw"].to_numpy() / grid.base_mva,
             worst=table["max_violation_pu"].to_numpy().astype(float),
             to_ipopt=np.zeros(len(table), bool),
+            **_task_fields(table, grid),
         )
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{where} does not hold labels of this grid: {error.args[0]}") from None
@@ -159,6 +206,8 @@ def read_dataset(location: Location, grid: Grid) -> Labels:
     """What `label` wrote: a Parquet file, a folder of them, or a CSV file."""
     folder, parts = _parts(location)
     if parts[0].lower().endswith(".csv"):
+        if grid.task:
+            raise InputError("labels for --secure or soft limits must be in Parquet, not in CSV")
         return from_table(_read_csv(folder, parts[0]), grid, folder / parts[0])
     return Labels.join([read_labels(folder, part, grid) for part in parts])
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from opf_ray.grid import model
-from opf_ray.inference.model import Guide
+from opf_ray.inference.model import Guide, OutageGuide
 
 Leaves = dict[str, Any]
 HOLDS = ("generator", "vm_min", "vm_max", "pinned", "angle", "bus_min", "bus_max")
@@ -64,6 +64,7 @@ def _added_in_format_3(leaves: Leaves) -> Leaves:
 
 def _added_in_format_4(leaves: Leaves) -> Leaves:
     added: Leaves = {"grid.names.plants": (), "grid.names.coordinates": ()}
+    added |= {"grid.task": model.Task(), "model.outages": OutageGuide.none()}
     return added | {"model.guide.trusted_gap": leaves.get("model.guide.dear")}
 
 

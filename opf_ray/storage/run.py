@@ -65,8 +65,6 @@ def resumed_options(
     stored = read_description(folder)
     if stored["command"] != command:
         raise InputError(f"{folder} was made by `{stored['command']}`, not by `{command}`")
-    if stored["grid"]["fingerprint"] != grid.fingerprint:
-        raise InputError(f"{folder} was made for a different grid ({stored['grid']['name']})")
     options = FORMER_BEHAVIOUR | stored["config"]
     options = {name: value for name, value in options.items() if name not in PLACEMENT}
     differing = [
@@ -78,6 +76,8 @@ def resumed_options(
         raise InputError(
             f"{folder} was made with {some(differing)}; a resumed run cannot change that"
         )
+    if stored["grid"]["fingerprint"] != grid.fingerprint:
+        raise InputError(f"{folder} was made for a different grid ({stored['grid']['name']})")
     return options | given
 
 

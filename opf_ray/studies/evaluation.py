@@ -3,12 +3,13 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
-from opf_ray.inference.answering import Answerer
+from opf_ray.inference.answering import Answerer, SolveOptions
 from opf_ray.inference.model import Model
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
@@ -18,7 +19,7 @@ from opf_ray.learning.sampling import TESTS, fresh_loads, paper_test_set, stream
 from opf_ray.solver import Solver
 from opf_ray.studies.attack import attack
 
-TIMED_VALUES = 1_000_000
+TIMED_VALUES, TIMED_SECURE_BUSES = 1_000_000, 6000
 
 
 @dataclass(frozen=True)
@@ -104,9 +105,11 @@ class Evaluation:
         return "\n".join(lines)
 
 
-def seconds_per_row(solve: Callable[[Floats], object], batches: list[Floats]) -> float:
+def seconds_per_row(
+    solve: Callable[[Floats], object], batches: list[Floats], first: Floats | None = None
+) -> float:
     """CPU time, which other work on the machine hardly changes."""
-    solve(batches[0])  # leaves out building and compiling
+    solve(batches[0] if first is None else first)  # leaves out building and compiling
     began = time.process_time()
     for batch in batches:
         solve(batch)
@@ -119,9 +122,29 @@ def _exact_seconds(grid: Grid, loads: Floats, solver: str) -> float:
     return seconds_per_row(Answerer(BuiltinSolver(grid)).answer, [loads])
 
 
+def _speed_at_task(grid: Grid, model: Model, loads: Floats) -> Speed:
+    """With the fallback, which a task cannot do without."""
+    count = (
+        TIMED_SECURE_BUSES // grid.n_bus if grid.task.is_secure else TIMED_VALUES // grid.n_state
+    )
+    loads, exact = loads[: max(3, count)], BuiltinSolver(grid)
+    trained, untrained = Answerer(exact, model), Answerer(exact)
+
+    def seconds(answerer: Answerer, batches: list[Floats]) -> float:
+        if grid.task.is_secure:
+            return seconds_per_row(answerer.trained_securer().answer, batches, loads[:1])
+        options = SolveOptions(soft=answerer.trained_prices)
+        return seconds_per_row(partial(answerer.answer, options=options), batches)
+
+    single = seconds(trained, list(loads[: max(3, min(100, count // 4)), None]))
+    return Speed(seconds(trained, [loads]), single, seconds(untrained, [loads]), "builtin")
+
+
 def measure_speed(
     grid: Grid, model: Model, loads: Floats, exact_solver: str, *, repair: bool = True
 ) -> Speed:
+    if grid.task:
+        return _speed_at_task(grid, model, loads)
     solver, in_mw = Solver(grid, model, threads=1), loads * grid.input_unit
     table = np.resize(in_mw, (max(64, TIMED_VALUES // grid.n_state), grid.n_input))
 

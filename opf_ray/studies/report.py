@@ -51,6 +51,14 @@ def run_report(
         f"The network of round {kept.round} was kept"
         + (f", with a score of {figure_text(kept.score)}." if config.keep_best else ", the last."),
     ]
+    if after.took_more is not None and after.differs is not None:
+        verdict.insert(
+            1,
+            "Security. A screen of all outages judges every answer. "
+            f"{after.took_more.mean():.1%} of the scenarios took a further round. "
+            f"In {after.differs.mean():.1%}, other outages are left insecure than by the untrained "
+            "solver; their costs are not compared.",
+        )
     if audit is not None:
         verdict.append(f"{'Warning' if audit.is_alarming else 'Audit'}: {audit}.")
     sections = [

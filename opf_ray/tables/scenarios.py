@@ -18,7 +18,7 @@ from opf_ray.tables import columns
 from opf_ray.tables.blocks import Block
 from opf_ray.tables.header_row import check_columns
 from opf_ray.tables.headers import Vocabulary
-from opf_ray.tables.matching import Matching
+from opf_ray.tables.matching import SUSPICIOUS_RATIO, Matching
 from opf_ray.tables.options import DETECTED, TableOptions
 from opf_ray.tables.reader import read_blocks
 from opf_ray.tables.tidying import tidy
@@ -118,6 +118,8 @@ def as_scenarios(grid: Grid, loads: Any, options: TableOptions = DETECTED) -> Sc
 
     loads = loads.df if type(loads).__name__ == "DFData" else loads
     is_frame = hasattr(loads, "iloc") and hasattr(loads, "columns")
+    if is_frame and options == DETECTED and (inputs := _as_the_template(grid, loads)) is not None:
+        return Scenarios(grid, inputs, index=loads.index, row_numbers=loads.index)
     vocabulary, block = (
         Vocabulary(grid, options),
         _from_frame(loads) if is_frame else _from_columns(loads),
@@ -136,6 +138,21 @@ def as_scenarios(grid: Grid, loads: Any, options: TableOptions = DETECTED) -> Sc
     tidied = list(tidy([block], vocabulary)) or [block.take(np.arange(0))]
     ((scenarios, block),) = _convert(tidied, vocabulary)
     return replace(scenarios, index=block.row_numbers) if is_frame and not is_long else scenarios
+
+
+def _as_the_template(grid: Grid, frame: Any) -> Floats | None:
+    """A frame of the grid's own columns and of likely numbers needs no reading."""
+    if grid.varied or not len(frame) or frame.index.dtype.kind not in "iuM":  # text may say "total"
+        return None
+    if tuple(frame.columns.tolist()) != columns.inputs(grid).names:
+        return None
+    if (inputs := frame.to_numpy()).dtype != np.float64:
+        return None
+    nominal = np.abs(grid.nominal) * grid.base_mva
+    largest = SUSPICIOUS_RATIO * np.where(nominal > 0, nominal, nominal.max())
+    # NaN fails both comparisons.
+    is_likely = (inputs.max(0) <= largest).all() and (inputs.min(0) >= -largest).all()
+    return np.array(inputs, order="C") if is_likely else None
 
 
 def as_block(table: Any) -> Block:

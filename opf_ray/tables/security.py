@@ -7,13 +7,17 @@ import pyarrow as pa
 
 from opf_ray.common.arrays import Indices
 from opf_ray.grid.checks import bus_names
-from opf_ray.security.rounds import UNSURVIVABLE
+from opf_ray.security.rounds import PREDICTED, UNSURVIVABLE
 from opf_ray.security.screen import RESERVE
 from opf_ray.security.verdicts import Verdict, Verdicts
 from opf_ray.tables.columns import Columns
 from opf_ray.tables.reasons import SHOWN, branch_labels, rounded_up
 
 NO_POWER_FLOW, NO_RESERVE = "no power flow", "reserve"
+WHY_ASIDE = {
+    UNSURVIVABLE: "no dispatch survives it",
+    PREDICTED: "given up as in the labels; --optimal tries it",
+}
 VIOLATIONS = pa.schema(
     {"scenario": pa.int64(), "outage": pa.string(), "element": pa.string()}
     | {"value": pa.float64(), "limit": pa.float64(), "kind": pa.string(), "unit": pa.string()}
@@ -101,11 +105,7 @@ class SecurityColumns:
             what = NO_POWER_FLOW
             for k in kept[broken.outage[kept] == outage][:1]:
                 what = self._broken(broken.limit[k], broken.value[k], broken.bound[k])
-            why = (
-                "no dispatch survives it"
-                if own.aside.get(outage) == UNSURVIVABLE
-                else "not with the others"
-            )
+            why = WHY_ASIDE.get(own.aside.get(outage, 0), "not with the others")
             texts.append(f"after {self.names[outage]}, {what} ({why})")
         rest = ", ".join(self.names[outage] for outage in own.insecure[SHOWN:])
         return texts + [f"also insecure: {rest}"] * bool(rest)

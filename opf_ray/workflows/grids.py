@@ -6,23 +6,50 @@ from typing import Any
 
 import numpy as np
 
-from opf_ray.common.config import Config, LabelConfig
+from opf_ray.common.config import NO_OUTAGES, Config, LabelConfig
 from opf_ray.common.errors import InputError, log, require
 from opf_ray.grid import Grid
 from opf_ray.grid.inputs import varying
+from opf_ray.grid.model import Task
+from opf_ray.grid.relief import SoftPrices
 from opf_ray.inference.model import Box
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning.sampling import drawn_columns, is_status, load_box
 from opf_ray.readers import read_grid
 from opf_ray.readers.reading import Reading
+from opf_ray.security.options import Emergency
 from opf_ray.tables.grids import load_grid
-from opf_ray.tables.outage_lists import KINDS
+from opf_ray.tables.outage_lists import KINDS, read_outages
 from opf_ray.tables.outages import Outages
 
 
 def grid_for(source: Any, config: Config) -> Grid:
     dc_lines = config.dc_lines is not False
-    return load_grid(source, flow_limit=config.flow_limit, dc_lines=dc_lines, costs=config.costs)
+    grid = load_grid(source, flow_limit=config.flow_limit, dc_lines=dc_lines, costs=config.costs)
+    return replace(grid, task=_task(grid, config)) if isinstance(config, LabelConfig) else grid
+
+
+def _task(grid: Grid, config: LabelConfig) -> Task:
+    given = config.shed_price, config.overload_price, config.voltage_price, bool(config.soft)
+    prices = SoftPrices(*given).in_full(grid)
+    secure = None if config.secure == NO_OUTAGES else config.secure
+    rating, voltage = config.emergency_rating, config.emergency_voltage
+    if secure is None and (rating, voltage) != (None, None):
+        raise InputError("--emergency-rating and --emergency-voltage need --secure")
+    if (secure or prices) and config.labeler != "builtin":
+        raise InputError(f"--secure and soft limits rule out --labeler {config.labeler}")
+    emergency = Emergency(rating, voltage)
+    listed = [] if secure is None or secure in KINDS else read_outages(grid, secure)
+    return Task(
+        outage_kind=secure if secure in KINDS else None,
+        outage_names=tuple(outage.name for outage in listed),
+        outage_elements=tuple("+".join(outage.elements) for outage in listed),
+        emergency_rating=emergency.rating,
+        emergency_voltage=emergency.voltage,
+        shed_price=prices.shed_price,
+        overload_price=prices.overload_price,
+        voltage_price=prices.voltage_price,
+    )
 
 
 def require_cluster(config: Config) -> None:
@@ -36,7 +63,7 @@ def require_cluster(config: Config) -> None:
 
 def as_stored(source: Any, grid: Grid, fingerprint: str | None) -> Grid:
     """Earlier formats assumed some limits that the user never gave. Their work keeps that grid."""
-    for version in () if fingerprint in (None, grid.fingerprint) else (2, 1):
+    for version in () if grid.task or fingerprint in (None, grid.fingerprint) else (2, 1):
         try:
             former = read_grid(source, grid.flow_limit, Reading(format=version))
         except InputError:
@@ -69,7 +96,7 @@ def box_for(grid: Grid, config: LabelConfig) -> Box:
 
 def require_solution(grid: Grid, box: Box) -> None:
     labeler, nominal = ExactLabeler(grid), grid.nominal
-    if labeler.label(nominal[None]).is_solved.any():
+    if grid.task.is_soft or labeler.label(nominal[None]).is_solved.any():
         return
     is_load = np.arange(grid.n_input) < len(grid.loads.nominal)
     light = np.where(is_load, np.where(box.centre < 0, box.high, box.low), nominal)

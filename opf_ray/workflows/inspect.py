@@ -48,6 +48,10 @@ def describe(solver: Solver) -> dict[str, Any]:
     }
     if model is not None:
         found |= {"head": model.layout.head, "trained_inputs": int((model.box.width > 0).sum())}
+        task = grid.task
+        found |= {name: value for name, value in vars(task).items() if isinstance(value, float)}
+        if task.is_secure:
+            found["secure"] = task.outage_kind or f"{len(task.outage_names)} listed outages"
     return found
 
 

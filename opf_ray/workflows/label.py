@@ -227,6 +227,7 @@ def write_shards(
         counts.update(rows=len(cost), unsolved=cost.null_count)
         advance(len(cost))
     is_fast = source.config.labeler == "builtin" and source.grid.n_bus <= MOST_BUSES
+    is_fast &= not source.grid.task.is_secure
     if is_fast and source.file is None and len(missing) >= LEAST_SHARDS:
         with marked(folder) as mark:
             request = ShardsRequest(packer, missing, source.shard_rows, folder, mark, advance)

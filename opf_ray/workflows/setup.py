@@ -111,7 +111,7 @@ def prepare(
     folder = Folder(out)
     resuming = run.check_writable(folder, run.RUN, resume=resume)
     stored = run.read_description(folder) if resuming else {"config": {}, "grid": {}}
-    reading = {name: stored["config"].get(name) for name in run.READING}
+    reading = {name: stored["config"].get(name) for name in (*run.READING, *configuration.TASK)}
     settings = configuration.validate(kind, reading | options)
     grids.require_cluster(settings)
     grid = grids.grid_for(source, settings)
@@ -136,7 +136,9 @@ def prepare(
         settings = settings.changed(outages=options.get("outages"))
     if not own and (not resuming or settings.outages not in (None, *KINDS)):
         grid = grids.with_drawn_inputs(grid, settings)
-    config = sized_for(kind, options, grid.n_bus, grid.base_mva, is_varied=bool(grid.varied))
+    config = sized_for(
+        kind, options, grid.n_bus, grid.base_mva, is_varied=bool(grid.varied) or grid.task.is_soft
+    )
     if not grid.loads.nominal.any() and not own and not resuming:
         raise InputError(f"{grid.names.grid} has no load to vary")
 
@@ -184,9 +186,11 @@ def _checked(grid: Grid, labels: Labels, where: Location) -> Labels:
     solved = labels.solved()
     if not len(solved):
         raise InputError(f"{Folder(where)} holds no solved row")
-    for block in np.array_split(np.arange(len(solved)), 1 + solved.state.size // 1_000_000):
+    for block in np.array_split(
+        np.flatnonzero(~solved.gave_way), 1 + solved.state.size // 1_000_000
+    ):
         if (
-            not excess(grid, solved.loads[block], solved.state[block]).max()
+            not excess(grid, solved.loads[block], solved.state[block]).max(initial=0)
             < STORED_LABEL_TOLERANCE
         ):
             raise InputError(

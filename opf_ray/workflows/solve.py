@@ -4,7 +4,7 @@ import itertools
 import re
 import time
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,8 +13,10 @@ from opf_ray.common.errors import InputError, log, notes_held_back
 from opf_ray.common.folder import Folder, Location
 from opf_ray.common.progress import Display
 from opf_ray.grid.horizons import note_unused_links
+from opf_ray.grid.model import Task
 from opf_ray.readers import names_a_grid
 from opf_ray.solver import Solver
+from opf_ray.storage.model_file import find_model
 from opf_ray.storage.run import refuse_to_overwrite
 from opf_ray.studies.summary import summary
 from opf_ray.tables.options import DETECTED, TableOptions
@@ -37,6 +39,14 @@ def open_solver(run: Location, config: Config) -> Solver:
     if config.flow_limit not in (None, solver.grid.flow_limit):
         raise InputError(f"this solver was trained with --flow-limit {solver.grid.flow_limit}")
     return solver
+
+
+def task_of(run: Location) -> Task:
+    """That of a trained solver. Whatever is wrong with `run`, `open_solver` says it."""
+    with suppress(InputError):
+        if not (isinstance(run, str) and names_a_grid(run)):
+            return find_model(run)[0].task
+    return Task()
 
 
 def _is_unknown_name(name: str) -> bool:
@@ -121,7 +131,8 @@ def solve_file(
         )
     prices = job.request.options.soft.in_full(solver.grid)
     is_linked = job.request.days is not None
-    is_trained = solver._model is not None and not is_linked and not tally.counts["secured"]
+    is_trained = solver._model is not None and not is_linked
+    is_trained &= solver._task.is_secure or not tally.counts["secured"]
     return summary(tally, seconds, hours, prices, is_trained=is_trained, is_linked=is_linked)
 
 

@@ -82,7 +82,7 @@ def _train_on_ray(setup: Setup[TrainConfig], display: Display) -> Audit | None:
         setup.label_start(labelers)
         schedule = setup.schedule(time.perf_counter() - labeling)
         auditor = None
-        if config.labeler == "builtin":
+        if config.labeler == "builtin" and not grid.task:
             auditor = stack.enter_context(Auditor(cluster, grid, config, schedule.data, began))
         metrics = RoundMetrics()
         for finished in train_until_covered(trainers, miners, labelers, schedule):
