@@ -419,6 +419,23 @@ def test_label_takes_a_list_of_outages_and_a_schedule(session, tmp_path, cli):
     assert not drawn.gen_3_in_service.all()
 
 
+def test_label_and_train_a_secure_and_soft_task(session, tmp_path, cli):
+    (tmp_path / "list.csv").write_text("name,outage\nnorth,branch_2\nsouth,branch_4+gen_3\n")
+    task, run = ("--secure", tmp_path / "list.csv", "--shed-price", 900), tmp_path / "run"
+    cli("label", SIX_BUS, *task, "--samples", 40, "--out", tmp_path / "labels")
+    budget = flags(**TINY | {"rounds": 1, "validation_samples": 8})
+    cli("train", SIX_BUS, *task, *budget, "--data", tmp_path / "labels", "--out", run)
+    assert pd.read_parquet(run / "history.parquet").further_rounds.notna().all()
+    assert "already finished" in cli("train", SIX_BUS, "--out", run, "--resume")[1]
+    error = cli("train", SIX_BUS, "--out", run, "--resume", "--secure", "all", status=2)[1]
+    assert "a resumed run cannot change that" in error
+    expected = Solver.exact(SIX_BUS).solve({"load_scale": 1}, secure=task[1], shed_price=900)
+    (tmp_path / "list.csv").unlink()
+    found = Solver.load(run).solve({"load_scale": 1})
+    assert found.cost + found.penalty == pytest.approx(expected.cost + expected.penalty, rel=1e-4)
+    assert found._security.names == ["north", "south"]
+
+
 @pytest.fixture
 def bucket(monkeypatch):
     from moto.server import ThreadedMotoServer

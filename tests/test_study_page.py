@@ -188,7 +188,7 @@ def test_a_study_without_any_dispatch_says_why(study):
 
 def test_curtailment_is_what_the_wind_farms_could_have_given_more():
     hours = hourly_table()[2000:2100]
-    hours[hours.filter(regex="^load_").columns] *= 0.6
+    hours[hours.filter(like="load_scale").columns] *= 0.6
     result = Solver.exact(GRID).solve(hours, extras="curtailment", soft=True)
     table = result.to_pandas()
     curtailed = table.filter(like="_curtailed_mw")

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from opf_ray import InputError
+from opf_ray import InputError, Solver
 from opf_ray.tables import blocks
 from opf_ray.tables.options import TableOptions
 from opf_ray.tables.scenarios import as_scenarios
@@ -183,3 +183,18 @@ def test_a_damaged_binary_table_gives_loads_or_our_error(six_bus, tmp_path, suff
     path.write_bytes(content[:at] + piece + content[at + len(piece) :])
     with contextlib.suppress(InputError):
         assert np.isfinite(as_scenarios(six_bus, path).inputs).all()
+
+
+def test_a_frame_of_the_templates_columns_is_read_as_any_other(six_bus, caplog):
+    names = list(Solver.exact(six_bus).columns)
+    values = np.random.default_rng(0).uniform(1, 50, (5, len(names)))
+    frame = pd.DataFrame(values, pd.date_range("2025-01-01", periods=5, freq="h"), names)
+    quick, slow = (as_scenarios(six_bus, own) for own in (frame, frame[names[::-1]]))
+    assert np.array_equal(quick.inputs, slow.inputs) and quick.index.equals(slow.index)
+    assert not np.shares_memory(quick.inputs, frame.to_numpy())
+    assert len(as_scenarios(six_bus, frame.set_axis([*"abcd", "Total"]))) == 4
+    as_scenarios(six_bus, 1000 * frame)
+    assert "In kW?" in caplog.text
+    frame.iloc[2, 1] = np.nan
+    with pytest.raises(InputError, match=names[1]):
+        as_scenarios(six_bus, frame)

@@ -163,9 +163,13 @@ class Grid(GridFields):
 
     def demand(self, loads: Floats) -> Floats:
         """[P, Q] that each row's loads draw at each bus."""
+        return (self._to_buses @ loads[..., : len(self.loads.nominal)].T).T
+
+    @cached_property
+    def _to_buses(self) -> sparse.csr_array:
         count = len(self.loads.nominal)
-        entries = self.demand_weight[:count], (np.arange(count), self.demand_row[:count])
-        return loads[..., :count] @ sparse.csr_array(entries, (count, 2 * self.n_bus))
+        entries = self.demand_weight[:count], (self.demand_row[:count], np.arange(count))
+        return sparse.csr_array(entries, (2 * self.n_bus, count))
 
     @cached_property
     def fixed_demand(self) -> Floats:

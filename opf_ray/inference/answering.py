@@ -239,7 +239,9 @@ class Answerer:
             part = rows[first : first + size]
             near, part = self._from_intact(part, intact, options)
             starts = (
-                self._starts(loads, part, options, changed, predicted, found) if len(part) else ()
+                self._starts(loads, edits, part, options, changed, predicted, found)
+                if len(part)
+                else ()
             )
             if near and engine is not None:
                 found.outside[near[0][0]] = engine.start(loads[near[0][0]])[1] > 0
@@ -309,6 +311,7 @@ class Answerer:
     def _starts(
         self,
         loads: Floats,
+        edits: Edits,
         rows: Indices,
         options: SolveOptions,
         changed: Mask | None,
@@ -330,7 +333,12 @@ class Answerer:
         if predicted is not None and not self._has_own_guide:
             sound = found.summary[rows, WORST] < 1
             start.state[sound] = predicted[rows[sound]]
-        for is_near, chosen in ((True, near), (False, ~near)):
+        far = ~near
+        if options.soft and self._soft_starts(options.soft):  # a plain attempt would only fail
+            soft = self.soft_solver(self.penalties(options.soft))
+            gives_way = near & soft.expects_relief(start, loads[rows], edits.of_rows(rows))
+            found.status[rows[gives_way]], near = answers.VIOLATED, near & ~gives_way
+        for is_near, chosen in ((True, near), (False, far)):
             if chosen.any():
                 state, price, multiplier, weight = (
                     t if chosen.all() else t[chosen] for t in (*start[:3], start.weight)

@@ -31,10 +31,10 @@ class Guesser:
         def guess(row: int) -> Guess:
             # Row by row, as a product's rounding depends on how many rows it has.
             values = guide.weights[:, :-1] @ self._model.trunk(loads[row : row + 1])[0]
-            own = Start._make(
-                part[row : row + 1] if name in ("state", "price", "multiplier", "weight") else part
-                for name, part in start._asdict().items()
+            state, price, multiplier, weight = (
+                t[row : row + 1] for t in (*start[:3], start.weight)
             )
+            own = Start(state, price, multiplier, start.column, weight, start.barrier)
             return self._guess(own, values + guide.weights[:, -1], optimal)
 
         return [None if outside[row] else guess(row) for row in range(len(loads))]
