@@ -2,8 +2,8 @@
 
 python benchmarks/trained.py [--only accuracy|speed] RUN [RUN ...]
 
-The reference is the builtin solver, which `trust.py` holds against Ipopt. Where a trained answer is
-clearly cheaper and as exact as a label, it is a better local optimum, and has no gap.
+The reference is the builtin solver, which `trust.py` holds against Ipopt. A gap counts in either
+direction: where a trained answer is cheaper, the reference has ended in a worse local optimum.
 """
 
 import argparse
@@ -15,7 +15,6 @@ import pandas as pd
 
 from opf_ray import Solver
 from opf_ray.inference.model import Box
-from opf_ray.kernels.check import WORST
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning.sampling import fresh_loads, load_box
@@ -58,11 +57,6 @@ class Trial:
         ):
             loads, cost, untrained_steps = self.solvable(box)
             found = solve(loads)
-            is_exact = found._found.summary[:, WORST] <= 1e-6
-            if (better := is_exact & (found.cost < cost - 1e-4 * np.abs(cost))).any():
-                saved = 100 * (1 - found.cost / cost)[better].max()
-                print(f"  {better.sum()} better local optima, by up to {saved:.2g}%")
-                cost[better] = found.cost[better]
             print(f"  {name}: {len(loads)} solvable, {found!r}, {gaps(found.cost, cost)}")
         alone, quick = solve(loads, repair=False, fallback=False), solve(loads, fallback=False)
         print(

@@ -12,7 +12,7 @@ from opf_ray import Grid, load_grid
 from opf_ray.grid.equations import excess
 from opf_ray.labeling.labeler import ExactLabeler
 
-PGLIB = ("24_ieee_rts", "73_ieee_rts", "118_ieee", "200_activ")
+PGLIB = ("24_ieee_rts", "39_epri", "73_ieee_rts", "118_ieee", "200_activ")
 GRIDS = ("case14", "case30", "case39", "case57", "case118", "feeder")
 ROWS = 300
 
@@ -40,7 +40,7 @@ def compare(name: str) -> None:
         f"{(theirs.is_solved & ~ours.is_solved).sum()}; false optimal "
         f"{(excess(grid, solved.loads, solved.state).max(1) > 1e-6).sum()}; costlier than 1e-6 "
         f"{(costlier > 1e-6).sum()}, at most {np.nanmax(costlier):.0e}; "
-        f"cheaper {(costlier < -1e-6).sum()}",
+        f"cheaper {(costlier < -1e-6).sum()}, at most {-np.nanmin(costlier):.0e}",
         flush=True,
     )
 

@@ -225,3 +225,15 @@ def test_a_cache_folder_that_cannot_be_written_gives_way_to_the_next(tmp_path, m
     assert folder.is_relative_to(tmp_path)
     folder.parent.chmod(0o777)  # anyone could put code there
     assert compiling.cache_folder.__wrapped__() is None
+
+
+@pytest.mark.parametrize("name", ["case39", "pglib_opf_case39_epri"])
+def test_light_loads_end_in_no_worse_an_optimum_than_ipopts_and_often_a_better(name):
+    """These grids absorb their lines' Q by heavy flows, in many patterns."""
+    grid, random = load_grid(name), np.random.default_rng(7)
+    noise = random.uniform(0.9, 1.1, (12, grid.n_input // 2)).repeat(2, 1)
+    loads = grid.nominal * np.linspace(0.28, 0.4, 12)[:, None] * noise
+    ours, theirs = (ExactLabeler(grid, own).label(loads) for own in ("builtin", "ipopt"))
+    assert ours.is_solved[theirs.is_solved].all()
+    assert (ours.cost <= theirs.cost * (1 + 1e-5))[theirs.is_solved].all()
+    assert (ours.cost < theirs.cost * (1 - 1e-3)).any()

@@ -19,6 +19,7 @@ from opf_ray.kernels.spans import take_number, width
 LOWEST_START = 0.2  # p.u.
 LARGEST_MULTIPLIER = 20.0  # of a start, in typical marginal costs
 NEGLIGIBLE = 0.02  # of the mean price, and of the buses
+WASTES_P, WASTES_Q, SURPLUS_Q = 1, 2, 0.5  # the last: a mean price of Q, in those of P
 
 
 class Start(NamedTuple):
@@ -37,7 +38,7 @@ class Found(NamedTuple):
     price: Floats  # these two may have no rows, where nobody wants them
     multiplier: Floats  # of every inequality
     verdict: Indices
-    wasteful: Indices  # 1 if wasting power would pay, which it can in many ways: see `solver`
+    wasteful: Indices  # not 0 if wasting power would pay, which it can in many ways: see `solver`
     steps: Indices
 
 
@@ -203,7 +204,7 @@ def empty_lanes(
         # A start that is trusted this far came from labels, the best of their local optima.
         is_optimal = found.verdict[row] == OPTIMAL
         is_open = progress.stranded[0, lane] == 0 and not (is_optimal and settings.dual_left > 0)
-        found.wasteful[row] = is_open and _waste_pays(work, lane, is_optimal)
+        found.wasteful[row] = is_open and _what_is_wasted(work, lane, is_optimal)
         found.steps[row] = int(progress.steps[0, lane])
         _give_state(problem, work, lane, found.state[row])
         if len(found.price):
@@ -225,18 +226,22 @@ def empty_lanes(
 
 
 @inline
-def _waste_pays(work: Workspace, lane: int, is_optimal: bool) -> bool:
-    """At an optimum, power is worthless at some buses. At least violation, more load would help."""
-    total, size, n = 0.0, 0.0, len(work.real)
-    for at in range(P, SIDE * n, SIDE):
-        total, size = total + work.point[at, lane], size + abs(work.point[at, lane])
-    if not is_optimal:
-        return total < 0.3 * size
-    worthless = 0
+def _what_is_wasted(work: Workspace, lane: int, is_optimal: bool) -> int:
+    """At an optimum, P is worthless at some buses, or Q is worth far less than nothing.
+
+    At least violation, more load would help.
+    """
+    total, of_q, size, worthless, n = 0.0, 0.0, 0.0, 0, len(work.real)
+    for at in range(0, SIDE * n, SIDE):
+        total, size = total + work.point[at + P, lane], size + abs(work.point[at + P, lane])
+        of_q += work.point[at + Q, lane]
     for bus in range(n):
         is_low = work.point[SIDE * bus + P, lane] < NEGLIGIBLE * size / n
         worthless += is_low and work.scenario.energised[bus, lane] > 0
-    return worthless > NEGLIGIBLE * n
+    wastes_p = worthless > NEGLIGIBLE * n if is_optimal else total < 0.3 * size
+    if of_q < -SURPLUS_Q * size and (is_optimal or wastes_p):
+        return WASTES_Q
+    return WASTES_P if wastes_p else 0
 
 
 @inline

@@ -1,6 +1,6 @@
 """Solves tables of scenarios: several attempts at each row, on every core, each answer checked."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -11,7 +11,7 @@ from opf_ray.common.progress import Advance, unwatched
 from opf_ray.exact.control import GOING, INFEASIBLE, OPTIMAL, UNSETTLED
 from opf_ray.exact.iteration import iterate
 from opf_ray.exact.problem import pose
-from opf_ray.exact.rows import LARGEST_MULTIPLIER, Batch, Found, Start
+from opf_ray.exact.rows import LARGEST_MULTIPLIER, WASTES_Q, Batch, Found, Start
 from opf_ray.exact.settings import Settings, settings
 from opf_ray.exact.trace import current_trace, traced
 from opf_ray.exact.workspace import make_workspace
@@ -29,10 +29,11 @@ BLOCKS_PER_CALL = 200_000  # about a tenth of a second, after which Ctrl-C is he
 BLOCKS_PER_THREAD = 2_000  # less work than this is not worth another thread
 PROBES, BARRIERS = (0.88, 1.08), (0.3, 0.05, 0.008, 0.001)
 DOUBTFUL = 0.01  # a violation under this share of the load may be only a local minimum
-SAME_COST = 3e-7
+SAME_COST, OTHER_OPTIMUM = 3e-7, 1e-5
+MOST_SCATTERED, SCATTERED_WORK = 96, 150_000  # starts; starts times the square of the buses
 
 FIRST = settings()
-PROBING = settings(max_steps=30)
+PROBING, SCATTERED = settings(max_steps=30), settings(max_steps=60)
 COLD = settings(penalty=1e4, push=0.3)
 INSISTENT = settings(penalty=1e5, push=1.0, max_steps=100, longest_step=0.1)
 CAREFUL = settings(
@@ -116,14 +117,13 @@ class InteriorPoint:
         """Further attempts, from safe starts, at the rows that one attempt left in doubt."""
         if not was_first and solutions.is_unsettled.any():
             self.try_again(FIRST, self.nominal, loads, edits, solutions.is_unsettled, solutions)
-        for how in (CAREFUL, COLD, INSISTENT):
+
+        def wanted() -> Mask:
             # Where waste pays, the cost and the violation have several local minima.
             slight = solutions.summary[:, VIOLATION] < DOUBTFUL * self.problem.load
-            wanted = solutions.is_unsettled | ((solutions.found.wasteful > 0) & slight)
-            if not wanted.any():
-                return
-            start = self.nominal if how is INSISTENT else self.flat
-            self.try_again(how, start, loads, edits, wanted, solutions)
+            return solutions.is_unsettled | ((solutions.found.wasteful > 0) & slight)
+
+        self._search(loads, edits, wanted, solutions)
 
     def confirm(self, loads: Floats, edits: Edits, solutions: Solutions) -> None:
         """For rows that began at a near optimum without waste: one cold start is to agree."""
@@ -135,10 +135,43 @@ class InteriorPoint:
 
     def improve(self, loads: Floats, edits: Edits, solutions: Solutions) -> None:
         """As `settle` does for the optima that may be local ones, and nothing for other rows."""
+        self._search(
+            loads, edits, lambda: solutions.is_optimal & (solutions.found.wasteful > 0), solutions
+        )
+
+    def _search(
+        self, loads: Floats, edits: Edits, wanted: Callable[[], Mask], solutions: Solutions
+    ) -> None:
+        """From safe starts, and then from scattered ones: on a larger grid, where those disagree.
+
+        A surplus of Q can be absorbed by heavy flows in many patterns, which few starts lead to.
+        """
+        is_doubted = np.full(len(loads), SCATTERED_WORK >= MOST_SCATTERED * self.grid.n_bus**2)
         for how in (CAREFUL, COLD, INSISTENT):
-            if (wanted := solutions.is_optimal & (solutions.found.wasteful > 0)).any():
-                start = self.nominal if how is INSISTENT else self.flat
-                self.try_again(how, start, loads, edits, wanted, solutions)
+            if not (rows := wanted()).any():
+                return
+            start = self.nominal if how is INSISTENT else self.flat
+            is_doubted[rows] |= self.try_again(how, start, loads, edits, rows, solutions)
+        rows = (
+            wanted() & (solutions.found.wasteful == WASTES_Q) & (is_doubted | ~solutions.is_optimal)
+        )
+        with traced(None):
+            for start in self._scattered if rows.any() else ():
+                self.try_again(SCATTERED, start, loads, edits, rows, solutions)
+
+    @cached_property
+    def _scattered(self) -> list[Start]:
+        """Random dispatches, the same for every row. A large grid can afford none."""
+        grid, first, starts = self.grid, 2 * self.grid.n_bus, []
+        entries = first + np.flatnonzero(
+            np.isfinite(grid.lower[first:]) & np.isfinite(grid.upper[first:])
+        )
+        random = np.random.default_rng(0)
+        for _ in range(min(MOST_SCATTERED, SCATTERED_WORK // grid.n_bus**2)):
+            state = self.flat.state.copy()
+            state[0, entries] = random.uniform(grid.lower[entries], grid.upper[entries])
+            starts.append(self.flat._replace(state=state))
+        return starts
 
     def check(self, loads: Floats, edits: Edits, states: Floats, summary: Floats) -> None:
         rows = np.arange(len(loads))
@@ -245,8 +278,11 @@ class InteriorPoint:
         edits: Edits,
         wanted: Mask,
         solutions: Solutions,
-    ) -> None:
-        """Keep the better outcome: a cheaper optimum, any optimum, or any verdict."""
+    ) -> Mask:
+        """Keep the better outcome: a cheaper optimum, any optimum, or any verdict.
+
+        Returns, of the wanted rows, those whose two outcomes are not the same optimum.
+        """
         rows, old = np.flatnonzero(wanted), solutions.found
         again = self.attempt(how, start, loads[rows], edits.of_rows(rows), len(old.price) > 0)
         new = again.found
@@ -254,9 +290,12 @@ class InteriorPoint:
         cheaper = again.summary[:, COST] < cost - SAME_COST * np.abs(cost)
         better = again.is_optimal & (cheaper | ~solutions.is_optimal[rows])
         better |= solutions.is_unsettled[rows] & ~again.is_unsettled
+        is_same = np.abs(again.summary[:, COST] - cost) <= OTHER_OPTIMUM * np.abs(cost)
+        is_same &= again.is_optimal & solutions.is_optimal[rows]
         solutions.source[rows[better]] = RETRIED
         old.steps[rows] += new.steps
         new.steps[:] = old.steps[rows]
         for kept, found in zip((*old, solutions.summary), (*new, again.summary), strict=True):
             if len(kept):
                 kept[rows[better]] = found[better]
+        return ~is_same

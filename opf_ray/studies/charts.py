@@ -88,7 +88,8 @@ def listed(values: np.ndarray, digits: int = 6) -> list[float | None]:
 def figure(traces: list[Figure], x: str, y: str, **layout: Any) -> Figure:
     for trace in traces:
         trace["name"] = plain_text(trace["name"])
-    axes = {"xaxis": {"title": {"text": plain_text(x)}}, "yaxis": {"title": {"text": y}}}
+    axes: Figure = {"xaxis": {"title": {"text": plain_text(x)}}}
+    axes["yaxis"] = {"title": {"text": y, "standoff": 12}, "ticklabelstandoff": 4}
     for name, own in axes.items():
         own |= {
             "automargin": True,
@@ -156,6 +157,7 @@ class Charts:
         if not plants:
             return None
         if self._count == 1:
+            plants.sort(key=lambda own: -own[1][0])
             bars: Figure = {
                 "type": "bar",
                 "orientation": "h",

@@ -23,7 +23,7 @@ def summary(
     """Each row stands for so many `hours`."""
     counts, rows = tally.counts, tally.counts["rows"]
     shares = (f"{counts[s]:,} {s} ({counts[s] / rows:.1%})" for s in STATUSES if counts[s])
-    lines = [f"{rows:,} rows: {', '.join(shares)}"]
+    lines = [f"{rows:,} row{'s' * (rows != 1)}: {', '.join(shares)}"]
     if rows == 1 and not counts["unsolved"]:
         penalty = f", and a penalty of {tally.totals['penalty']:,.10g}" * bool(
             tally.totals["penalty"]
