@@ -57,7 +57,7 @@ def _with_clocks(function: FunctionType) -> FunctionType:
     def clocked(name: str, value: Any) -> Any:
         if name not in called:
             return value
-        if value is conditions.evaluate:
+        if value is conditions.evaluate or value is conditions.assemble:
             return kernel(_with_clocks(value.py_func))
         if isinstance(value, ModuleType):
             copy = ModuleType(value.__name__)

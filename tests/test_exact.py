@@ -107,6 +107,22 @@ def test_a_row_does_not_depend_on_other_rows_lanes_or_threads():
         )
 
 
+def test_the_last_rows_leave_their_lanes_with_their_outages_and_change_no_digit(monkeypatch):
+    def answers():
+        solver, table = Solver.exact("case30", threads=1), {"load_scale": [0.8, 1.0, 1.3]}
+        return [solver.solve(table, outages="branches")._found for _ in range(2)]
+
+    monkeypatch.setattr(solver_module, "LAST_ROWS_FROM_BLOCKS", np.inf)
+    in_lanes, moved, move = answers(), [], solver_module.move_row
+    monkeypatch.setattr(solver_module, "LAST_ROWS_FROM_BLOCKS", 0)
+    monkeypatch.setattr(solver_module, "move_row", lambda *all: moved.append(move(*all)))
+    monkeypatch.setattr("opf_ray.kernels.factors.CACHED_VALUES", 0)
+    for ours, theirs in zip(answers(), in_lanes, strict=True):
+        np.testing.assert_array_equal(ours.state, theirs.state)
+        np.testing.assert_array_equal(ours.steps, theirs.steps)
+    assert moved
+
+
 def test_state_prices_and_multipliers_are_a_start(six_bus):
     solver, loads = BuiltinSolver(six_bus), draw(six_bus, 20)
     first = solver.solve(loads)

@@ -8,10 +8,10 @@ from opf_ray.exact.settings import Settings
 from opf_ray.exact.workspace import Workspace
 from opf_ray.grid.edits import B_MUTUAL, B_SELF, G_MUTUAL, G_SELF
 from opf_ray.kernels.compiling import inline, kernel
-from opf_ray.kernels.factors import SIDE
+from opf_ray.kernels.factors import BLOCK, SIDE
 from opf_ray.kernels.functions import cosine_and_sine, exponential
 from opf_ray.kernels.lanes import any_lane, larger, smaller
-from opf_ray.kernels.spans import fill
+from opf_ray.kernels.spans import fill, prefetch
 
 RIDGE = 1e-8  # the curvature of a variable that has neither cost nor bounds
 DUAL_RIDGE = 1e-15  # the balance of a lone bus may depend on no variable at all
@@ -144,6 +144,11 @@ def at_branches(problem: Problem, work: Workspace, settings: Settings) -> None:
     alert, start = settings.flow_alert**2, problem.limits.start
     first_flow, first_angle = start[FLOW], start[ANGLE_ACROSS]
     for branch in range(len(circuit.between)):
+        if work.factors.ahead:
+            coming = min(branch + work.factors.ahead, len(circuit.between) - 1)
+            prefetch(blocks, circuit.between[coming], BLOCK)
+            prefetch(blocks, circuit.diagonal[circuit.bus[2 * coming]], BLOCK)
+            prefetch(blocks, circuit.diagonal[circuit.bus[2 * coming + 1]], BLOCK)
         a, b = circuit.bus[2 * branch], circuit.bus[2 * branch + 1]
         square_a, cos, sin = voltage_products(work, branch, a, b)
         square_b = voltage_products(work, branch, b, a)[0]

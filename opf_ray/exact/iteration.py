@@ -13,13 +13,15 @@ from opf_ray.kernels.lanes import any_lane
 
 @entry
 def iterate(
-    problem: Problem, work: Workspace, settings: Settings, batch: Batch, rounds: int
+    problem: Problem, work: Workspace, settings: Settings, batch: Batch, rounds: int, few: int
 ) -> int:
-    """Take up to `rounds` steps in every lane, and return how many rows were finished."""
+    """Take up to `rounds` steps in every lane, and return how many rows were finished.
+
+    It returns early once only `few` rows are left.
+    """
     finished = 0
     for _ in range(rounds):
-        fill_lanes(problem, work, batch)
-        if not any_lane(work.progress.busy[0]):
+        if fill_lanes(problem, work, batch) <= few:
             break
 
         conditions.evaluate(problem, work, settings)

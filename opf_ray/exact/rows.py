@@ -52,7 +52,8 @@ class Batch(NamedTuple):
 
 
 @kernel
-def fill_lanes(problem: Problem, work: Workspace, batch: Batch) -> None:
+def fill_lanes(problem: Problem, work: Workspace, batch: Batch) -> int:
+    """Returns how many lanes then hold a row."""
     progress, start = work.progress, batch.start
     for lane in range(width(work.point)):
         if progress.row[lane] != IDLE or batch.taken[0] >= len(batch.loads):
@@ -76,6 +77,10 @@ def fill_lanes(problem: Problem, work: Workspace, batch: Batch) -> None:
         progress.dual_left[0, lane] = 1.0
         progress.steps[0, lane] = progress.damping[0, lane] = 0.0
         progress.row[lane], progress.busy[0, lane] = row, True
+    busy = 0
+    for lane in range(width(work.point)):
+        busy += progress.row[lane] != IDLE
+    return busy
 
 
 @inline

@@ -14,7 +14,7 @@ from opf_ray.exact.problem import pose
 from opf_ray.exact.rows import LARGEST_MULTIPLIER, WASTES_Q, Batch, Found, Start
 from opf_ray.exact.settings import Settings, settings
 from opf_ray.exact.trace import current_trace, traced
-from opf_ray.exact.workspace import make_workspace
+from opf_ray.exact.workspace import Workspace, make_workspace, move_row
 from opf_ray.grid import Grid
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.edits import Edits
@@ -27,6 +27,7 @@ CHECK_MARGIN = 1.1  # the solver measures log vm and a smoothed flow, the check 
 LANES, MIN_ROWS_FOR_LANES = 8, 3
 BLOCKS_PER_CALL = 200_000  # about a tenth of a second, after which Ctrl-C is heard
 BLOCKS_PER_THREAD = 2_000  # less work than this is not worth another thread
+LAST_ROWS, LAST_ROWS_FROM_BLOCKS = 3, 1_000  # so few rows end sooner one by one than in lanes
 PROBES, BARRIERS = (0.88, 1.08), (0.3, 0.05, 0.008, 0.001)
 DOUBTFUL = 0.01  # a violation under this share of the load may be only a local minimum
 SAME_COST, OTHER_OPTIMUM = 3e-7, 1e-5
@@ -146,7 +147,7 @@ class InteriorPoint:
 
         A surplus of Q can be absorbed by heavy flows in many patterns, which few starts lead to.
         """
-        is_doubted = np.full(len(loads), SCATTERED_WORK >= MOST_SCATTERED * self.grid.n_bus**2)
+        is_doubted = np.full(len(loads), MOST_SCATTERED * self.grid.n_bus**2 <= SCATTERED_WORK)
         for how in (CAREFUL, COLD, INSISTENT):
             if not (rows := wanted()).any():
                 return
@@ -257,16 +258,22 @@ class InteriorPoint:
 
         trace, rounds = current_trace(), 1 + BLOCKS_PER_CALL // size
 
+        def run(workspace: Workspace, few: int) -> Iterator[None]:
+            busy = workspace.progress.busy
+            while batch.taken[0] < count or np.count_nonzero(busy) > few:
+                advance(iterate(self.problem, workspace, how, batch, 1 if trace else rounds, few))
+                if trace:
+                    verdict = GOING if busy.any() else found.verdict[0]
+                    trace.note(self.problem, workspace, how, verdict)
+                yield
+
         def work() -> Iterator[None]:
-            with self.workspaces.lent(width) as workspace:
-                while batch.taken[0] < count or workspace.progress.busy.any():
-                    advance(iterate(self.problem, workspace, how, batch, 1 if trace else rounds))
-                    if trace:
-                        is_going = workspace.progress.busy.any()
-                        trace.note(
-                            self.problem, workspace, how, GOING if is_going else found.verdict[0]
-                        )
-                    yield
+            with self.workspaces.lent(width) as lanes:
+                yield from run(lanes, LAST_ROWS * (width > 1 and size >= LAST_ROWS_FROM_BLOCKS))
+                for lane in np.flatnonzero(lanes.progress.busy).tolist():
+                    with self.workspaces.lent(1) as alone:
+                        move_row(self.problem, lanes, lane, alone)
+                        yield from run(alone, 0)
 
         share(work, threads)
 

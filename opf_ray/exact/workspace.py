@@ -132,3 +132,25 @@ def make_workspace(problem: Problem, sizes: dict[str, int], width: int) -> Works
         factors=make_factors(problem.pattern, width),
         **arrays,
     )
+
+
+def move_row(problem: Problem, source: Workspace, lane: int, target: Workspace) -> None:
+    """Between two steps, to an idle workspace of one lane."""
+    for given, taken in zip(_carried(source), _carried(target), strict=True):
+        taken[:, 0] = given[:, lane]
+    for own in (*_of_limits(source.limits), source.progress.busy):
+        own[:, lane] = 0
+    source.scenario.parameters[:, lane] = problem.numbering.parameters
+    target.progress.row[0], source.progress.row[lane] = source.progress.row[lane], IDLE
+
+
+def _carried(work: Workspace) -> list[Lanes]:
+    """What a step leaves to the next."""
+    numbers = [getattr(work.progress, name) for name in Progress.__annotations__ if name != "row"]
+    scenario = work.scenario.demand, work.scenario.parameters
+    return [work.point, *scenario, *_of_limits(work.limits), *numbers]
+
+
+def _of_limits(limits: Limits) -> list[Lanes]:
+    multipliers = limits.multiplier, limits.violation_multiplier
+    return [limits.watched, limits.slack, limits.violation, *multipliers]

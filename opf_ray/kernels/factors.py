@@ -13,9 +13,10 @@ from opf_ray.kernels.compiling import inline, kernel
 from opf_ray.kernels.lanes import where
 from opf_ray.kernels.ordering import Pattern
 from opf_ray.kernels.records import Lanes, Record
-from opf_ray.kernels.spans import lanes
+from opf_ray.kernels.spans import lanes, prefetch
 
-SIDE, BLOCK, SWAPS = 4, 16, 6
+SIDE, BLOCK, SWAPS, AHEAD = 4, 16, 6, 12
+CACHED_VALUES = 1_000_000  # of blocks. Larger factors are fetched ahead of their use
 Quad = tuple[Any, Any, Any, Any]
 
 
@@ -24,6 +25,7 @@ class Factors(Record):
     blocks: Lanes  # row by row; of a diagonal block, only the lower triangle is read
     swaps: Lanes
     column: Lanes  # the blocks of one column, as they were before division
+    ahead: int  # how many blocks; 0 where all stay in the cache
 
 
 def make_factors(pattern: Pattern, width: int) -> Factors:
@@ -32,7 +34,22 @@ def make_factors(pattern: Pattern, width: int) -> Factors:
         blocks=lanes(BLOCK * (len(pattern.row) + 1), width),  # one more takes what has no place
         swaps=lanes(SWAPS * len(pattern.start), width, bool),
         column=lanes(BLOCK * int(np.diff(pattern.start).max()), width),
+        ahead=AHEAD * (BLOCK * len(pattern.row) * width > CACHED_VALUES),
     )
+
+
+@inline
+def _fetch_beside(factors: Factors, block: int, direction: int) -> None:
+    if factors.ahead:
+        coming = min(max(block + direction * factors.ahead, 0), len(factors.pattern.row))
+        prefetch(factors.blocks, BLOCK * coming, BLOCK)
+
+
+@inline
+def _fetch_target(factors: Factors, pair: int) -> None:
+    target = factors.pattern.target
+    if factors.ahead:
+        prefetch(factors.blocks, BLOCK * target[min(pair + factors.ahead, len(target) - 1)], BLOCK)
 
 
 @inline
@@ -128,8 +145,10 @@ def factor(factors: Factors, right: Lanes) -> None:
     for bus in range(len(pattern.start) - 1):
         first, stop = pattern.start[bus], pattern.start[bus + 1]
         pivot, swap = BLOCK * first, SWAPS * bus
+        _fetch_beside(factors, first, 1)
         _decompose(blocks, pivot, swaps, swap)
         for block in range(first + 1, stop):
+            _fetch_beside(factors, block, 1)
             at, kept = BLOCK * block, BLOCK * (block - first - 1)
             for row in range(0, BLOCK, SIDE):
                 before = _load(blocks, at + row)
@@ -138,6 +157,7 @@ def factor(factors: Factors, right: Lanes) -> None:
             a, b = _load(blocks, at), _load(blocks, at + 4)
             c, d = _load(blocks, at + 8), _load(blocks, at + 12)
             for other in range(0, kept, BLOCK):
+                _fetch_target(factors, pair)
                 out = BLOCK * pattern.target[pair]
                 pair += 1
                 for j in range(SIDE):
@@ -147,6 +167,7 @@ def factor(factors: Factors, right: Lanes) -> None:
                     blocks[out + j + 8] = _minus_dot(blocks[out + j + 8], c, before)
                     blocks[out + j + 12] = _minus_dot(blocks[out + j + 12], d, before)
 
+            _fetch_target(factors, pair)
             out = BLOCK * pattern.target[pair]  # a diagonal block: its lower triangle is enough
             pair += 1
             before = _load(column, kept)
@@ -182,6 +203,8 @@ def forward_column(factors: Factors, right: Lanes, bus: int) -> None:
 def forward(factors: Factors, right: Lanes) -> None:
     """right := (L D) \\ right."""
     for bus in range(len(factors.pattern.start) - 1):
+        for block in range(factors.pattern.start[bus], factors.pattern.start[bus + 1]):
+            _fetch_beside(factors, block, 1)
         forward_column(factors, right, bus)
 
 
@@ -192,12 +215,14 @@ def backward(factors: Factors, right: Lanes, clears: bool) -> None:
     for bus in range(len(pattern.start) - 2, -1, -1):
         own = _load(right, SIDE * bus)
         for block in range(pattern.start[bus + 1] - 1, pattern.start[bus], -1):
+            _fetch_beside(factors, block, -1)
             known = SIDE * pattern.row[block]
             for i in range(SIDE):
                 row = _load(blocks, BLOCK * block + SIDE * i)
                 own = _minus_multiple(own, right[known + i], row)
         _store(right, SIDE * bus, own)
         if clears:
+            _fetch_beside(factors, pattern.start[bus], -1)
             _clear(blocks, pattern.start[bus], pattern.start[bus + 1])
 
 

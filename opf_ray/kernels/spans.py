@@ -7,7 +7,9 @@ import operator
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from opf_ray.kernels.lanes import Signature, Vector, convert, repeated
@@ -124,6 +126,26 @@ def fill(typing: Any, span: Any, value: Any) -> Signature:
         return convert(context, builder, args[1], value, vector)
 
     return vector(span, value), build
+
+
+@intrinsic
+def prefetch(typing: Any, span: Any, first: Any, count: Any) -> Signature:
+    """Have `count` items, a constant, brought into the cache. Beyond the end it does no harm."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    size = count.literal_value * (span.width or 1) * span.number.bitwidth // 8
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        start = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        ask = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        to_read_and_keep_data = [cgutils.int32_t(flag) for flag in (0, 3, 1)]
+        for offset in range(0, size, CACHE_LINE):
+            line = builder.gep(start, [cgutils.intp_t(offset)])
+            builder.call(ask, [line, *to_read_and_keep_data])
+        return context.get_dummy_value()
+
+    return types.none(span, first, count), build
 
 
 @intrinsic
