@@ -51,6 +51,7 @@ OUTAGE_BARRIER, NEAR_INTACT = (
     1e-5,
     {"push": 3.0, "max_steps": 60, "trusted_steps": 10, "centring": 0.1, "flow_alert": 0.9},
 )
+SLIGHT = 0.02  # p.u.; a prediction that is so nearly feasible is a near start without a guide
 FINEST = 1e-10  # p.u.; rounding allows no smaller tolerance
 
 
@@ -328,11 +329,12 @@ class Answerer:
         start, outside = engine.start(_rows_of(loads, rows), in_place)
         found.outside[rows] = outside > 0
         near = (outside == 0) & self._has_own_guide
+        if predicted is not None and not self._has_own_guide:
+            worst = found.summary[rows, WORST]
+            start.state[worst < 1] = predicted[rows[worst < 1]]
+            near = (outside == 0) & (worst < SLIGHT) & (not self._own.task.is_secure)
         if changed is not None:
             near &= ~changed[rows]
-        if predicted is not None and not self._has_own_guide:
-            sound = found.summary[rows, WORST] < 1
-            start.state[sound] = predicted[rows[sound]]
         far = ~near
         if options.soft and self._soft_starts(options.soft):  # a plain attempt would only fail
             soft = self.soft_solver(self.penalties(options.soft))

@@ -14,7 +14,7 @@ from opf_ray.grid import Grid
 from opf_ray.grid.edits import Edits
 from opf_ray.inference.completion import Completion, complete, make_completion
 from opf_ray.inference.dense import Activations, make_activations
-from opf_ray.inference.model import Guide, Model
+from opf_ray.inference.model import LARGEST_TRUSTED_GAP, Guide, Model
 from opf_ray.inference.network import (
     Network,
     estimate_gap,
@@ -44,7 +44,6 @@ from opf_ray.kernels.threads import Buffers, in_parts
 OUTSIDE, GAP = 3, 4  # further columns of the summary, after the check's own
 WIDTH, MIN_ROWS_FOR_LANES, VALUES_PER_PART = 16, 4, 500_000
 REACH = 1.1  # a start's inputs are cut to this share of the range: beyond, a network guesses wildly
-NOMINAL_TRUSTED_GAP = 5e-5
 
 
 class Plan(Record):
@@ -146,9 +145,9 @@ def _nominal_guide(exact: InteriorPoint) -> Guide:
         column=nominal.column,
         sign=np.sign(multiplier),
         doubt=0 * multiplier,
-        barrier=nominal.barrier[0],
-        push=1.0,
-        trusted_gap=NOMINAL_TRUSTED_GAP if len(multiplier) else -1.0,
+        barrier=1e-4,
+        push=0.03,
+        trusted_gap=LARGEST_TRUSTED_GAP if len(multiplier) else -1.0,
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from opf_ray.common.arrays import Floats, Indices
 
 Head = Literal["voltage", "completion"]
+LARGEST_TRUSTED_GAP = 2e-4  # as estimated, of an answer that takes no steps
 
 
 @dataclass(frozen=True, eq=False)

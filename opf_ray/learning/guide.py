@@ -11,7 +11,7 @@ from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.equations import one_sided_slack
 from opf_ray.inference.answering import TOLERANCE, Answerer, SolveOptions, repair_settings
-from opf_ray.inference.model import Guide, Model
+from opf_ray.inference.model import LARGEST_TRUSTED_GAP, Guide, Model
 from opf_ray.kernels.check import COST, WORST
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
@@ -25,7 +25,7 @@ TRIED_BUSES, LEAST_TRIED = 100_000, 32  # rows times buses; rows
 NEAR_EDGE = 0.5  # of the cost's weight
 # What the answers that take no steps may cost on the validation loads, in percent.
 MEAN_GAP, WORST_GAP = 0.0025, 0.02
-LARGEST_TRUSTED_GAP, LEAST_UNAIDED = 2e-4, 0.15
+LEAST_UNAIDED = 0.15
 
 
 @dataclass(frozen=True)
