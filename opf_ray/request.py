@@ -127,7 +127,19 @@ class Request:
         return replace(self, security=replace(self.security, outages=outages))
 
 
-def asked_of(task: Task, given: dict[str, Any]) -> dict[str, Any]:
+def request_of(task: Task, given: dict[str, Any]) -> Request:
+    """From the options of `Solver.solve`, to a solver that was trained for `task`."""
+    plain = "tolerance", "repair", "fallback", "optimal", "outages", "trace"
+    of_days = "horizon", "lookahead", "step_hours", "series", "ramp", "storage"
+    return Request.of(
+        **{name: given[name] for name in plain},
+        **_asked_of(task, given),
+        extras=given["extras"],
+        days=_days_of(*(given[name] for name in of_days)),
+    )
+
+
+def _asked_of(task: Task, given: dict[str, Any]) -> dict[str, Any]:
     """`soft` and `security` for a request: those that are `given`, or else the trained ones."""
     secure, limits = given["secure"], [given["emergency_rating"], given["emergency_voltage"]]
     prices = [given["shed_price"], given["overload_price"], given["voltage_price"]]
@@ -157,7 +169,7 @@ def _or_else(given: Iterable[Any], trained: Iterable[Any]) -> list[Any]:
     return [other if own is None else own for own, other in zip(given, trained, strict=True)]
 
 
-def days_of(
+def _days_of(
     horizon: int | None,
     lookahead: int | None,
     step_hours: float | None,

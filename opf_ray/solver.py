@@ -1,6 +1,7 @@
 """Answers tables of scenarios, with a trained network or without. It starts no Ray."""
 
 import inspect
+import operator
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -24,7 +25,7 @@ from opf_ray.inference.model import Model
 from opf_ray.inference.security import screened
 from opf_ray.inference.soft import SoftSolver
 from opf_ray.labeling.builtin import BuiltinSolver
-from opf_ray.request import Request, asked_of, days_of
+from opf_ray.request import Request, request_of
 from opf_ray.storage.model_file import find_model
 from opf_ray.tables import columns
 from opf_ray.tables.causes import Cause
@@ -172,24 +173,11 @@ class Solver:
         `trace` prints the steps of that row, counted from 1. `table` takes `encoding`, `decimal`,
         `sheet`, `ids` and `unit`, as the command line does.
         """
-        given: dict[str, Any] = {
-            "soft": soft,
-            "shed_price": shed_price,
-            "overload_price": overload_price,
-        }
-        given |= {"voltage_price": voltage_price, "screen": screen, "secure": secure}
-        given |= {"emergency_rating": emergency_rating, "emergency_voltage": emergency_voltage}
-        request = Request.of(
-            **asked_of(self._task, given | {"violations": violations, "horizon": horizon}),
-            tolerance=tolerance,
-            repair=repair,
-            fallback=fallback,
-            optimal=optimal,
-            extras=extras,
-            outages=outages,
-            trace=trace,
-            days=days_of(horizon, lookahead, step_hours, series, ramp, storage),
-        )
+        given = _options_among(locals())
+        if all(map(operator.is_, given, DEFAULTS.values())):
+            request = self._default_request
+        else:
+            request = request_of(self._task, dict(zip(DEFAULTS, given, strict=True)))
         if violations is not None:
             check_violations_path(violations, loads, screen, secure, outages, storage)
         reading = (
@@ -214,6 +202,11 @@ class Solver:
         if violations is not None:
             write_tables(violations, [result._violations()])
         return result
+
+    @cached_property
+    def _default_request(self) -> Request:
+        """Checking the options would be a fifth of a single row's time."""
+        return request_of(self._task, DEFAULTS)
 
     def _solve(
         self, scenarios: Scenarios, request: Request, advance: Advance = unwatched
@@ -367,3 +360,7 @@ class Solver:
         batches = np.array_split(loads, len(loads) // TORCH_BATCH)
         states = [self._network(physics.columns(batch, device))[0] for batch in batches]
         return np.concatenate([physics.rows(state) for state in states])
+
+
+DEFAULTS = dict(Solver.solve.__kwdefaults__ or {})
+_options_among = operator.itemgetter(*DEFAULTS)

@@ -65,20 +65,14 @@ def train(parsed: Namespace) -> None:
 def solve(parsed: Namespace) -> None:
     settings = config.validate(config.SolveConfig, _options(parsed, config.SolveConfig))
     from opf_ray.readers import names_a_grid
-    from opf_ray.request import Request, asked_of, days_of
+    from opf_ray.request import request_of
     from opf_ray.workflows.parts import Job
     from opf_ray.workflows.solve import solve_file, task_of
 
     if not names_a_grid(parsed.run):  # a file that also served `train` holds how to read a grid
         settings = settings.changed(**_pick(parsed, "costs", "dc_lines"))
-    request = Request.of(
-        **_pick(settings, "tolerance", "repair", "fallback", "optimal", "outages", "trace"),
-        extras=settings.extras or (),
-        days=days_of(
-            **_pick(settings, "horizon", "lookahead", "step_hours", "series", "ramp", "storage")
-        ),
-        **asked_of(task_of(parsed.run), settings.model_dump() | _pick(parsed, "violations")),
-    )
+    given = settings.model_dump() | _pick(parsed, "violations") | {"extras": settings.extras or ()}
+    request = request_of(task_of(parsed.run), given)
     if parsed.report and settings.repair and settings.fallback:  # it shows prices
         options = dataclasses.replace(request.options, optimal=True, prices=True)
         request = dataclasses.replace(request, options=options)

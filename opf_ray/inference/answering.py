@@ -228,7 +228,7 @@ class Answerer:
             if options.repair:
                 wanted |= outside | ~(self.relative_gap(summary) <= engine.guide.trusted_gap)
                 wanted = wanted if changed is None else wanted | changed
-            if not (wanted.any() and (options.repair or options.fallback)):
+            if not (np.count_nonzero(wanted) and (options.repair or options.fallback)):
                 advance(count)
                 return found
             rows, predicted = np.flatnonzero(wanted), state

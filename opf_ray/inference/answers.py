@@ -34,7 +34,7 @@ class Answers:
     def of_network(
         cls, state: Floats, summary: Floats, status: Indices, outside: Mask
     ) -> "Answers":
-        origin, steps = np.zeros((2, len(state)), np.intp)
+        origin, steps = np.zeros(len(state), np.intp), np.zeros(len(state), np.intp)
         to_ipopt, nothing = np.zeros(len(state), bool), np.empty((len(state), 0))
         return cls(state, summary, status, origin, outside, steps, to_ipopt, nothing, nothing)
 
