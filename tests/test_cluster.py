@@ -544,6 +544,7 @@ def test_a_lease_excludes_a_second_driver_and_a_dead_ones_expires(bucket):
         assert folder.names() == []
 
 
+@pytest.mark.slow
 def test_a_submitted_job_ends_with_a_solver_that_loads(nodes, tmp_path):
     (tmp_path / "my grid.m").write_text(SIX_BUS.read_text())
     (tmp_path / "tiny.toml").write_text(

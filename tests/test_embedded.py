@@ -120,6 +120,7 @@ def test_a_solar_feeder_from_its_history_to_runpp(tmp_path):
     assert net.sgen.p_mw[0] == history.sgen_0_p_mw[6]
 
 
+@pytest.mark.slow
 def test_the_worked_example_at_small_size(tmp_path):
     history, hours = real_year.split(real_year.hourly_table())
     small = {"initial_samples": 1200, "validation_samples": 200, "rounds": 1, "steps": 400}
