@@ -26,8 +26,8 @@ from timing import seconds, use_one_core
 
 SECURE = {"secure": "branches", "emergency_rating": 1.5, "emergency_voltage": 0.04}
 GRIDS = {
-    "ipopt": ("pglib_opf_case118_ieee", "pglib_opf_case500_goc"),
-    "large": ("pglib_opf_case300_ieee", "pglib_opf_case1354_pegase", "pglib_opf_case2869_pegase"),
+    "ipopt": ("118_ieee", "500_goc"),
+    "large": ("118_ieee", "300_ieee", "500_goc", "1354_pegase", "2869_pegase"),
 }
 NOMINAL = {"load_scale": 1.0}
 
@@ -94,5 +94,5 @@ def against_a_plain_row(name: str) -> None:
 if __name__ == "__main__":
     use_one_core()
     Solver.exact("case30").solve(NOMINAL, secure="branches")  # loads the kernels
-    for each in sys.argv[2:] or GRIDS[sys.argv[1]]:
+    for each in sys.argv[2:] or [f"pglib_opf_case{case}" for case in GRIDS[sys.argv[1]]]:
         (against_ipopt if sys.argv[1] == "ipopt" else against_a_plain_row)(each)
