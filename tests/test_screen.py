@@ -257,3 +257,18 @@ def test_a_radial_grid_has_only_outages_that_split_it():
 def test_what_cannot_be_done_is_refused_by_name(options, message):
     with pytest.raises(InputError, match=message):
         Solver.exact(SIX_BUS).solve(NOMINAL, **options)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("place", "value"), [(5, -0.5), (5, 0.0), (5, np.nan), (11, np.nan), (13, np.nan), (13, np.inf)]
+)
+def test_a_state_without_a_magnitude_angle_or_power_survives_no_outage(place, value):
+    solver = Solver.exact(SIX_BUS)
+    result = solver.solve(NOMINAL, screen="branches", emergency_rating=9.0, emergency_voltage=0.5)
+    grid, inputs, state = result._grid, result._scenarios.per_unit, result._found.state[0].copy()
+    screen = solver._answerer(grid).screen(result._verdicts.listed.outages, Emergency(9.0, 0.5))
+    own = screen.of_row(inputs[0], edits_of(grid, inputs))
+    assert not own.run(grid.demand(inputs[0]), state, 1e-4).is_insecure.any()
+    state[place] = value
+    assert own.run(grid.demand(inputs[0]), state, 1e-4).is_insecure[own.studied].all()

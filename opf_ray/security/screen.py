@@ -158,7 +158,9 @@ class RowScreen:
         dispatch, lacking = self._dispatch(demand, state, relief, tolerance)
         severity = np.full(len(screen.listed), np.nan)
         severity[outages] = np.inf
-        wanted = np.flatnonzero(~self.is_unreferenced[outages])
+        # The kernel's largest mismatch would overlook a NaN.
+        can_start = np.isfinite(dispatch.point).all() and np.isfinite(state[2 * n :]).all()
+        wanted = np.flatnonzero(can_start & ~self.is_unreferenced[outages])
         cases, found = outages[wanted], {}
         points = np.full((len(cases) * states, 3 * n), np.nan)
 
@@ -239,9 +241,10 @@ class RowScreen:
             value[self._of_demand] += parameters[wards] - self._parameters[wards]
             edits = edits._replace(value=value)
         point = np.empty(2 * n)
+        magnitude = np.where(state[:n] > 0, state[:n], np.nan)  # a network alone can give any
         point[::2], point[1::2] = (
             state[n : 2 * n][screen.buses],
-            np.log(np.where(model.live, state[:n], 1))[screen.buses],
+            np.log(np.where(model.live, magnitude, 1))[screen.buses],
         )
         return Dispatch(
             point,
