@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+# Each process takes a stretch of neighbouring tests, which share their fixtures.
+PYTEST := $(BIN)/pytest -q --numprocesses 2 --dist worksteal
 DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 
 .PHONY: install demo test test-slow lint
@@ -18,10 +20,10 @@ demo: $(INSTALLED)
 	$(BIN)/opf-ray evaluate $(DEMO) --samples 200
 
 test: $(INSTALLED)
-	$(BIN)/pytest -q
+	$(PYTEST)
 
 test-slow: $(INSTALLED)
-	$(BIN)/pytest -q -m slow
+	$(PYTEST) -m slow
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
