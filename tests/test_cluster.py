@@ -583,6 +583,7 @@ def test_plain_ray_job_submit_with_the_papers_preset(nodes, tmp_path):
     assert "voltage head" in repr(Solver.load(tmp_path))
 
 
+@pytest.mark.slow
 def test_a_whole_tune(session, tmp_path, cli):
     options = flags(**TINY | {"rounds": 1, "steps": 20, "ascent_steps": 5}, labelers=1)
     assert "best: trial" in cli("tune", SIX_BUS, "--out", tmp_path, "--trials", 2, *options)[0]
