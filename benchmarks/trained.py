@@ -83,7 +83,8 @@ class Trial:
         ) / [len(loads), len(loads), len(few)]
         print(
             f"  {1e6 * fast:,.1f} µs a row: {slow / fast:.2f} times the untrained solver, "
-            f"{ipopt / fast:,.0f} times Ipopt; two cores' training is paid after "
+            f"{ipopt / fast:,.0f} times Ipopt (untrained {ipopt / slow:,.0f}); "
+            f"two cores' training is paid after "
             f"{2 * self.spent.sum() / (slow - fast):,.0f} rows"
         )
 
