@@ -20,14 +20,18 @@ from opf_ray.grid.changes import edits_of
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.equations import flat_start
 from opf_ray.kernels.check import COST, VIOLATION, WORST, check_rows, make_block, make_equations
+from opf_ray.kernels.lanes import REGISTER_LANES
 from opf_ray.kernels.threads import Buffers, in_parts, share
 
 AT_ONCE, RETRIED, IPOPT = range(3)
 CHECK_MARGIN = 1.1  # the solver measures log vm and a smoothed flow, the check vm and the flow
+# Rows that are solved jointly come in groups of `LANES`, on any processor. Free rows fill one
+# register: more would only crowd the cache.
 LANES, MIN_ROWS_FOR_LANES = 8, 3
 BLOCKS_PER_CALL = 200_000  # about a tenth of a second, after which Ctrl-C is heard
 BLOCKS_PER_THREAD = 2_000  # less work than this is not worth another thread
-LAST_ROWS, LAST_ROWS_FROM_BLOCKS = 3, 1_000  # so few rows end sooner one by one than in lanes
+# So few rows end sooner one by one than in lanes.
+LAST_ROWS, LAST_ROWS_FROM_BLOCKS = REGISTER_LANES // 2 - 1, 1_000
 PROBES, BARRIERS = (0.88, 1.08), (0.3, 0.05, 0.008, 0.001)
 DOUBTFUL = 0.01  # a violation under this share of the load may be only a local minimum
 SAME_COST, OTHER_OPTIMUM = 3e-7, 1e-5
@@ -254,7 +258,7 @@ class InteriorPoint:
         order = np.argsort(-self.grid.total_load(loads))
         batch = Batch(loads, edits, start, found, order, np.zeros(1, np.intp))
         threads = max(1, min(self.threads, count, count * size // BLOCKS_PER_THREAD))
-        width = LANES if count >= MIN_ROWS_FOR_LANES * threads else 1
+        width = REGISTER_LANES if count >= MIN_ROWS_FOR_LANES * threads else 1
 
         trace, rounds = current_trace(), 1 + BLOCKS_PER_CALL // size
 

@@ -34,7 +34,7 @@ class Grid(GridFields):
     def variations(self) -> Variations:
         return Variations(self)
 
-    @property
+    @cached_property
     def further_columns(self) -> tuple[str, ...]:
         """With these, `varying` makes this grid from the one that was read."""
         return (*(f"{name}_p_mw" for name in self.added_loads), *self.varied)

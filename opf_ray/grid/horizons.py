@@ -49,8 +49,9 @@ def note_unused_links(grid: Grid, days: Days | None) -> None:
     if columns and (days is None or days.ramp is not None):
         advice = "a ramp needs --horizon" if days is None else "--ramp sets every ramp"
         warn("NOT USED: column %s; %s", some(columns), advice)
-    is_dispatched = (grid.generators.lower < grid.generators.upper)[grid.stores]
-    if days is None and is_dispatched.any():
+    if days is not None or not len(grid.stores):
+        return
+    if (is_dispatched := (grid.generators.lower < grid.generators.upper)[grid.stores]).any():
         names = some(grid.names.generators[k] for k in grid.stores[is_dispatched])
         warn(
             "%s: without --horizon each row stands alone, so a store's energy is not tracked", names

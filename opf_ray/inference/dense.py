@@ -77,20 +77,15 @@ def apply(layers: Layers, layer: int, activations: Activations) -> None:
                 total += tiles[at + 1 + i] * values[read + i, 0]
             activations.tiles[(write + out) // TILE] = total
             continue
-        for k in range(0, TILE, 8):  # eight sums at once hide the latency of each
+        for k in range(0, TILE, 4):  # four sums hide the latency; more would not fit in AVX2
             a, b = fill(values, tiles[at, k]), fill(values, tiles[at, k + 1])
             c, d = fill(values, tiles[at, k + 2]), fill(values, tiles[at, k + 3])
-            e, f = fill(values, tiles[at, k + 4]), fill(values, tiles[at, k + 5])
-            g, h = fill(values, tiles[at, k + 6]), fill(values, tiles[at, k + 7])
             for i in range(inputs):
                 x, row = values[read + i], at + 1 + i
                 a, b = a + x * tiles[row, k], b + x * tiles[row, k + 1]
                 c, d = c + x * tiles[row, k + 2], d + x * tiles[row, k + 3]
-                e, f = e + x * tiles[row, k + 4], f + x * tiles[row, k + 5]
-                g, h = g + x * tiles[row, k + 6], h + x * tiles[row, k + 7]
             to = write + out + k
             values[to], values[to + 1], values[to + 2], values[to + 3] = a, b, c, d
-            values[to + 4], values[to + 5], values[to + 6], values[to + 7] = e, f, g, h
     if layers.is_hidden[layer]:
         for i in range(write, write + layers.outputs[layer]):
             x = values[i]
