@@ -14,6 +14,7 @@ from opf_ray import Solver, load_grid
 from opf_ray.exact import solver as solver_module
 from opf_ray.exact.rows import Start
 from opf_ray.exact.settings import settings
+from opf_ray.exact.trace import Trace, traced
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.equations import excess
@@ -253,3 +254,31 @@ def test_light_loads_end_in_no_worse_an_optimum_than_ipopts_and_often_a_better(n
     assert ours.is_solved[theirs.is_solved].all()
     assert (ours.cost <= theirs.cost * (1 + 1e-5))[theirs.is_solved].all()
     assert (ours.cost < theirs.cost * (1 - 1e-3)).any()
+
+
+def test_a_loose_gap_hides_no_small_violation_from_the_penalty():
+    """Under a penalty just below a limit's multiplier, that limit is broken by very little."""
+    grid = load_grid("case30")
+    solver, loads = BuiltinSolver(grid), np.array(grid.nominal[None])
+    optimum = solver.solve(loads)
+    largest = np.abs(optimum.found.multiplier).max() / solver.problem.cost_unit
+    for share in np.linspace(0.5, 1, 26):
+        how = settings(gap=1e-2, tolerance=1e-5, penalty=share * largest, max_steps=40)
+        found = solver.attempt(how, solver.flat, loads, edits_of(grid, loads))
+        assert found.is_optimal[0], share
+        assert found.summary[0, COST] == pytest.approx(optimum.summary[0, COST], rel=1e-2)
+
+
+def test_an_excess_that_the_start_brings_along_does_not_raise_the_penalty():
+    """The start is in balance, so its one residual is that of a rating that has since fallen."""
+    case = six_bus_case()
+    wide = BuiltinSolver(compile_case(case, "wide", "power"))
+    loads = np.array(wide.grid.nominal[None])
+    near = wide.start_at(wide.solve(loads).found, np.array([1e-5]))
+    case["branch"][:, 5] *= 0.8
+    narrow, lines = BuiltinSolver(compile_case(case, "narrow", "power")), []
+    how = repair_settings(SolveOptions(), 0.3, 0.0, True)
+    with traced(Trace(lines.append)):
+        assert narrow.attempt(how, near, loads, edits_of(narrow.grid, loads)).is_optimal[0]
+    penalties = [line.split()[8] for line in lines if line[0] == " "]
+    assert set(penalties) == {f"{how.penalty:.1e}"}

@@ -57,8 +57,12 @@ def judge(problem: Problem, work: Workspace, settings: Settings) -> tuple[Any, A
     resigned = beyond_doubt & gross & (progress.steps[0] >= PATIENCE)
     ended = balanced & ((beyond_doubt & least) | resigned)
     optimal, infeasible = optimal | (ended & ~violates), ended & violates
-    # Even a violation within the tolerance must go, if it saves more than the gap.
-    settled = (paid > gap * 3.0) & (infeasibility < progress.worst_excess[0])
+    # Even a violation within the tolerance must go, if it saves more than the gap. But an excess
+    # that the steps have yet to remove says nothing of the penalty.
+    settled = (paid > gap * 3.0) & (infeasibility < progress.worst_excess[0] * 0.9)
+    # A loose gap is not narrowed until a small violation stands out from it.
+    is_narrow = gap < objective_size(problem, work, settings) * settings.gap
+    settled |= violates & is_narrow & (infeasibility < progress.worst_excess[0] * 0.2)
 
     damping = progress.damping[0]
     damping = where(resigned, larger(damping * 10.0, settings.penalty), damping)
