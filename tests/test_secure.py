@@ -142,6 +142,14 @@ def test_what_binds_at_nominal_load_saves_rounds(case118):
     assert np.mean(rest) < first - 0.5
 
 
+def test_an_outage_is_not_given_up_for_a_trace_of_anothers_violation(case118):
+    """While the 96th branch's outage cannot be kept, the 38th's breaks a limit by about 1e-5."""
+    found = case118.solve(drawn_loads(case118, 4, 1.16, 1.19), secure="branches", **WIDE)
+    for row in found._verdicts.rows:
+        assert 95 in row.insecure
+        assert 37 not in row.insecure
+
+
 def test_generator_and_multiple_outages_pass_runpp():
     net = pandapower.networks.case39()
     outages = [*(f"gen_{k}" for k in net.gen.index), "gen_1+line_7", "line_3+line_20"]

@@ -25,6 +25,7 @@ CLOSE, FAR = -0.15, -0.03  # severities from which an outage fills a spare lane,
 MOST_MARGINS = 8  # for one outage
 VOLTAGE_RISE = 0.01  # p.u., where the screen finds no power flow and the program does
 LEAST_EXCESS = 1e-6
+MINOR_EXCESS = 0.01  # of the worst outage's, which may well be its cause
 EASED = 0.9  # of the tolerance
 USUAL, CAREFUL = Manner(), Manner(barrier=0.1, push=0.3, longest_step=0.1)
 # A violation is mostly one outage's own, which a trial shows sooner than a rising penalty.
@@ -265,6 +266,8 @@ class _Rounds:
                 self.best, self.watched = outcome.solutions, outcome.watched
                 return
             ranked = sorted(outcome.watched[::-1], key=lambda own: -np.nan_to_num(own.excess))
+            least = MINOR_EXCESS * np.nan_to_num(ranked[0].excess)
+            ranked = [own for own in ranked if own.excess >= least]
             failing = [own.outage for own in ranked if own.excess > LEAST_EXCESS] or [
                 watched[-1].outage
             ]

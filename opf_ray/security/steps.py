@@ -29,6 +29,7 @@ from opf_ray.security.copies import Copies, Watched
 # Moved from S into the intact grid, where a generator with a linear cost has next to none.
 SHIFTED_STIFFNESS = 1.0
 SETPOINT_DAMPING = 3.0  # the cost hardly depends on the set-points; this fades with the gap
+TRIAL_DAMPING = 30.0  # with next to no cost, nothing else keeps a trial's steps from wandering
 LEAST_WEIGHT = 1e-3  # of the cost; a violation that lasts at this weight cannot be avoided
 LEAST_ROUNDING, MOST_ROUNDING = 1e-4, 1e-2  # of the corners, in p.u. of voltage
 ROUNDING_MARGIN = 100  # a violation must be so much larger, or the rounding might be its cause
@@ -234,6 +235,7 @@ class Steps:
             self._damping = max(self._damping * (10 if is_uphill else 3), first)
         else:
             self._damping *= 0.5 * (self._damping > 0.01 * first)
+        self._damping = max(self._damping, TRIAL_DAMPING * self._manner.is_trial)
         reach = 0.0 if is_uphill else min(self._manner.longest_step / extent, 1.0)
         return min(min(primals) * control.BOUNDARY, reach), min(
             min(duals) * control.BOUNDARY, reach
