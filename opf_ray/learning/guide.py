@@ -20,7 +20,11 @@ from opf_ray.learning.scoring import gap_percent
 RIDGE, BLOCK = 1e-2, 512
 BINDS = 1e-4  # a multiplier of this share of the mean price
 DOUBT = 2.0  # times the root-mean-square error
-CHOICES = {"barrier": (1e-5, 1e-4, 1e-3, 1e-2), "push": (0.03, 0.3, 1.5), "damping": (0.0, 1.0)}
+CHOICES = {
+    "barrier": (1e-5, 1e-4, 1e-3, 1e-2),
+    "push": (0.03, 0.3, 1.5, 5.0),
+    "damping": (0.0, 1.0),
+}
 TRIED_BUSES, LEAST_TRIED = 100_000, 32  # rows times buses; rows
 NEAR_EDGE = 0.5  # of the cost's weight
 # What the answers that take no steps may cost on the validation loads, in percent.
