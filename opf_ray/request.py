@@ -119,6 +119,10 @@ class Request:
             security,
         )
 
+    @property
+    def is_secure(self) -> bool:
+        return self.security is not None and self.security.is_enforced
+
     def with_lists_read(self, grid: Grid) -> "Request":
         """For the grid of a table, which may have taken in spare elements."""
         if self.security is None:

@@ -92,6 +92,15 @@ def assert_undisturbed(grid, loads, labels):
     np.testing.assert_array_equal(labels.state, ExactLabeler(grid).label(loads).state)
 
 
+def test_a_secure_row_may_take_longer_than_a_plain_one(session, six_bus, monkeypatch):
+    monkeypatch.setattr("opf_ray.distributed.pool.LABEL_TIMEOUT", 0.01)
+    monkeypatch.setattr("opf_ray.distributed.pool.CHUNK_SECONDS", 0.05)
+    make = partial(Troubled, delay=1.5)
+    with LabelerPool(session, six_bus, config(), make=make, is_secure=True) as pool:
+        assert pool.label(draw(six_bus, 1)).is_solved.all()
+    assert not pool.failures
+
+
 def test_dead_and_hung_labelers_and_a_deadly_load(session, nodes, six_bus, tmp_path, caplog):
     loads = draw(six_bus, 60)
     marks = {loads[5, 0]: "death", loads[20, 0]: "hang", loads[41, 0]: "poison"}
@@ -395,7 +404,7 @@ def test_a_secure_solve_and_its_violations_equal_local_ones(
     session, nodes, tmp_path, cli, monkeypatch
 ):
     pd.DataFrame({"load_scale": np.linspace(0.6, 1.0, 20)}).to_csv(tmp_path / "in.csv", index=False)
-    monkeypatch.setattr(spread, "VALUES_PER_PART", 1000)
+    monkeypatch.setattr(spread, "VALUES_PER_SECURE_PART", 1000)
     for name, more in (("local", ()), ("spread", ("--address", nodes.address))):
         files = "--out", tmp_path / f"{name}.csv", "--violations", tmp_path / f"{name}_broken.csv"
         cli("solve", "case30", tmp_path / "in.csv", "--secure", "all", *files, *more)

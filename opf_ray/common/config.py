@@ -18,6 +18,7 @@ Range = Annotated[tuple[float, float], AfterValidator(_rising)]
 Labeler = Literal["builtin", "pandapower", "ipopt"]
 Positive = Annotated[float, Field(gt=0)]
 NO_OUTAGES = "none"  # for --secure, where a run was trained with it
+LABEL_TIMEOUT, SECURE_LABEL_TIMEOUT = 300, 3600  # a secure row at a heavy load can take minutes
 
 
 def _option(default: Any, description: str, **limits: Any) -> Any:
@@ -42,8 +43,11 @@ class Config(BaseModel):
     seed: int = _option(0, "seed of everything random", ge=0, lt=2**32)
     address: str | None = _option(None, "a Ray cluster, HOST:PORT or auto (default: embedded Ray)")
     labelers: int | None = _option(None, "labeler actors (default: one for each CPU)", ge=1)
-    label_timeout: float = _option(
-        300, "seconds for one scenario before its labeler is replaced", gt=0
+    label_timeout: float | None = _option(
+        None,
+        "seconds for one scenario before its labeler is replaced "
+        f"(default: {LABEL_TIMEOUT}, or {SECURE_LABEL_TIMEOUT} with --secure)",
+        gt=0,
     )
     resource_timeout: float = _option(300, "seconds to wait for a cluster's resources", gt=0)
 

@@ -19,7 +19,7 @@ import ray
 from threadpoolctl import threadpool_limits
 
 from opf_ray.common.arrays import Floats
-from opf_ray.common.config import Config, TrainConfig
+from opf_ray.common.config import LABEL_TIMEOUT, SECURE_LABEL_TIMEOUT, Config, TrainConfig
 from opf_ray.common.errors import InputError, log
 from opf_ray.common.progress import SILENT, Advance, Display
 from opf_ray.distributed.metrics import PoolMetrics
@@ -85,8 +85,14 @@ class LabelerPool:
         make: Callable[[Grid], Any] | None = None,
         cpus: float = 1,
         spared_cpus: float = 0,
+        is_secure: bool = False,
     ) -> None:
-        """Each labeler takes `cpus`. `spared_cpus` of the cluster stay free for others."""
+        """Each labeler takes `cpus`. `spared_cpus` of the cluster stay free for others.
+
+        `is_secure` says that the rows are, where the grid has no such task.
+        """
+        usual = SECURE_LABEL_TIMEOUT if is_secure or grid.task.is_secure else LABEL_TIMEOUT
+        self._timeout = config.label_timeout or usual
         self._spared_cpus = spared_cpus
         self._cluster, self._grid, self._config, self._display = cluster, grid, config, display
         retries = not isinstance(config, TrainConfig) or config.retry_labels
@@ -271,7 +277,7 @@ class LabelerPool:
         self._metrics.rate.set((rows - self._rows_at_tick) / (now - self._ticked))
         self._metrics.labelers.set(self.running)
         self._ticked, self._rows_at_tick = now, rows
-        patience = self._config.label_timeout + 3 * self._chunk_seconds
+        patience = self._timeout + 3 * self._chunk_seconds
         for worker in list(self._workers):
             expected = 3 * worker.chunk.rows * self.seconds_per_row if worker.chunk else 0.0
             if worker.chunk is not None and now - worker.since > max(

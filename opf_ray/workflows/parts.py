@@ -131,7 +131,7 @@ def warm_up(solver: Solver, grid: Grid, job: Job) -> None:
     """Loading the kernels and solving the nominal load are no part of the speed."""
     nominal = (grid.nominal * grid.input_unit)[None]
     request = job.request
-    if request.security is not None and request.security.is_enforced:
+    if request.is_secure:
         request = replace(request, security=None)  # that of the nominal load takes long, and counts
     for rows in (1, 4):
         solver._solve(Scenarios(grid, nominal.repeat(rows, 0)), request)

@@ -31,7 +31,7 @@ from opf_ray.studies.tally import Tally
 from opf_ray.tables.security import VIOLATIONS
 from opf_ray.workflows.parts import Answered, Job, Part, Source, warm_up, write_answers
 
-VALUES_PER_PART = 1_000_000
+VALUES_PER_PART, VALUES_PER_SECURE_PART = 1_000_000, 50_000  # a part must end within the timeout
 ABOUT, TALLY, BROKEN = "_solve.json", b"opf_ray_tally", b"opf_ray_violations"
 
 
@@ -75,7 +75,8 @@ def solve_on_cluster(
             f"{folder} is not empty; add --resume to continue, or choose another --out"
         )
 
-    parts = partial(source.parts, job, VALUES_PER_PART)
+    is_secure = job.request.is_secure
+    parts = partial(source.parts, job, VALUES_PER_SECURE_PART if is_secure else VALUES_PER_PART)
     digest, count = _survey(solver, job, parts())
     with folder.lock():
         if folder.names() and (
@@ -90,7 +91,7 @@ def solve_on_cluster(
         make = partial(Worker, (own or solver)._model, None if own is None else own.grid, job)
         with (
             connect(config.address) as cluster,
-            LabelerPool(cluster, solver.grid, config, make=make) as pool,
+            LabelerPool(cluster, solver.grid, config, make=make, is_secure=is_secure) as pool,
             marked(folder) as mark,
             notes_held_back(),
         ):
