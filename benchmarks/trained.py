@@ -74,18 +74,23 @@ class Trial:
             print(f"  steps from ridge regression: {ridge.steps(loads / grid.base_mva).mean():.1f}")
 
     def speed(self) -> None:
-        grid, loads = self.grid, self.solvable(self.model.box)[0]
+        grid, (loads, cost, untrained_steps) = self.grid, self.solvable(self.model.box)
         few = loads[: max(3, min(30, IPOPT_BUS_ROWS // grid.n_bus))] / grid.base_mva
-        fast, slow, ipopt = in_turns(
-            partial(self.trained.solve, loads),
-            partial(self.exact.solve, loads),
-            partial(ExactLabeler(grid, "ipopt").label, few),
-        ) / [len(loads), len(loads), len(few)]
+        works = [partial(solver.solve, loads) for solver in (self.trained, self.exact)]
+        if grid.n_bus <= IPOPT_BUS_ROWS:
+            works.append(partial(ExactLabeler(grid, "ipopt").label, few))
+        fast, slow, *ipopt = in_turns(*works) / [len(loads), len(loads), len(few)][: len(works)]
+        found = self.trained.solve(loads)
+        steps = found._found.steps
         print(
+            f"  {len(loads)} rows, {gaps(found.cost, cost)}; {steps.mean():.2f} steps, median "
+            f"{np.median(steps):.0f}, at most {steps.max()}; "
+            f"untrained {untrained_steps.mean():.1f}\n"
             f"  {1e6 * fast:,.1f} µs a row: {slow / fast:.2f} times the untrained solver, "
-            f"{ipopt / fast:,.0f} times Ipopt (untrained {ipopt / slow:,.0f}); "
-            f"two cores' training is paid after "
-            f"{2 * self.spent.sum() / (slow - fast):,.0f} rows"
+            + "".join(f"{t / fast:,.0f} times Ipopt (untrained {t / slow:,.0f}); " for t in ipopt)
+            + f"two cores' training is paid after "
+            f"{2 * self.spent.sum() / (slow - fast):,.0f} rows",
+            flush=True,
         )
 
 
