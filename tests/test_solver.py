@@ -53,9 +53,9 @@ def independent_violation(name, loads, answers):
     gen = raw["gen"].T
     in_mw = [abs(lack.real), abs(lack.imag), pg - gen[8], gen[9] - pg, qg - gen[3], gen[4] - qg]
     in_mw += [100 * abs(y @ v.T).T - rate for y in (y_from, y_to)]
-    return np.hstack([np.hstack(in_mw) / 100, vm - raw["bus"][:, 11], raw["bus"][:, 12] - vm]).max(
-        1
-    )
+    turned = np.radians(abs(va - raw["bus"][:, 8]))[:, raw["bus"][:, 1] == 3]
+    beyond = vm - raw["bus"][:, 11], raw["bus"][:, 12] - vm
+    return np.hstack([np.hstack(in_mw) / 100, *beyond, turned]).max(1)
 
 
 @pytest.mark.parametrize("count", [1, 3, 16, 37])
