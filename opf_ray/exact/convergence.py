@@ -11,7 +11,7 @@ from opf_ray.exact import kinds
 from opf_ray.exact.balance import flow_parts, start_balance, voltage_products
 from opf_ray.exact.control import GOING, OPTIMAL, REPAIR_WEIGHT, objective_size
 from opf_ray.exact.limits import angle_excess, bound_excess
-from opf_ray.exact.problem import ANGLE, P, Problem, Q
+from opf_ray.exact.problem import ANGLE, VOLTAGE, P, Problem, Q
 from opf_ray.exact.settings import Settings
 from opf_ray.exact.workspace import Workspace
 from opf_ray.kernels.compiling import inline, kernel
@@ -19,11 +19,15 @@ from opf_ray.kernels.factors import SIDE
 from opf_ray.kernels.lanes import any_lane, larger, root, where
 from opf_ray.kernels.spans import fill
 
+CREEP = 0.1  # of the gap: what a damped step may still save, if it is to be the last
+
 
 @kernel
 def converged(problem: Problem, work: Workspace, settings: Settings) -> Any:
     """Each lane's verdict by the tests of `judge`, but without any derivative."""
     progress, limits = work.progress, work.limits
+    if settings.damping > 0:
+        _go_on_while_cost_falls(problem, work, settings)
     done = progress.busy[0] & (progress.dual_left[0] < settings.dual_left)
     done &= (progress.stranded[0] == 0.0) & (progress.cost_weight[0] > REPAIR_WEIGHT)
     if any_lane(done):
@@ -40,6 +44,17 @@ def converged(problem: Problem, work: Workspace, settings: Settings) -> Any:
             done &= (imbalance < settings.tolerance) & (excess <= settings.tolerance)
             done &= gap + abs(residual_cost) < allowed
     return where(done, OPTIMAL, GOING)
+
+
+@inline
+def _go_on_while_cost_falls(problem: Problem, work: Workspace, settings: Settings) -> None:
+    """Where the cost is flat, damped steps are in balance long before they reach the optimum."""
+    progress, step, square = work.progress, work.step, fill(work.point, 0.0)
+    for at in range(0, SIDE * len(work.real), SIDE):
+        square += step[at + ANGLE] * step[at + ANGLE] + step[at + VOLTAGE] * step[at + VOLTAGE]
+    allowed = objective_size(problem, work, settings) * (CREEP * settings.gap)
+    falls = (progress.steps[0] > 1.0) & (square * settings.damping > allowed)
+    progress.dual_left[0] = where(falls, 1.0, progress.dual_left[0])
 
 
 @kernel
