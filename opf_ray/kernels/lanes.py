@@ -9,13 +9,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 Signature = tuple[Any, Callable[..., Any]] | None
-REGISTER_LANES = 8 if binding.get_host_cpu_features().get("avx512f") else 4  # of doubles
+REGISTER_LANES = 8 if "+avx512f" in codegen.get_host_cpu_features() else 4  # of doubles
 
 
 class Vector(types.Type):
