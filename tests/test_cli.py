@@ -1,6 +1,7 @@
 """Commands that start no Ray, and every refusal that comes before it would start."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -136,6 +137,22 @@ def test_a_flag_beats_the_file_which_beats_the_preset(tmp_path):
     found = config.validate(config.TrainConfig, options)
     assert (found.lambda_, found.xi, found.load_range, found.head) == (7, 3, (0.5, 1), "voltage")
     assert options_for(config.LabelConfig, tmp_path / "a.toml", {}) == {"load_range": [0.5, 1]}
+
+
+@pytest.mark.parametrize("unbuffered", ["", "1"])
+def test_a_reader_that_leaves_gets_no_message(unbuffered):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as pipe:
+        done = subprocess.run(
+            [sys.executable, "-m", "opf_ray", "inspect", str(SIX_BUS)],
+            env=os.environ | {"PYTHONUNBUFFERED": unbuffered},
+            stdout=pipe,
+            stderr=subprocess.PIPE,
+            check=False,
+        )
+    assert done.returncode == 1
+    assert b"pipe" not in done.stderr.lower()
 
 
 def test_help_imports_nothing_heavy():

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import select
 import sys
 from collections.abc import Sequence
 
@@ -10,6 +11,7 @@ from opf_ray.common.errors import WARNING, InputError, log, printable, require
 from opf_ray.common.interrupts import is_abandoned_call_running
 
 REFUSED, FAILED = 2, 1
+STANDARD_OUTPUT = 1
 NEEDS: dict[str, tuple[str, ...]] = dict.fromkeys(
     ("train", "tune", "evaluate", "reproduce"), ("torch", "ray")
 )
@@ -37,8 +39,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         require(*NEEDS.get(parsed.command, ()))
         from opf_ray.cli import commands
 
-        return getattr(commands, parsed.command)(parsed) or 0
+        status = getattr(commands, parsed.command)(parsed) or 0
+        print(end="", flush=True)  # so that a closed pipe shows here, and not at exit
+        return status
     except (Exception, KeyboardInterrupt) as error:
+        if isinstance(error, BrokenPipeError) and _drop_output_if_unread():
+            return FAILED
         if "--debug" in given:
             import traceback
 
@@ -56,6 +62,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         log.removeHandler(notes)
         log.propagate = True
+
+
+def _drop_output_if_unread() -> bool:
+    """Whether the reader of standard output has left, as `head` does. That needs no message."""
+    if not hasattr(select, "poll"):
+        return False
+    poll = select.poll()
+    poll.register(STANDARD_OUTPUT, select.POLLERR)
+    if has_left := bool(poll.poll(0)):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), STANDARD_OUTPUT)
+    return has_left
 
 
 def _explain(error: BaseException) -> str:
