@@ -86,6 +86,9 @@ class Request:
                 f"choose among {', '.join(EXTRAS)}"
             )
         prices = "prices" in extras
+        flags = bool(repair), bool(fallback), bool(optimal or prices), prices
+        options = SolveOptions(float(tolerance), *flags, soft=soft)
+        request = cls(options, extras, outages, trace, days, security)
         if not (repair and fallback):
             if optimal or prices:
                 raise InputError(
@@ -95,9 +98,9 @@ class Request:
                 raise InputError("soft limits rule out --no-repair and --no-fallback")
             if days:
                 raise InputError("--horizon rules out --no-repair and --no-fallback")
-            if security and security.is_enforced:
+            if request.is_secure:
                 raise InputError("--secure rules out --no-repair and --no-fallback")
-        if days and security and security.is_enforced:
+        if days and request.is_secure:
             raise InputError(
                 "--secure cannot go with --horizon; --screen tells which steps are secure"
             )
@@ -109,15 +112,7 @@ class Request:
             raise InputError("--extras shed needs --shed-price or --soft")
         if trace is not None and (not isinstance(trace, int | np.integer) or trace < 1):
             raise InputError(f"the row to trace counts from 1, so it cannot be {trace!r}")
-        flags = bool(repair), bool(fallback), bool(optimal or prices), prices
-        return cls(
-            SolveOptions(float(tolerance), *flags, soft=soft),
-            extras,
-            outages,
-            trace,
-            days,
-            security,
-        )
+        return request
 
     @property
     def is_secure(self) -> bool:
