@@ -160,6 +160,14 @@ def test_no_drawn_row_is_unsolved_whatever_is_cut_off(seed):
     assert result.status[0] != "unsolved"
 
 
+def test_a_surplus_of_q_at_light_loads_leaves_no_row_unsolved():
+    """At these loads an attempt ends in a local minimum of the violation."""
+    solver = Solver.exact("pglib_opf_case500_goc")
+    result = solver.solve({"load_scale": np.linspace(0.08, 0.42, 35)[[2, 4, 8]]}, soft=True)
+    assert list(result.status) == ["violated"] * 3
+    assert (result.penalty > 0).all()
+
+
 def test_what_is_cut_off_is_shed_and_the_rest_is_solved():
     result = Solver.exact(SIX_BUS).solve({"outage": "branch_3+branch_4+branch_5"}, shed_price=900)
     case = six_bus_case()

@@ -126,9 +126,18 @@ class InteriorPoint:
         def wanted() -> Mask:
             # Where waste pays, the cost and the violation have several local minima.
             slight = solutions.summary[:, VIOLATION] < DOUBTFUL * self.problem.load
-            return solutions.is_unsettled | ((solutions.found.wasteful > 0) & slight)
+            return self.is_open(solutions) | ((solutions.found.wasteful > 0) & slight)
 
         self._search(loads, edits, wanted, solutions)
+
+    def is_open(self, solutions: Solutions) -> Mask:
+        """Rows without a verdict to rely on.
+
+        Where every limit has a price, a surplus that finds no outlet is only a local minimum.
+        """
+        if None in vars(self.grid.penalties).values():
+            return solutions.is_unsettled
+        return solutions.is_unsettled | (~solutions.is_optimal & (solutions.found.wasteful > 0))
 
     def confirm(self, loads: Floats, edits: Edits, solutions: Solutions) -> None:
         """For rows that began at a near optimum without waste: one cold start is to agree."""

@@ -22,7 +22,7 @@ class BuiltinSolver(InteriorPoint):
     def settle(self, loads: Floats, edits: Edits, solutions: Solutions, *, was_first: bool) -> None:
         super().settle(loads, edits, solutions, was_first=was_first)
         found = solutions.found
-        for row in np.flatnonzero(solutions.is_unsettled):
+        for row in np.flatnonzero(self.is_open(solutions)):
             solutions.source[row] = IPOPT
             with self.ipopt_lock:
                 try:
