@@ -23,6 +23,7 @@ from opf_ray.kernels import compiling
 from opf_ray.kernels.check import COST
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
+from opf_ray.learning.sampling import fresh_loads, load_box
 from opf_ray.readers.matpower import compile_case
 
 from helpers import ROOT, SIX_BUS, draw, six_bus_case, start
@@ -254,6 +255,18 @@ def test_light_loads_end_in_no_worse_an_optimum_than_ipopts_and_often_a_better(n
     assert ours.is_solved[theirs.is_solved].all()
     assert (ours.cost <= theirs.cost * (1 + 1e-5))[theirs.is_solved].all()
     assert (ours.cost < theirs.cost * (1 - 1e-3)).any()
+
+
+def test_a_row_that_began_elsewhere_gets_the_optimum_that_only_the_usual_start_finds():
+    grid = load_grid("pglib_opf_case588_sdet")
+    solver, box = BuiltinSolver(grid), load_box(grid, (0.3, 1.4), (0, 1.2))
+    loads = fresh_loads(grid, box, 1360, np.random.default_rng(1220))[[356, 817]]
+    usual = solver.solve(loads)
+    elsewhere = solver.solve(loads, start=solver.flat, how=solver_module.CAREFUL)
+    assert usual.is_optimal.any()
+    assert list(elsewhere.is_optimal) == list(usual.is_optimal)
+    rows = usual.is_optimal
+    assert elsewhere.summary[rows, COST] == pytest.approx(usual.summary[rows, COST], rel=1e-6)
 
 
 def test_a_loose_gap_hides_no_small_violation_from_the_penalty():

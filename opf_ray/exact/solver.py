@@ -120,14 +120,15 @@ class InteriorPoint:
 
     def settle(self, loads: Floats, edits: Edits, solutions: Solutions, *, was_first: bool) -> None:
         """Further attempts, from safe starts, at the rows that one attempt left in doubt."""
-        if not was_first and solutions.is_unsettled.any():
-            self.try_again(FIRST, self.nominal, loads, edits, solutions.is_unsettled, solutions)
 
         def wanted() -> Mask:
             # Where waste pays, the cost and the violation have several local minima.
             slight = solutions.summary[:, VIOLATION] < DOUBTFUL * self.problem.load
             return self.is_open(solutions) | ((solutions.found.wasteful > 0) & slight)
 
+        # A row that began elsewhere must not miss what the usual start would have found.
+        if not was_first and (rows := wanted()).any():
+            self.try_again(FIRST, self.nominal, loads, edits, rows, solutions)
         self._search(loads, edits, wanted, solutions)
 
     def is_open(self, solutions: Solutions) -> Mask:
