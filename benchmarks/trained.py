@@ -28,8 +28,8 @@ BUS_ROWS, IPOPT_BUS_ROWS, MOST_ROWS, LARGE = 800_000, 4000, 2000, 500
 
 
 def gaps(cost: np.ndarray, optimum: np.ndarray) -> str:
-    gap = 100 * np.abs(cost / optimum - 1)
-    return f"gap {np.mean(gap):.2g}% (worst {np.max(gap):.2g}%)"
+    gap = 100 * (cost / optimum - 1)
+    return f"gap {np.abs(gap).mean():.2g}% ({gap.min():+.2g} to {gap.max():+.2g}%)"
 
 
 class Trial:
