@@ -36,9 +36,9 @@ def without_q_limits(grid: Grid) -> Grid:
 def compare(name: str) -> None:
     solver = Solver.exact(name, threads=1)
     grid, result = solver.grid, solver.solve({"load_scale": 1.0})
-    state, demand, outages = (
+    state, loads, outages = (
         result._found.state[0],
-        grid.demand(grid.nominal),
+        grid.nominal,
         tuple(read_outages(grid, "branches")),
     )
     free, limited = (
@@ -62,10 +62,10 @@ def compare(name: str) -> None:
 
     times = in_turns(
         by_lightsim,
-        *(lambda own=own: own.run(demand, state, 1e-4) for own in (free, limited)),
+        *(lambda own=own: own.run(loads, state, 1e-4) for own in (free, limited)),
         repeats=7,
     )
-    lowest = free.run(demand, state, 1e-4, states=True).state[:, : grid.n_bus].min(1)
+    lowest = free.run(loads, state, 1e-4, states=True).state[:, : grid.n_bus].min(1)
     other = np.abs(theirs.get_voltages())[:, : grid.n_bus].min(1)
     lowest, other = np.sort(lowest[lowest > 0]), np.sort(other[other > 0])
     apart = np.abs(lowest - other).max() if len(lowest) == len(other) else np.nan

@@ -9,7 +9,7 @@ import numpy as np
 from opf_ray.common.config import NO_OUTAGES
 from opf_ray.common.errors import InputError, likely
 from opf_ray.grid import Grid
-from opf_ray.grid.horizons import Days
+from opf_ray.grid.horizons import Days, check_step_hours
 from opf_ray.grid.model import Task
 from opf_ray.grid.relief import SoftPrices
 from opf_ray.inference.answering import TOLERANCE, SolveOptions
@@ -32,16 +32,18 @@ class Security:
         emergency_rating: float | None,
         emergency_voltage: float | None,
         violations: Any = None,
+        splitting: bool | None = None,
     ) -> "Security | None":
         if screen is not None and secure is not None:
             raise InputError("--screen cannot go with --secure, which screens its own outages")
-        emergency = Emergency(emergency_rating, emergency_voltage)
+        emergency = Emergency(emergency_rating, emergency_voltage, bool(splitting))
         if screen is not None or secure is not None:
             return cls(screen if secure is None else secure, secure is not None, emergency)
         given = {
             "emergency-rating": emergency_rating,
             "emergency-voltage": emergency_voltage,
             "violations": violations,
+            "splitting": splitting or None,
         }
         for name, value in given.items():
             if value is not None:
@@ -140,7 +142,8 @@ def request_of(task: Task, given: dict[str, Any]) -> Request:
 
 def _asked_of(task: Task, given: dict[str, Any]) -> dict[str, Any]:
     """`soft` and `security` for a request: those that are `given`, or else the trained ones."""
-    secure, limits = given["secure"], [given["emergency_rating"], given["emergency_voltage"]]
+    secure = given["secure"]
+    limits = [given["emergency_rating"], given["emergency_voltage"], given["splitting"]]
     prices = [given["shed_price"], given["overload_price"], given["voltage_price"]]
     if task.is_soft and given["soft"] is not False:
         prices = _or_else(prices, task.prices)
@@ -157,10 +160,12 @@ def _asked_of(task: Task, given: dict[str, Any]) -> dict[str, Any]:
             )
         listed = {"outage": task.outage_elements, "name": task.outage_names}
         secure = (task.outage_kind or listed) if secure is None else secure
-        limits = _or_else(limits, (task.emergency_rating, task.emergency_voltage))
+        limits = _or_else(limits, (task.emergency_rating, task.emergency_voltage, task.splitting))
     return {
         "soft": SoftPrices(prices[0], prices[1], prices[2], bool(given["soft"])),
-        "security": Security.of(given["screen"], secure, limits[0], limits[1], given["violations"]),
+        "security": Security.of(
+            given["screen"], secure, limits[0], limits[1], given["violations"], limits[2]
+        ),
     }
 
 
@@ -176,6 +181,7 @@ def _days_of(
     ramp: float | None,
     storage: Any,
 ) -> Days | None:
+    check_step_hours(step_hours)
     if horizon is not None:
         return Days(horizon, lookahead, step_hours, series, ramp)
     given = {"lookahead": lookahead, "series": series, "ramp": ramp, "storage": storage}

@@ -17,6 +17,7 @@ from opf_ray.common.progress import Advance, unwatched
 from opf_ray.exact.trace import Trace, traced
 from opf_ray.grid import Grid
 from opf_ray.grid.changes import edits_of
+from opf_ray.grid.checks import note_missing_limits
 from opf_ray.grid.horizons import Days, groups_of, note_unused_links
 from opf_ray.grid.model import Penalties, Task
 from opf_ray.inference.answering import TOLERANCE, Answerer
@@ -27,6 +28,7 @@ from opf_ray.inference.soft import SoftSolver
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.request import Request, request_of
 from opf_ray.storage.model_file import find_model
+from opf_ray.storage.outputs import check_outputs
 from opf_ray.tables import columns
 from opf_ray.tables.causes import Cause
 from opf_ray.tables.grids import load_grid
@@ -37,7 +39,7 @@ from opf_ray.tables.result import Result
 from opf_ray.tables.scenarios import Scenarios, as_scenarios
 from opf_ray.tables.stores import with_storage
 from opf_ray.tables.timeline import with_timeline
-from opf_ray.tables.writer import check_violations_path, write_tables
+from opf_ray.tables.writer import check_table_path, write_tables
 
 if TYPE_CHECKING:
     from opf_ray.learning.network import Network
@@ -65,6 +67,8 @@ class Solver:
             require("torch")
         self._grid, self._model, self._threads, self._device = grid, model, threads, device
         self._answerers: dict[tuple[str, ...], Answerer] = {}
+        self._sources: dict[str, Any] = {}  # of the grid, which no output may replace
+        self._has_noted_limits = False
         self._without_storage: Solver | None = None
         self._stocked: Solver | None = None  # with the last table of stores
 
@@ -82,7 +86,9 @@ class Solver:
     @classmethod
     def exact(cls, grid: Any, *, threads: int | None = None, **reading: Any) -> "Solver":
         """A solver that needs no training, for any grid and options that `load_grid` takes."""
-        return cls(load_grid(grid, **reading), None, threads)
+        solver = cls(load_grid(grid, **reading), None, threads)
+        solver._sources = {"costs": reading.get("costs")}
+        return solver
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Solver, (self._grid, self._model, self._threads, self._device)
@@ -138,6 +144,7 @@ class Solver:
         secure: Any = None,
         emergency_rating: float | None = None,
         emergency_voltage: float | None = None,
+        splitting: bool | None = None,
         violations: Location | None = None,
         **table: str | None,
     ) -> Result:
@@ -149,8 +156,8 @@ class Solver:
         "flows", "limits", "origin", "shed" and "curtailment".
 
         With `outages`, each row is answered intact and then under each outage, with free
-        redispatch. It is "branches", "generators", "all", a file, or a list such as
-        `["branch_8", "branch_2+gen_3"]`.
+        redispatch. It is "all", a file, a list such as `["branch_8", "branch_2+gen_3"]`, or any of
+        "branches", "generators", "dclines" and "sgens", joined by commas.
 
         At `shed_price` for each MWh, load may be shed and power spilled. At `overload_price` for
         each MVA and `voltage_price` for each p.u., ratings and voltage bands give way. `soft` gives
@@ -165,7 +172,8 @@ class Solver:
         `screen` runs a power flow after each of a list of outages, with the dispatch held. `secure`
         finds the cheapest dispatch that passes that screen. After an outage, a rating is
         `emergency_rating` times the normal one, and a band `emergency_voltage` p.u. wider on each
-        side. `violations` is a CSV or Parquet file for every limit that an outage breaks.
+        side. With `splitting`, outages that split the grid are studied too. `violations` is a CSV
+        or Parquet file for every limit that an outage breaks.
 
         A solver that was trained with soft limits or with `secure` uses those options, unless it is
         given others, `soft=False` or `secure=False`.
@@ -174,12 +182,15 @@ class Solver:
         `sheet`, `ids` and `unit`, as the command line does.
         """
         given = _options_among(locals())
-        if all(map(operator.is_, given, DEFAULTS.values())):
+        if is_default := all(map(operator.is_, given, DEFAULTS.values())):
             request = self._default_request
         else:
             request = request_of(self._task, dict(zip(DEFAULTS, given, strict=True)))
         if violations is not None:
-            check_violations_path(violations, loads, screen, secure, outages, storage)
+            check_table_path(violations)
+            lists = {"outages": outages, "screened outages": screen, "secured outages": secure}
+            inputs = {"loads": loads, "stores": storage} | lists | self._sources
+            check_outputs({"--violations": violations}, inputs)
         reading = (
             TableOptions.of(table, inspect.signature(self.solve).parameters) if table else DETECTED
         )
@@ -187,6 +198,10 @@ class Solver:
         scenarios = (
             loads if isinstance(loads, Scenarios) else as_scenarios(solver.grid, loads, reading)
         )
+        # A loop over bare arrays or frames hears it once: the note takes as long as a row.
+        if not self._has_noted_limits or not (is_default and hasattr(loads, "shape")):
+            note_missing_limits(scenarios.grid)
+            self._has_noted_limits = True
         note_unused_links(scenarios.grid, request.days)
         request = request.with_lists_read(scenarios.grid)
         if request.days is not None:

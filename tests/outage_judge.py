@@ -131,7 +131,7 @@ def assert_same_verdicts(judge, result, row=0):
     """Returns the insecure outages. One within rounding of the tolerance may go either way."""
     verdict, names = result._verdicts.rows[row], np.array(result._security.names)
     judge.take(result, row)
-    for k in np.setdiff1d(np.arange(len(names)), verdict.splitting):
+    for k in np.setdiff1d(np.arange(len(names)), verdict.unstudied):
         excess = judge.after(names[k])[1]
         assert (k in verdict.insecure) == (excess > TOLERANCE) or abs(excess - TOLERANCE) < 1e-6, (
             names[k],

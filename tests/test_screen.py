@@ -9,7 +9,7 @@ from opf_ray import InputError, Solver
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.operation import is_in_a_mesh
 from opf_ray.readers.matpower import compile_case
-from opf_ray.security.model import _shared
+from opf_ray.security.losses import _shared
 from opf_ray.security.options import Emergency
 
 from edited_grids import small_case
@@ -36,7 +36,7 @@ def assert_agrees_with_runpp(solver, judge, outages, loads=NOMINAL, **options):
         result._verdicts.listed.outages, Emergency(judge.rating, judge.wider)
     )
     own = screen.of_row(inputs[0], edits_of(grid, inputs))
-    states = own.run(grid.demand(inputs[0]), result._found.state[0], 1e-4, states=True).state
+    states = own.run(inputs[0], result._found.state[0], 1e-4, states=True).state
     assert len(states) > 1
     for outage, state in zip(own.studied, states, strict=True):
         vm = judge.after(result._security.names[outage])[0]
@@ -121,7 +121,7 @@ def test_the_branches_that_split_a_grid_are_its_bridges(name):
     bridges = {frozenset(own) for own in networkx.bridges(networkx.MultiGraph(ends))}
     expected = [k for k, own in enumerate(ends) if frozenset(own) in bridges]
     assert np.flatnonzero(~is_in_a_mesh(solver.grid)).tolist() == expected
-    assert solver.solve(NOMINAL, screen="branches")._verdicts.rows[0].splitting.tolist() == expected
+    assert solver.solve(NOMINAL, screen="branches")._verdicts.rows[0].unstudied.tolist() == expected
 
 
 def test_two_lines_by_hand(tmp_path):
@@ -236,7 +236,7 @@ def test_names_stay_text_in_the_list_of_violations(tmp_path):
 
 def test_a_radial_grid_has_only_outages_that_split_it():
     result = Solver.exact(solar_feeder()).solve(NOMINAL, secure="branches")
-    assert len(result._verdicts.rows[0].splitting) == 6 and result.to_pandas().secure[0]
+    assert len(result._verdicts.rows[0].unstudied) == 6 and result.to_pandas().secure[0]
 
 
 @pytest.mark.parametrize(
@@ -269,6 +269,6 @@ def test_a_state_without_a_magnitude_angle_or_power_survives_no_outage(place, va
     grid, inputs, state = result._grid, result._scenarios.per_unit, result._found.state[0].copy()
     screen = solver._answerer(grid).screen(result._verdicts.listed.outages, Emergency(9.0, 0.5))
     own = screen.of_row(inputs[0], edits_of(grid, inputs))
-    assert not own.run(grid.demand(inputs[0]), state, 1e-4).is_insecure.any()
+    assert not own.run(inputs[0], state, 1e-4).is_insecure.any()
     state[place] = value
-    assert own.run(grid.demand(inputs[0]), state, 1e-4).is_insecure[own.studied].all()
+    assert own.run(inputs[0], state, 1e-4).is_insecure[own.studied].all()

@@ -98,7 +98,7 @@ def test_the_cost_is_that_of_one_program_with_all_outages(name, scale, rating, w
         loads, secure="branches", emergency_rating=rating, emergency_voltage=wider
     )
     verdict, grid, plain = result._verdicts.rows[0], solver.grid, solver.solve(loads)
-    kept = np.setdiff1d(np.arange(len(grid.branches.rate)), [*verdict.splitting, *verdict.insecure])
+    kept = np.setdiff1d(np.arange(len(grid.branches.rate)), [*verdict.unstudied, *verdict.insecure])
     assert all(verdict.aside[outage] == UNSURVIVABLE for outage in verdict.insecure)
     rival = OneProgram(
         grid, rating, wider, int(np.isfinite(grid.buses.reference_angle).argmax()), 0.002

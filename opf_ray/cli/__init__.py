@@ -3,14 +3,16 @@
 import logging
 import os
 import select
+import signal
 import sys
 from collections.abc import Sequence
 
 from opf_ray.cli.parser import build_parser
 from opf_ray.common.errors import WARNING, InputError, log, printable, require
-from opf_ray.common.interrupts import is_abandoned_call_running
+from opf_ray.common.interrupts import Terminated, ended_by_sigterm, is_abandoned_call_running
 
 REFUSED, FAILED = 2, 1
+TERMINATED = 128 + signal.SIGTERM  # what a shell reports of a process that the signal ends
 STANDARD_OUTPUT = 1
 NEEDS: dict[str, tuple[str, ...]] = dict.fromkeys(
     ("train", "tune", "evaluate", "reproduce"), ("torch", "ray")
@@ -39,7 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         require(*NEEDS.get(parsed.command, ()))
         from opf_ray.cli import commands
 
-        status = getattr(commands, parsed.command)(parsed) or 0
+        with ended_by_sigterm():
+            status = getattr(commands, parsed.command)(parsed) or 0
         print(end="", flush=True)  # so that a closed pipe shows here, and not at exit
         return status
     except (Exception, KeyboardInterrupt) as error:
@@ -56,9 +59,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(
             f"opf-ray: {_explain(cause if refused else error)}{hint}", file=sys.stderr, flush=True
         )
+        status = TERMINATED if isinstance(error, Terminated) else REFUSED if refused else FAILED
         if arguments is None and is_abandoned_call_running():
-            os._exit(FAILED)
-        return REFUSED if refused else FAILED
+            os._exit(status)
+        return status
     finally:
         log.removeHandler(notes)
         log.propagate = True
@@ -77,7 +81,7 @@ def _drop_output_if_unread() -> bool:
 
 def _explain(error: BaseException) -> str:
     if isinstance(error, KeyboardInterrupt):
-        return "interrupted"
+        return "terminated" if isinstance(error, Terminated) else "interrupted"
     text = " ".join(str(error).split())
     if isinstance(error, InputError):
         return printable(text)

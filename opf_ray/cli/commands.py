@@ -70,7 +70,7 @@ def solve(parsed: Namespace) -> None:
     from opf_ray.workflows.solve import solve_file, task_of
 
     if not names_a_grid(parsed.run):  # a file that also served `train` holds how to read a grid
-        settings = settings.changed(**_pick(parsed, "costs", "dc_lines"))
+        settings = settings.changed(**_pick(parsed, "costs", "dc_lines", "boundary"))
     given = settings.model_dump() | _pick(parsed, "violations") | {"extras": settings.extras or ()}
     request = request_of(task_of(parsed.run), given)
     if parsed.report and settings.repair and settings.fallback:  # it shows prices
@@ -172,6 +172,10 @@ def inspect(parsed: Namespace) -> None:
     if parsed.json:
         _print_json(description | ({"elements": listed} if listed else {}))
         return
+    if (imbalance := description.pop("file_imbalance_mva")) is not None:
+        bus = description["file_imbalance_at"]
+        description["solved_state"] = f"balances within {imbalance:.2g} MVA, the most at {bus}"
+    del description["file_imbalance_at"]
     del description["notes"]  # already on standard error
     missing = {"cost": "no solution found at nominal load", "capacity_mw": "unlimited"}
     for name, value in description.items():

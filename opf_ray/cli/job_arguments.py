@@ -8,7 +8,7 @@ from opf_ray.cli.parser import build_parser
 from opf_ray.common.errors import InputError
 
 LISTS = ("outages", "screen", "secure")
-READ = ("grid", "run", "loads", "data", "config", "costs", "storage", *LISTS)
+READ = ("grid", "run", "loads", "data", "config", "costs", "boundary", "storage", *LISTS)
 WRITTEN = ("--out", "--template", "--report", "--violations")
 # A job's working folder is deleted when it ends.
 RESULTS = PurePosixPath("~/opf-ray-runs")

@@ -39,7 +39,10 @@ class Config(BaseModel):
         None, "what branch ratings limit (default: what the grid's source means)"
     )
     dc_lines: bool | None = _option(None, "model DC lines, or leave them out (default: model them)")
-    costs: str | None = _option(None, "a table of generators' costs, which replace the grid's own")
+    costs: str | None = _option(
+        None, "a table or a .rop file of generators' costs, which replace the grid's own"
+    )
+    boundary: str | None = _option(None, "the archive with the boundary set of a CGMES grid")
     seed: int = _option(0, "seed of everything random", ge=0, lt=2**32)
     address: str | None = _option(None, "a Ray cluster, HOST:PORT or auto (default: embedded Ray)")
     labelers: int | None = _option(None, "labeler actors (default: one for each CPU)", ge=1)
@@ -84,6 +87,9 @@ class TaskConfig(Config):
     emergency_voltage: float | None = _option(
         None, "after an outage, a band so many p.u. wider on each side (default: the file's)"
     )
+    splitting: bool | None = _option(
+        None, "also study the outages that split the grid: the part with the most load is judged"
+    )
 
 
 TASK = tuple(name for name in TaskConfig.model_fields if name not in Config.model_fields)
@@ -96,8 +102,8 @@ class SolveConfig(TaskConfig):
     )
     outages: str | None = _option(
         None,
-        "each scenario intact, then redispatched under each of: branches, generators, all, "
-        "or the outages in a table or a .con file",
+        "each scenario intact, then redispatched under each of: branches, generators, dclines, "
+        "sgens (join them with commas), all, or the outages in a table or a .con file",
     )
     step_hours: Positive | None = _option(
         None, "the time that a row stands for (default: from the time column, else 1)"

@@ -1,21 +1,20 @@
 """A local or remote folder whose files appear whole or not at all."""
 
 import os
-import secrets
 import socket
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Union
 
 import pyarrow as pa
 from pyarrow import fs
 
-from opf_ray.common import locks, s3
+from opf_ray.common import locks, partials, s3
 from opf_ray.common.errors import InputError, likely
+from opf_ray.common.partials import PARTIAL
 
 Location = Union[str, os.PathLike[str], "Folder"]
-PARTIAL = ".partial"
 
 
 class Folder:
@@ -103,8 +102,14 @@ class Folder:
         self.create()
         if self.is_folder(name):
             raise InputError(f"{self / name} is a folder, not a file")
-        partial = self._at(f".{name}.{secrets.token_hex(4)}{PARTIAL}")
+        partial = self._at(partials.name_for(name))
+        with ExitStack() as stack:
+            yield from self._write_and_move(partial, name, stack)
+
+    def _write_and_move(self, partial: str, name: str, stack: ExitStack) -> Iterator[pa.NativeFile]:
         try:
+            if self.is_local:
+                stack.enter_context(partials.in_use(partial))
             with self.filesystem.open_output_stream(partial, compression=None) as file:
                 yield file
                 size = file.tell()
@@ -112,9 +117,11 @@ class Folder:
                 with open(partial, "r+b") as written:
                     os.fsync(written.fileno())
             locks.require_leases(self)
-        except BaseException:
+        except BaseException as error:
             with suppress(OSError):
                 self.filesystem.delete_file(partial)
+            if isinstance(error, OSError) and error.errno and error.filename in (None, partial):
+                raise OSError(error.errno, os.strerror(error.errno), str(self / name)) from error
             raise
         try:
             if self._needs_parts(size):
@@ -125,6 +132,31 @@ class Folder:
                 self.filesystem.move(partial, self._at(name))
         except OSError as error:
             raise OSError(f"{error}; its content is whole in {self._scheme}{partial}") from error
+
+    def try_writing(self, name: str) -> None:
+        """Refuses a file that could not be written, and removes what killed writers left here."""
+        missing = [
+            str(p)
+            for p in (Path(self.path), *Path(self.path).parents)
+            if self.is_local and not os.path.lexists(p)
+        ]
+        partial = self._at(partials.name_for(name))
+        try:
+            self.create()
+            if self.is_folder(name):
+                raise InputError(f"{self / name} is a folder, not a file")
+            self.filesystem.open_output_stream(partial, compression=None).close()
+            with suppress(FileNotFoundError):  # another run may have taken it for abandoned
+                self.filesystem.delete_file(partial)
+            if self.is_local:
+                partials.remove_abandoned(self.path, name)
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno else " ".join(str(error).split())
+            raise InputError(f"{self / name} cannot be written: {cause}") from None
+        finally:
+            for folder in missing:
+                with suppress(OSError):
+                    os.rmdir(folder)
 
     def _needs_parts(self, size: int) -> bool:
         return self.filesystem.type_name == "s3" and size > s3.COPY_LIMIT

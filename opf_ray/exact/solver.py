@@ -25,6 +25,7 @@ from opf_ray.kernels.threads import Buffers, in_parts, share
 
 AT_ONCE, RETRIED, IPOPT = range(3)
 CHECK_MARGIN = 1.1  # the solver measures log vm and a smoothed flow, the check vm and the flow
+FINEST = 1e-10  # p.u.; rounding allows no smaller tolerance
 # Rows that are solved jointly come in groups of `LANES`, on any processor. Free rows fill one
 # register: more would only crowd the cache.
 LANES, MIN_ROWS_FOR_LANES = 8, 3
@@ -34,6 +35,7 @@ BLOCKS_PER_THREAD = 2_000  # less work than this is not worth another thread
 LAST_ROWS, LAST_ROWS_FROM_BLOCKS = REGISTER_LANES // 2 - 1, 1_000
 PROBES, BARRIERS = (0.88, 1.08), (0.3, 0.05, 0.008, 0.001)
 DOUBTFUL = 0.01  # a violation under this share of the load may be only a local minimum
+REFINING_BARRIER = 1e-5
 SAME_COST, OTHER_OPTIMUM = 3e-7, 1e-5
 MOST_SCATTERED, SCATTERED_WORK = 96, 150_000  # starts; starts times the square of the buses
 
@@ -44,6 +46,15 @@ INSISTENT = settings(penalty=1e5, push=1.0, max_steps=100, longest_step=0.1)
 CAREFUL = settings(
     push=0.3, max_steps=300, longest_step=0.1, correction=0.0, flow_alert=0.5, soft_pins=True
 )
+
+
+def within(how: Settings, tolerance: float) -> Settings:
+    """These settings, or finer ones where an answer must pass the check at this `tolerance`."""
+    finest = max(tolerance / CHECK_MARGIN, FINEST)
+    if finest >= how.tolerance:
+        return how
+    usual = {name: getattr(how, name) for name in Settings.__annotations__}
+    return settings(**usual | {"tolerance": finest})
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +72,13 @@ class Solutions:
     @property
     def is_unsettled(self) -> Mask:
         return self.found.verdict == UNSETTLED
+
+    def put(self, rows: Indices, part: "Solutions", chosen: Mask) -> None:
+        """`part` has these `rows`, of which the `chosen` ones replace ours."""
+        ours, theirs = (*self.found, self.summary), (*part.found, part.summary)
+        for kept, found in zip(ours, theirs, strict=True):
+            if len(kept):
+                kept[rows[chosen]] = found[chosen]
 
     def of_rows(self, rows: Indices) -> "Solutions":
         found = Found._make(own[rows] if len(own) else own for own in self.found)
@@ -130,6 +148,20 @@ class InteriorPoint:
         if not was_first and (rows := wanted()).any():
             self.try_again(FIRST, self.nominal, loads, edits, rows, solutions)
         self._search(loads, edits, wanted, solutions)
+
+    def refine(self, loads: Floats, edits: Edits, solutions: Solutions, tolerance: float) -> None:
+        """Carries on the optima that miss a finer tolerance than the usual one."""
+        rows = np.flatnonzero(solutions.is_optimal & (solutions.summary[:, WORST] > tolerance))
+        if not len(rows):
+            return
+        start, has_duals = self.nominal, len(solutions.found.price) > 0
+        if has_duals:
+            start = self.start_at(solutions.of_rows(rows).found, np.array([REFINING_BARRIER]))
+        again = self.attempt(
+            within(FIRST, tolerance), start, loads[rows], edits.of_rows(rows), has_duals
+        )
+        again.found.steps[:] += solutions.found.steps[rows]
+        solutions.put(rows, again, again.is_optimal)
 
     def is_open(self, solutions: Solutions) -> Mask:
         """Rows without a verdict to rely on.
@@ -316,7 +348,5 @@ class InteriorPoint:
         solutions.source[rows[better]] = RETRIED
         old.steps[rows] += new.steps
         new.steps[:] = old.steps[rows]
-        for kept, found in zip((*old, solutions.summary), (*new, again.summary), strict=True):
-            if len(kept):
-                kept[rows[better]] = found[better]
+        solutions.put(rows, again, better)
         return ~is_same

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from opf_ray.common.arrays import Floats, Indices, Mask
+from opf_ray.common.arrays import Complexes, Floats, Indices, Mask
 from opf_ray.common.errors import InputError
 from opf_ray.grid import operation
 from opf_ray.grid import variations as kinds
@@ -43,13 +43,48 @@ class RowValues:
 
     @cached_property
     def running(self) -> Mask:
-        return self.table(np.ones(self.grid.n_gen), self._of.generators(self._of.is_status)) > 0.5
+        grid, links = self.grid, self.grid.links
+        running = self.table(np.ones(grid.n_gen), self._of.generators(self._of.is_status)) > 0.5
+        if self.lost_buses.any():
+            running &= ~self.lost_buses[:, grid.generators.bus]
+        if len(links.source):
+            carries = self.table(np.ones(len(links.source)), self._of.dc_lines) > 0.5
+            carries &= running[:, links.source] & running[:, links.target]
+            running[:, links.source] = running[:, links.target] = carries
+        return running
+
+    @cached_property
+    def lost_buses(self) -> Mask:
+        """Out of service, with all that lies at them. Buses that switches join go together."""
+        columns, buses = self._of.buses(kinds.IN_SERVICE)
+        lost = np.zeros((len(self.values), self.grid.n_bus), bool)
+        row, k = np.nonzero(self.values[:, columns] < 0.5)
+        lost[row, self.grid.names.bus_index[buses[k]]] = True
+        return lost
+
+    @cached_property
+    def shunt_status(self) -> Floats:
+        return self.table(self.grid.shunts.in_service, self._of.shunts)
+
+    @cached_property
+    def circuits(self) -> Floats:
+        return self.table(self.grid.branches.circuits, self._of.branches(kinds.PARALLEL))
 
     @cached_property
     def closed(self) -> Mask:
+        branches, lost = self.grid.branches, self.lost_buses
+        if not lost.any():
+            return self.switched_on
+        return self.switched_on & ~lost[:, branches.source] & ~lost[:, branches.target]
+
+    @cached_property
+    def switched_on(self) -> Mask:
+        """Branches, whatever becomes of their buses."""
         grid, (columns, branches) = self.grid, self._of.branches(kinds.IN_SERVICE)
         closed = np.ones((len(self.values), len(grid.branches.rate)), bool)
         closed[:, branches] = self.values[:, columns] > 0.5
+        columns, branches = self._of.branches(kinds.PARALLEL)
+        closed[:, branches] &= self.values[:, columns] > 0.5
         if grid.spares is not None and grid.spares.held_open:
             closed &= ~np.isin(grid.branch_ids, grid.spares.held_open)
         return closed
@@ -72,9 +107,12 @@ class RowValues:
 
     @cached_property
     def rate_scale(self) -> Floats:
-        return self.table(
-            np.ones(len(self.grid.branches.rate)), self._of.branches(kinds.RATE_SCALE)
-        )
+        """Of a branch's circuits together."""
+        branches = self.grid.branches
+        scale = self.table(np.ones(len(branches.rate)), self._of.branches(kinds.RATE_SCALE))
+        if kinds.PARALLEL in self._of.kind:
+            return scale * self.circuits.clip(1) / branches.circuits
+        return scale
 
     @cached_property
     def hinges(self) -> tuple[Floats, Floats, Floats]:
@@ -108,6 +146,10 @@ class RowValues:
         columns, branches = of.branches(kinds.SHIFT)
         at = np.searchsorted(of.adjusted, branches)
         own["shift"][:, at] = self.values[:, columns] + added_shift[:, at]
+        share = self.circuits[:, of.adjusted].clip(1) / usual.circuits
+        for end in ("source", "target"):
+            own[f"z_{end}"] /= share
+            own[f"y_{end}"] *= share
         return settings_of(replace(usual, **own)).reshape(count, -1)
 
     def power_factors(self) -> tuple[Floats, Mask]:
@@ -136,7 +178,7 @@ def _changes(grid: Grid, inputs: Floats) -> list[Change]:
         changes.append(at.set_to(at.tie_ratio[: ratio.shape[1]], ratio))
     if kinds.COST_SCALE in of.kind:
         changes.append(at.set_to(at.cost_scale, np.tile(rows.cost_scale, 2)))
-    if kinds.RATE_SCALE in of.kind:
+    if kinds.RATE_SCALE in of.kind or kinds.PARALLEL in of.kind:
         changes.append(at.set_to(at.rate, rows.rate_scale * grid.branches.rate))
     if len(of.adjusted):
         changes.append(at.set_to(at.setting, rows.settings()))
@@ -168,7 +210,8 @@ def _needs_new_choices(rows: RowValues) -> Mask:
     grid, of = rows.grid, rows.grid.variations
     acts = np.isin(of.kind, kinds.OF_BUSES) | of.is_reactive
     unusual = (rows.values[:, acts] != of.nominal[acts]).any(1)
-    unusual |= ~rows.running.all(1)
+    unusual |= ~rows.running.all(1) | rows.lost_buses.any(1)
+    unusual |= (rows.shunt_status != grid.shunts.in_service).any(1)
     if (opened := (~rows.closed).sum(1)).any():  # one branch of a mesh changes nothing else
         unusual |= (opened > 1) | (~rows.closed[:, ~_meshed(grid)]).any(1)
     island = grid.island[grid.generators.bus]
@@ -181,8 +224,9 @@ def _operation(rows: RowValues) -> Iterator[Change]:
     grid, at, n = rows.grid, Parameters.of(rows.grid), rows.grid.n_bus
     bus, controls, count = grid.generators.bus, grid.controls, grid.n_gen
     island, running = operation.islands_of_rows(grid, rows.closed), rows.running
-    demand, shunt = _without_wards(grid, running)
-    if controls.ward_demand.any() or controls.ward_shunt.any():
+    demand, shunt = _fixed_demand_and_shunts(rows)
+    is_switched = len(grid.variations.shunts[0]) or rows.lost_buses.any()
+    if is_switched or controls.ward_demand.any() or controls.ward_shunt.any():
         yield at.set_to(at.fixed_demand, demand)
         yield at.set_to(at.shunt, shunt)
 
@@ -224,6 +268,49 @@ def _operation(rows: RowValues) -> Iterator[Change]:
     yield at.set_to(at.vm_max, found.vm_max)
 
 
+def _fixed_demand_and_shunts(rows: RowValues) -> tuple[Floats, Floats]:
+    grid, lost = rows.grid, rows.lost_buses
+    demand, shunt = _without_wards(grid, rows.running)
+    switched = rows.shunt_status - grid.shunts.in_service
+    if not (switched.any() or lost.any()):
+        return demand, shunt
+    added = np.zeros(lost.shape, complex)
+    np.add.at(added.T, grid.shunts.bus, (switched * grid.shunts.admittance).T)
+    for row in np.flatnonzero(lost.any(1)):
+        added[row] += open_ended_lines(grid, rows.switched_on[row], lost[row], rows.circuits[row])
+    changed = shunt + np.hstack([added.real, added.imag])
+    changed[np.abs(changed) < 1e-12 * np.abs(shunt)] = 0.0  # what rounding left
+    kept = np.tile(~lost, 2)
+    return demand * kept, changed * kept
+
+
+def open_ended_lines(grid: Grid, closed: Mask, lost_buses: Mask, circuits: Floats) -> Complexes:
+    """The admittance at each bus of the lines whose other bus is out.
+
+    As in `runpp`, a pandapower line stays charged from its live end. Other branches open whole.
+    """
+    ends, count = grid.ends, len(closed)
+    cut = np.flatnonzero(np.tile(closed, 2) & lost_buses[ends.far] & ~lost_buses[ends.near])
+    near = cut[[grid.branch_ids[end % count].startswith("line") for end in cut]]
+    far, branch = (near + count) % (2 * count), near % count
+    admittance = ends.y_self[near] - ends.y_mutual[near] * ends.y_mutual[far] / ends.y_self[far]
+    at_buses = np.zeros(grid.n_bus, complex)
+    share = circuits[branch] / grid.branches.circuits[branch]
+    np.add.at(at_buses, ends.near[near], admittance * share)
+    return at_buses
+
+
+def drop_lost_loads(grid: Grid, inputs: Floats) -> None:
+    """In place: a load that is out of service, or whose bus is, draws nothing."""
+    of = grid.variations
+    if not (len(of.loads[0]) or len(of.buses(kinds.IN_SERVICE)[0])):
+        return
+    rows = RowValues(grid, inputs)
+    is_lost = rows.table(np.ones(len(grid.loads.bus)), of.loads) < 0.5
+    is_lost |= rows.lost_buses[:, grid.loads.bus]
+    inputs[:, : len(grid.loads.nominal)][is_lost.repeat(2, 1)] = 0
+
+
 def _without_wards(grid: Grid, running: Mask) -> tuple[Floats, Floats]:
     """The fixed demand and the shunts."""
     controls, tables = grid.controls, []
@@ -261,6 +348,7 @@ def _faults(rows: RowValues) -> Iterator[tuple[str, Indices, Mask]]:
     scales = (kinds.COST_SCALE, kinds.RATE_SCALE)
     for fault, own_kinds, is_faulty in (
         ("it must be 0, 1, true or false", [kinds.IN_SERVICE], lambda v: (v != 0) & (v != 1)),
+        ("it counts circuits, from 0", [kinds.PARALLEL], lambda v: (v < 0) | (v != v.round())),
         ("a scale cannot be negative", scales, lambda v: v < 0),
         ("a rating cannot be 0; set its in_service to 0", [kinds.RATE_SCALE], lambda v: v == 0),
         ("a ramp cannot be negative", [kinds.RAMP], lambda v: v < 0),

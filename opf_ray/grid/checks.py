@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from opf_ray.common.arrays import Mask
-from opf_ray.common.errors import InputError, some
+from opf_ray.common.errors import InputError, log, some
 from opf_ray.grid.compiled import Grid
+from opf_ray.grid.variations import OF_BUSES
 
 MAX_BUSES = 100_000
 MAX_FILE_BYTES = 256 * 2**20
@@ -26,6 +27,17 @@ def bus_names(grid: Grid) -> list[str]:
     """One name for each bus."""
     first = np.unique(grid.names.bus_index, return_index=True)[1]
     return [grid.names.buses[k] for k in first]
+
+
+def note_missing_limits(grid: Grid) -> None:
+    """An answer that no limit could have failed must not pass for one that keeps them."""
+    branches, bands, name = grid.branches, grid.bands, grid.names.grid
+    if len(branches.rate) and np.isinf(branches.rate).all():
+        unless = ", but after an outage" * bool(np.isfinite(branches.emergency_rate).any())
+        log.warning("%s: no branch has a rating, so no flow is judged%s", name, unless)
+    has_band = (bands.vm_min > 0).any() or np.isfinite(bands.vm_max).any()
+    if not (has_band or len(grid.variations.buses(*OF_BUSES)[0])):
+        log.warning("%s: no bus has a voltage band, so no voltage is judged", name)
 
 
 def check(grid: Grid) -> Grid:

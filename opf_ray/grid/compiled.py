@@ -19,9 +19,11 @@ NOT_THE_PROBLEM = (
         "names.plants",
         "names.coordinates",
         "branches.rating",
-        "branches.emergency",
+        "branches.emergency_rate",
+        "branches.circuits",
     ),
     *("spares", "spare_loads", "controls", "bands", "taps", "drawn_outages", "added_loads"),
+    *("shunts", "file_balance"),
 )
 OPTIONAL = ("links", "varied", "idle", "hinges", "penalties", "dependence", "task")
 USUAL = {"branches.end_share": 1, "branches.is_current": False}

@@ -53,6 +53,19 @@ class CostBuilder:
         return Costs(self._polynomial, owner.astype(np.intp), slope * self._base_mva, intercept)
 
 
+def summed(first: Costs, second: Costs) -> Costs:
+    """No entry may have lines in both."""
+    terms = max(first.polynomial.shape[1], second.polynomial.shape[1])
+    polynomial = np.zeros((len(first.polynomial), terms))
+    for costs in (first, second):
+        polynomial[:, : costs.polynomial.shape[1]] += costs.polynomial
+    owner = np.r_[first.line_owner, second.line_owner]
+    order = np.argsort(owner, kind="stable")
+    slope = np.r_[first.line_slope, second.line_slope]
+    intercept = np.r_[first.line_intercept, second.line_intercept]
+    return Costs(polynomial, owner[order], slope[order], intercept[order])
+
+
 def hinge_cost(grid: Grid, generation: Floats) -> Floats:
     hinges = grid.hinges
     move = generation[..., hinges.generator] - hinges.power

@@ -67,7 +67,9 @@ def _with_settings(grid: Grid, settings: Floats, rate: Floats) -> Branches:
     whole = {name: getattr(grid.branches, name).copy() for name in new}
     for name, values in new.items():
         whole[name][grid.variations.adjusted] = values
-    return replace(grid.branches, rate=rate, **whole)
+    usual = grid.branches
+    scale = np.divide(rate, usual.rate, out=np.ones(len(rate)), where=np.isfinite(usual.rate))
+    return replace(usual, rate=rate, emergency_rate=usual.emergency_rate * scale, **whole)
 
 
 def edited(grid: Grid, parameters: Floats) -> Edited:

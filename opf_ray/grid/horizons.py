@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices, Mask
-from opf_ray.common.errors import InputError, some, warn
+from opf_ray.common.errors import InputError, log, some, warn
 from opf_ray.grid.changes import RowValues
 from opf_ray.grid.compiled import Grid
 from opf_ray.grid.edits import Edits, Parameters
@@ -30,12 +30,14 @@ class Days:
             is_whole = isinstance(steps, Integral) and not isinstance(steps, bool)
             if steps is not None and not (is_whole and steps >= least):
                 raise InputError(f"--{name} is a whole number of steps from {least}, not {steps!r}")
-        if self.step_hours is not None and not (
-            isinstance(self.step_hours, Real) and 0 < self.step_hours < np.inf
-        ):
-            raise InputError(f"--step-hours must be a positive number, not {self.step_hours!r}")
         if self.ramp is not None and not (isinstance(self.ramp, Real) and 0 <= self.ramp < np.inf):
             raise InputError(f"--ramp is a share of 0 or more, such as 0.1, not {self.ramp!r}")
+
+
+def check_step_hours(hours: object) -> None:
+    is_number = isinstance(hours, Real) and not isinstance(hours, bool)
+    if hours is not None and not (is_number and 0 < float(hours) < np.inf):  # type: ignore[arg-type]
+        raise InputError(f"--step-hours must be a positive number, not {hours!r}")
 
 
 def groups_of(numbers: Indices) -> list[Indices]:
@@ -49,6 +51,12 @@ def note_unused_links(grid: Grid, days: Days | None) -> None:
     if columns and (days is None or days.ramp is not None):
         advice = "a ramp needs --horizon" if days is None else "--ramp sets every ramp"
         warn("NOT USED: column %s; %s", some(columns), advice)
+    if days is not None and days.ramp is None:
+        ramped = (grid.names.generators[k] for k in np.flatnonzero(grid.controls.ramp < np.inf))
+        if from_file := [name for name in ramped if f"{name}_{RAMP}" not in columns]:
+            log.warning(
+                "%s: the ramps in the grid's file apply; --ramp replaces them", some(from_file)
+            )
     if days is not None or not len(grid.stores):
         return
     if (is_dispatched := (grid.generators.lower < grid.generators.upper)[grid.stores]).any():
@@ -94,6 +102,7 @@ class Horizon:
     most_charge: Floats  # of each store
     most_discharge: Floats
     before: Carried
+    floor: Floats  # of each store's energy after the last step
 
     @classmethod
     def of(
@@ -104,11 +113,12 @@ class Horizon:
         hours: float,
         share: float | None,
         before: Carried | None,
+        floor: Floats | None = None,
     ) -> "Horizon":
+        """Without a `floor`, the stores end with at least their initial energy."""
+        initial = grid.controls.initial_energy[grid.stores]
         at, values, units = Parameters.of(grid), RowValues(grid, loads), ramped_units(grid, share)
-        before = before or Carried(
-            grid.controls.initial_energy[grid.stores], np.full(len(units), np.nan)
-        )
+        before = before or Carried(initial, np.full(len(units), np.nan))
         live = edits.applied(at.defaults, at.energised)[:, grid.generators.bus[units]] > 0
         running = np.vstack([~np.isnan(before.power), values.running[:, units] & live])
         hourly = values.ramp if share is None else ramps_by_share(grid, share)
@@ -125,6 +135,7 @@ class Horizon:
             np.maximum(-lower, 0),
             np.maximum(upper, 0),
             before,
+            initial if floor is None else floor,
         )
 
     def __len__(self) -> int:
@@ -137,13 +148,13 @@ class Horizon:
 
     @property
     def energy_limits(self) -> tuple[Floats, Floats]:
-        """At the end of each step. The last leaves at least what there was at first."""
+        """At the end of each step."""
         controls, stores = self.grid.controls, self.grid.stores
         least, most = (
             np.tile(own[stores], (len(self), 1))
             for own in (controls.least_energy, controls.most_energy)
         )
-        least[-1] = self.before.energy
+        least[-1] = self.floor
         return least, most
 
     def one_way(self, charging: Mask, discharging: Mask) -> "Horizon":

@@ -13,12 +13,14 @@ from opf_ray.grid.variations import (
     IN_SERVICE,
     OF_BUSES,
     OF_GENERATORS,
+    PARALLEL,
     RAMP,
     RATE_SCALE,
     SCHEDULE,
     SHIFT,
     TAP_POSITION,
     TAP_RATIO,
+    dc_line_names,
     parts_of,
 )
 
@@ -33,10 +35,25 @@ def switchable_branches(grid: Grid) -> list[str]:
     return [name for name in dict.fromkeys(grid.branch_ids) if name]
 
 
-def outage_elements(grid: Grid, kind: str) -> list[str]:
-    """Of the kind "branches", "generators" or "all". Spares count once a table has named them."""
-    generators = [] if kind == "branches" else switchable_generators(grid)
-    return [*([] if kind == "generators" else switchable_branches(grid)), *generators]
+def fixed_stores(grid: Grid) -> list[str]:
+    """Those that are not dispatched, and have no column yet."""
+    stores = (name for name in grid.spare_loads.names if name.startswith("storage"))
+    return [name for name in stores if name not in grid.added_loads]
+
+
+def other_switchable(grid: Grid) -> list[str]:
+    """All that has a status, but for branches and generators."""
+    loads = (name for name in grid.names.loads if not name.startswith("bus"))
+    buses = (name for name in grid.names.buses if name.startswith("bus"))
+    return [*dc_line_names(grid), *loads, *fixed_stores(grid), *grid.shunts.names, *buses]
+
+
+def parallel_branches(grid: Grid) -> list[str]:
+    """Those of several circuits, spares too."""
+    counted = list(zip(grid.names.branches, grid.branches.circuits, strict=True))
+    if grid.spares is not None:
+        counted += zip(grid.spares.branch_names, grid.spares.branches.circuits, strict=True)
+    return list(dict.fromkeys(branch_id(name) for name, circuits in counted if circuits > 1))
 
 
 def possible_columns(grid: Grid) -> list[str]:
@@ -51,6 +68,8 @@ def possible_columns(grid: Grid) -> list[str]:
         for elements, kinds in (
             ([*switchable_generators(grid), *generators], (*OF_GENERATORS, RAMP)),
             (branches, (IN_SERVICE, RATE_SCALE)),
+            (parallel_branches(grid), (PARALLEL,)),
+            (other_switchable(grid), (IN_SERVICE,)),
             ([name for name in branches if name.startswith("branch")], (TAP_RATIO,)),
             ([name for name in branches if name.startswith(("branch", "trafo_"))], (SHIFT,)),
             ([name for name in branches if name in changers], (TAP_POSITION,)),
@@ -69,7 +88,9 @@ def varying(grid: Grid, columns: Iterable[str]) -> Grid:
     """The grid with these columns among its inputs, and with the spares that they name."""
     known, loads = set(grid.further_columns), set(spare_load_columns(grid))
     new = [name for name in dict.fromkeys(columns) if name not in known]
-    grid = take_in_loads(grid, [name.removesuffix("_p_mw") for name in new if name in loads])
+    added = [name.removesuffix("_p_mw") for name in new if name in loads]
+    added += [name for name in fixed_stores(grid) if f"{name}_{IN_SERVICE}" in new]
+    grid = take_in_loads(grid, list(dict.fromkeys(added)))
     if not (new := [name for name in new if name not in loads]):
         return grid
     grid = take_in(grid, {parts_of(name)[0] for name in new})

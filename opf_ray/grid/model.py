@@ -18,7 +18,7 @@ from scipy.sparse import csgraph
 from opf_ray.common.arrays import Complexes, Floats, Indices, Mask, flatten
 
 FlowLimit = Literal["current", "power"]
-SWITCHABLE = re.compile(r"(branch|line|trafo|trafo3w) (\d+)")
+SWITCHABLE = re.compile(r"(branch|line|trafo|trafo3w|impedance) (\d+)")
 
 
 def _no_indices() -> Indices:
@@ -61,8 +61,9 @@ class Branches:
     angle_max: Floats
     end_share: Floats  # [branches, 2]: the rate at each end, over `rate`; inf if none holds there
     rating: Floats  # what a loading of 100% means, where `rate` allows less or more
-    emergency: Floats  # the rate after an outage, over `rate`
+    emergency_rate: Floats  # in place of `rate`, after an outage
     is_current: Mask  # its rate is a current, whatever the grid's `flow_limit`
+    circuits: Floats  # equal ones in parallel, for all of which the other fields stand
 
     def admittances(self) -> tuple[Complexes, Complexes]:
         """`y_self` and `y_mutual` of `Ends`."""
@@ -223,6 +224,7 @@ class Task:
     shed_price: float | None = None
     overload_price: float | None = None
     voltage_price: float | None = None
+    splitting: bool | None = None  # outages that split the grid count too
 
     @property
     def is_secure(self) -> bool:
@@ -306,6 +308,25 @@ class SpareLoads:
 
 
 @dataclass(frozen=True, eq=False)
+class Shunts:
+    """Those that a scenario or an outage may switch."""
+
+    names: tuple[str, ...] = ()
+    bus: Indices = field(default_factory=_no_indices)
+    admittance: Complexes = field(default_factory=_no_complexes)
+    in_service: Floats = field(default_factory=_no_floats)  # 1 if it is part of `Buses.shunt`
+
+
+@dataclass(frozen=True)
+class FileBalance:
+    """How well our equations hold at the solved state in the grid's file."""
+
+    mva: float | None = None  # the largest imbalance; None if the file has no such state
+    bus: str = ""
+    is_poor: bool = False  # more than the file's digits explain
+
+
+@dataclass(frozen=True, eq=False)
 class Ends:
     """Branch ends, all sources and then all targets: I = y_self V[near] + y_mutual V[far]."""
 
@@ -338,6 +359,8 @@ class GridFields:
     dependence: Dependence = field(default_factory=Dependence)
     taps: Taps = field(default_factory=Taps)
     spare_loads: SpareLoads = field(default_factory=SpareLoads)
+    shunts: Shunts = field(default_factory=Shunts)
+    file_balance: FileBalance = FileBalance()
     spares: Spares | None = None
     varied: tuple[str, ...] = ()  # the columns of the inputs that follow the loads
     idle: tuple[str, ...] = ()  # spares that were taken in; they are off unless a scenario says so

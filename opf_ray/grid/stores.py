@@ -41,20 +41,22 @@ def with_converters(
     zero, free, none = np.zeros(count), np.full(count, np.inf), np.full(count, np.nan)
     z = np.where(np.abs(impedance) < abs(LEAST_IMPEDANCE), LEAST_IMPEDANCE, impedance)
     branches = Branches(
-        *(
-            bus,
-            n + np.arange(count),
-            z,
-            z,
-            zero + 0j,
-            zero + 0j,
-            zero + 1,
-            zero,
-            rating,
-            -free,
-            free,
-        ),
-        *(np.c_[zero + 1, free], rating, zero + 1, np.zeros(count, bool)),
+        source=bus,
+        target=n + np.arange(count),
+        z_source=z,
+        z_target=z,
+        y_source=zero + 0j,
+        y_target=zero + 0j,
+        tap=zero + 1,
+        shift=zero,
+        rate=rating,
+        angle_min=-free,
+        angle_max=free,
+        end_share=np.c_[zero + 1, free],
+        rating=rating,
+        emergency_rate=rating,
+        is_current=np.zeros(count, bool),
+        circuits=zero + 1,
     )
     old, first = vars(grid.bands), sum(name.startswith("aux") for name in grid.names.buses)
     more = vars(Bands.of(zero, free, none))

@@ -20,9 +20,12 @@ IN_SERVICE, MIN_P, MAX_P, COST_SCALE, MIN_Q, MAX_Q, SCHEDULE, UP_PRICE, DOWN_PRI
     *("schedule_p_mw", "up_price", "down_price"),
 )
 RATE_SCALE, TAP_RATIO, SHIFT, TAP_POSITION = "rate_scale", "tap_ratio", "shift_degree", "tap_pos"
-RAMP = "ramp_mw_per_h"
+RAMP, PARALLEL = "ramp_mw_per_h", "parallel"
 MIN_VM, MAX_VM = OF_BUSES = "min_vm_pu", "max_vm_pu"
-OF_REDISPATCH, SETTINGS = (SCHEDULE, UP_PRICE, DOWN_PRICE), (TAP_RATIO, SHIFT, TAP_POSITION)
+OF_REDISPATCH, SETTINGS = (
+    (SCHEDULE, UP_PRICE, DOWN_PRICE),
+    (TAP_RATIO, SHIFT, TAP_POSITION, PARALLEL),
+)
 KINDS = (*OF_GENERATORS, RATE_SCALE, *SETTINGS, *OF_BUSES, RAMP)
 # Training's physics follows these. A row that changes any other takes steps of the exact solver.
 LEARNT = (IN_SERVICE, MIN_P, MAX_P, COST_SCALE, RATE_SCALE, MIN_Q, MAX_Q, RAMP)
@@ -47,6 +50,10 @@ def pairs(elements: Sequence[str], names: Sequence[str]) -> tuple[Indices, Indic
     return columns, found
 
 
+def dc_line_names(grid: GridFields) -> list[str]:
+    return [grid.names.generators[end].rpartition("_")[0] for end in grid.links.source]
+
+
 class Variations:
     """Values are per unit, and count power as generation."""
 
@@ -56,6 +63,9 @@ class Variations:
         self.kind = kind = np.array([parts_of(name)[1] for name in grid.varied], str)
         self._branches = pairs(elements, grid.branch_ids if elements else ())
         self._buses = pairs(elements, grid.names.buses)
+        self.loads = pairs(elements, grid.names.loads)  # this and the next two: columns of statuses
+        self.shunts = pairs(elements, grid.shunts.names)
+        self.dc_lines = pairs(elements, dc_line_names(grid))
         columns, units = pairs(elements, grid.names.generators)
         self.generator = np.full(len(kind), -1)
         self.generator[columns] = units
@@ -75,7 +85,7 @@ class Variations:
         self.is_lower = is_limit & ~self.is_upper
         self.is_above = is_price & ((kind == UP_PRICE) == (sign > 0))
         self.is_below = is_price & ~self.is_above
-        self.is_status = kind == IN_SERVICE
+        self.is_status = np.isin(kind, (IN_SERVICE, PARALLEL))  # an outage lowers it by 1
         self.is_reactive = np.isin(kind, (MIN_Q, MAX_Q))
         # A generator that is not controllable keeps its P, as it would if the net were edited.
         self.is_ignored = is_limit & ~self.is_reactive & grid.controls.is_fixed[self.generator]
@@ -94,6 +104,8 @@ class Variations:
             (self.generators(kind == RAMP), grid.controls.ramp),
             (self.buses(MIN_VM), grid.bands.vm_min),
             (self.buses(MAX_VM), grid.bands.vm_max),
+            (self.shunts, grid.shunts.in_service),
+            (self.branches(PARALLEL), grid.branches.circuits),
             (self.branches(TAP_RATIO), grid.branches.tap),
             (self.branches(SHIFT), grid.branches.shift - self.at_nominal_tap("added_shift")),
             (self.branches(TAP_POSITION), self.at_nominal_tap("position")),
@@ -114,7 +126,14 @@ class Variations:
     def limited(self) -> Indices:
         """The entries of the state whose limits vary."""
         grid = self._grid
-        switched = self.generator[self.is_status & (self.generator >= 0)]
+        lines = self.dc_lines[1]
+        nodes = grid.names.bus_index[self.buses(IN_SERVICE)[1]]
+        switched = np.r_[
+            self.generator[self.is_status & (self.generator >= 0)],
+            grid.links.source[lines],
+            grid.links.target[lines],
+            np.flatnonzero(np.isin(grid.generators.bus, nodes)),
+        ]
         entries = np.r_[
             self.entries(self.is_lower | self.is_upper)[1], switched, grid.n_gen + switched
         ]
@@ -152,5 +171,5 @@ class Variations:
 
     def is_beyond_training(self, values: Floats) -> Mask:
         """Rows that change what training's physics does not follow, such as the branches."""
-        columns = np.r_[self.branches(IN_SERVICE)[0], np.flatnonzero(~np.isin(self.kind, LEARNT))]
+        columns = (self.is_status & (self.generator < 0)) | ~np.isin(self.kind, LEARNT)
         return (values[:, columns] != self.nominal[columns]).any(1)

@@ -20,7 +20,7 @@ from opf_ray.common.progress import Advance, unwatched
 from opf_ray.exact.control import UNSETTLED
 from opf_ray.exact.rows import Start
 from opf_ray.exact.settings import Settings, settings
-from opf_ray.exact.solver import AT_ONCE, CHECK_MARGIN, FIRST, IPOPT, Solutions
+from opf_ray.exact.solver import AT_ONCE, CHECK_MARGIN, FINEST, FIRST, IPOPT, Solutions
 from opf_ray.exact.trace import traced
 from opf_ray.grid import Grid
 from opf_ray.grid.changes import edits_of
@@ -37,7 +37,7 @@ from opf_ray.inference.security import SecureAnswerer
 from opf_ray.inference.soft import SoftSolver
 from opf_ray.kernels.check import COST, WORST
 from opf_ray.labeling.builtin import BuiltinSolver
-from opf_ray.security.model import Contingencies
+from opf_ray.security.contingencies import Contingencies
 from opf_ray.security.options import Emergency, Outage, trained_for
 from opf_ray.security.screen import Screen
 
@@ -52,7 +52,6 @@ OUTAGE_BARRIER, NEAR_INTACT = (
     {"push": 3.0, "max_steps": 60, "trusted_steps": 10, "centring": 0.1, "flow_alert": 0.9},
 )
 SLIGHT = 0.02  # p.u.; a prediction that is so nearly feasible is a near start without a guide
-FINEST = 1e-10  # p.u.; rounding allows no smaller tolerance
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from opf_ray.exact.horizon_links import HorizonLinks
 from opf_ray.exact.linked import LinkedSolver
 from opf_ray.exact.rows import Start
 from opf_ray.exact.settings import Settings, settings
-from opf_ray.exact.solver import IPOPT, Solutions
+from opf_ray.exact.solver import IPOPT, Solutions, within
+from opf_ray.grid import Grid
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.horizons import Carried, Days, Horizon, ramped_units
@@ -56,6 +57,33 @@ class Answered(NamedTuple):
     failures: list[Failure]
 
 
+class Window(NamedTuple):
+    """Steps to be solved together, of which the first are kept."""
+
+    rows: Indices
+    kept: int
+    floor: Floats  # of each store's energy at the end
+
+
+def _windows(grid: Grid, left: Indices, days: Days) -> Iterator[Window]:
+    """The ways to solve the next horizon of the steps that are `left` in a chain, the best first.
+
+    What is seen ends with the energy that the series began with. Only the series' own end must:
+    an earlier one may fall on a step that needs the stores.
+    """
+    kept, seen = left[: days.horizon], left[: days.horizon + (days.lookahead or 0)]
+    initial = grid.controls.initial_energy[grid.stores]
+    least = grid.controls.least_energy[grid.stores]
+    has_reserve = bool((least < initial).any())
+    yield Window(seen, len(kept), initial)
+    if len(seen) < len(left) and has_reserve:
+        yield Window(seen, len(kept), least)
+    if len(kept) < len(seen):  # the fault may lie in what follows
+        yield Window(kept, len(kept), initial)
+        if has_reserve:
+            yield Window(kept, len(kept), least)
+
+
 class DaySolver:
     def __init__(self, exact: BuiltinSolver, soft: SoftSolver | None) -> None:
         stores = exact.grid.stores
@@ -91,18 +119,20 @@ class DaySolver:
         reached, own_edits = (loads, edits) if cut is None else (cut.loads, cut.edits)
         links_excess = np.zeros((len(loads), 2))
 
-        def solve(rows: Indices, kept: int, before: Carried | None) -> Carried | None:
+        def solve(window: Window, before: Carried | None, is_last_try: bool) -> Carried | None:
             """None if there is no solution."""
+            rows, kept = window.rows, window.kept
             own = reached[rows], own_edits.of_rows(rows)
-            horizon = Horizon.of(grid, *own, hours, days.ramp, before)
+            horizon = Horizon.of(grid, *own, hours, days.ramp, before, window.floor)
             part, failure = self._horizon(
-                *own, horizon, prices, predict, explains=len(rows) == kept
+                *own, horizon, prices, predict, tolerance, explains=is_last_try
             )
             generation, first = part.state[:, 2 * grid.n_bus :], slice(kept)
             excess = np.hstack(horizon.excess(generation))
-            if not (part.status == answers.OPTIMAL).all() or not excess.max(initial=0) <= tolerance:
+            worst = max(excess.max(initial=0), part.summary[:, WORST].max())
+            if not (part.status == answers.OPTIMAL).all() or not worst <= tolerance:
                 part.status[:] = answers.UNSOLVED
-                if len(rows) == kept:
+                if is_last_try:
                     found.put(rows, part)
                     answered.failures.append(Failure(rows, horizon, failure))
                 return None
@@ -124,17 +154,14 @@ class DaySolver:
             for rows in waiting:
                 before: Carried | None = None
                 for first in range(0, len(rows), days.horizon):
-                    kept, seen = (
-                        rows[first:][: days.horizon],
-                        rows[first:][: days.horizon + (days.lookahead or 0)],
-                    )
-                    after = solve(seen, len(kept), before)
-                    if after is None and len(seen) > len(kept):  # the fault may lie in what follows
-                        after = solve(kept, len(kept), before)
+                    windows = list(_windows(grid, rows[first:], days))
+                    for window in windows:
+                        if (after := solve(window, before, window is windows[-1])) is not None:
+                            break
                     if after is None and before is not None:
                         after = Carried(before.energy, before.power * np.nan)
                     before = after
-                    advance(len(kept))
+                    advance(windows[0].kept)
                     yield
 
         self._start(reached[:1], None)  # made once, before the threads need it
@@ -152,6 +179,7 @@ class DaySolver:
         horizon: Horizon,
         prices: bool,
         predict: Callable[[Floats], Start] | None,
+        tolerance: float,
         *,
         explains: bool,
     ) -> tuple[Answers, Floats | None]:
@@ -161,7 +189,9 @@ class DaySolver:
         links, linked = self._linked_solver(horizon)
         steps = 0
         for turn in range(ROUNDS + 1):
-            solutions, charge, discharge = self._optimum(start, loads, posed, horizon, prices)
+            solutions, charge, discharge = self._optimum(
+                start, loads, posed, horizon, prices, tolerance
+            )
             steps += solutions.found.steps[0]
             into, out_of = (own[links.lossy] for own in horizon.efficiencies)
             wasted = np.minimum(charge, discharge) * (1 / out_of - into) * horizon.hours
@@ -184,7 +214,13 @@ class DaySolver:
         return found, again.found.state[:, 2 * self._grid.n_bus :] if holds else None
 
     def _optimum(
-        self, start: Start, loads: Floats, edits: Edits, horizon: Horizon, prices: bool
+        self,
+        start: Start,
+        loads: Floats,
+        edits: Edits,
+        horizon: Horizon,
+        prices: bool,
+        tolerance: float,
     ) -> tuple[Solutions, Floats, Floats]:
         """With what the stores that have losses charge and discharge."""
         links, linked = self._linked_solver(horizon)
@@ -192,6 +228,7 @@ class DaySolver:
         tries: list[tuple[Settings, Start]] = [(FIRST if self._soft is None else SOFT, start)]
         tries.append((CAREFUL, self._start(loads, None)))
         for how, own_start in tries:
+            how = within(how, tolerance)
             solutions, own = linked.attempt(how, own_start, loads, edits, given, prices)
             solutions.found.steps[:] = steps = steps + solutions.found.steps[0]
             if not solutions.is_unsettled.any():

@@ -15,14 +15,14 @@ from opf_ray.exact.solver import LANES, InteriorPoint, Solutions
 from opf_ray.exact.trace import current_trace, traced
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.edits import Edits
-from opf_ray.grid.relief import demand_buses, demands
+from opf_ray.grid.relief import demand_buses
 from opf_ray.inference import answers
 from opf_ray.inference.answers import SHARES, Answers
 from opf_ray.inference.guesses import Guesser
 from opf_ray.inference.soft import SoftSolver
 from opf_ray.kernels.check import COST
 from opf_ray.kernels.threads import in_parts
-from opf_ray.security.model import Contingencies
+from opf_ray.security.contingencies import Contingencies
 from opf_ray.security.rounds import Guess, Secured, SecureSolver
 from opf_ray.security.screen import Screen
 from opf_ray.security.verdicts import Verdict, Verdicts
@@ -39,11 +39,8 @@ def screened(
     advance: Advance = unwatched,
 ) -> Verdicts:
     grid, rows = screen.grid, list[Verdict | None]([None] * len(loads))
-    edits, demand = edits_of(grid, loads), grid.demand(loads)
-    relief = np.zeros(demand.shape)
-    if found.relief.shape[1]:
-        for power, own in zip(np.split(relief, 2, 1), demands(grid, loads, edits), strict=True):
-            np.add.at(power.T, demand_buses(grid), (own * found.relief[:, SHARES:]).T)
+    edits = edits_of(grid, loads)
+    shed = found.relief[:, SHARES:] if found.relief.shape[1] else np.zeros(len(loads))
     has_dispatch = (found.status != answers.UNSOLVED) & np.isfinite(found.state).all(1)
     for_outages = threads if len(loads) < threads else 1
 
@@ -52,10 +49,10 @@ def screened(
             own = screen.of_row(loads[row], edits.of_rows(np.array([row])))
             rows[row] = Verdict.of(
                 own.run(
-                    demand[row],
+                    loads[row],
                     found.state[row],
                     tolerance,
-                    relief=relief[row],
+                    shed=shed[row],
                     threads=for_outages,
                 )
             )
@@ -99,6 +96,7 @@ class SecureAnswerer:
         edits = edits_of(self._exact.grid, loads)
         if not (plain := self._exact.solve(loads, edits)).is_optimal[0]:
             return None
+        self._exact.refine(loads, edits, plain, self._tolerance)
         found = self.solver.solve(loads, edits, plain, self._tolerance)
         return found, self.solver.guess_from(loads, edits, found)
 
@@ -204,6 +202,7 @@ class SecureAnswerer:
     ) -> list[Verdict | None]:
         """Turns the plain optima of the `wanted` rows into secure ones."""
         verdicts, found = list[Verdict | None]([None] * len(loads)), solutions.found
+        solver.exact.refine(loads, edits, solutions, self._tolerance)
         is_nominal, reference = (loads == self._exact.grid.nominal).all(1), None
 
         def secured_in(row: int) -> Secured:

@@ -10,8 +10,8 @@ from opf_ray.grid.changes import edits_of
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.physics import columns, rows
+from opf_ray.security.contingencies import Contingencies
 from opf_ray.security.findings import insecure_in
-from opf_ray.security.model import Contingencies
 from opf_ray.security.options import trained_for
 from opf_ray.security.screen import RowScreen, Screen
 from opf_ray.security.slopes import AfterOutage
@@ -39,7 +39,7 @@ class OutageFlows:
         return self._screen.of_row(loads, edits_of(self._grid, loads[None]))
 
     def severities(self, loads: Floats, state: Floats) -> Floats:
-        return self._row(loads).run(self._grid.demand(loads), state, np.inf).severity
+        return self._row(loads).run(loads, state, np.inf).severity
 
     def at(
         self,
@@ -51,8 +51,8 @@ class OutageFlows:
     ) -> Excess:
         """Of a limit, or of the worst one. The slopes of a `known` excess are kept."""
         grid, row, found = self._grid, self._row(loads), None
-        if np.isfinite(state).all() and not row.model.splits[outage]:
-            found = row.run(grid.demand(loads), state, np.inf, np.array([outage]), states=True)
+        if np.isfinite(state).all() and row.model.is_studied[outage]:
+            found = row.run(loads, state, np.inf, np.array([outage]), states=True)
         if found is None or not np.isfinite(solved := found.state[0]).all():
             return Excess(NO_POWER_FLOW, 0 * loads, np.zeros(grid.n_state))
         if (kept := self._after.get(outage)) is None or kept[0] is not row:

@@ -7,8 +7,9 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats, Mask
 from opf_ray.grid import Grid
-from opf_ray.grid.inputs import outage_elements
-from opf_ray.grid.variations import COST_SCALE, IN_SERVICE, MAX_P
+from opf_ray.grid.changes import drop_lost_loads
+from opf_ray.grid.outages import outage_columns, outage_elements, outage_entries
+from opf_ray.grid.variations import COST_SCALE, MAX_P
 from opf_ray.inference.model import Box
 
 Sampler = Literal["mixed", "independent"]
@@ -34,7 +35,7 @@ def load_box(
     ends = grid.loads.nominal[:, None] * np.where(renewable, sgen_range, load_range)
     variations = grid.variations
     further = variations.nominal[:, None] * np.ones(2)
-    further[variations.is_status, 0] = 0
+    further[variations.is_status, 0] = (variations.nominal[variations.is_status] - 1).clip(0)
     if availability_range:
         columns, units = variations.generators(variations.is_upper & ~variations.is_reactive)
         further[columns] = np.maximum(
@@ -59,7 +60,7 @@ def drawn_columns(
     lower, upper = grid.generators.lower, grid.generators.upper
     limited = [name for name in units if max(lower[number[name]], 0) < upper[number[name]] < np.inf]
     return [
-        *(f"{name}_{IN_SERVICE}" for name in outages),
+        *outage_columns(grid, outages),
         *(f"{name}_{MAX_P}" for name in limited if availability),
         *(f"{name}_{COST_SCALE}" for name in units if costs),
     ]
@@ -80,7 +81,7 @@ def sample_near(
 
 
 def consistent(grid: Grid, rows: Floats) -> Floats:
-    """No generator's least P or Q above its largest."""
+    """No generator's least P or Q above its largest, and no power to a load that is out."""
     variations, further = grid.variations, rows[:, len(grid.loads.nominal) :]
     lower = np.tile(grid.generators.lower, (len(rows), 1)) if grid.varied else rows[:, :0]
     upper = np.tile(grid.generators.upper, (len(rows), 1)) if grid.varied else rows[:, :0]
@@ -92,6 +93,7 @@ def consistent(grid: Grid, rows: Floats) -> Floats:
         further[:, low_columns], upper[:, low_units]
     )
     further[:, high_columns] = np.maximum(further[:, high_columns], lower[:, high_units])
+    drop_lost_loads(grid, rows)
     return rows
 
 
@@ -101,13 +103,14 @@ def _with_further(grid: Grid, box: Box, position: Floats, random: np.random.Gene
         return _place(box, position)
     further = random.random((len(position), len(grid.varied)))
     first, status = len(grid.loads.nominal), np.flatnonzero(grid.variations.is_status)
-    further[:, status] = grid.variations.nominal[status]
+    further[:, status] = grid.variations.nominal[status] > 0
     if grid.drawn_outages:
-        columns = {name: k for k, name in enumerate(grid.varied)}
+        elements = [name for outage in grid.drawn_outages for name in outage.split("+")]
+        entry = dict(zip(elements, outage_entries(grid, elements), strict=True))
         for row, outage in zip(
             further, random.choice(grid.drawn_outages, len(further)), strict=True
         ):
-            row[[columns[f"{name}_{IN_SERVICE}"] for name in outage.split("+")]] = 0
+            row[[entry[name] - first for name in outage.split("+")]] = 0
     elif len(
         may_fail := status[(box.width[first + status] > 0) & (grid.variations.nominal[status] > 0)]
     ):

@@ -72,16 +72,24 @@ def _known_names(path: Path) -> list[str]:
 
 def _read_file(path: Path, flow_limit: FlowLimit | None, reading: Reading) -> Grid:
     kind = formats.format_of(path)
-    text = "" if kind in ("mat", "cgmes") else read_text(path)
+    if reading.boundary is not None and kind != "cgmes":
+        raise InputError("only a CGMES archive has a --boundary")
+    if kind == "cgmes" and reading.format is not None:
+        from opf_ray.readers.former.cgmes import read_cgmes
+
+        return read_cgmes(path, flow_limit or "current", reading)
+    if kind in ("cgmes", "iidm"):
+        from opf_ray.readers.iidm import read_archive, read_iidm
+
+        if kind == "iidm":
+            return read_iidm(path.read_bytes(), path, flow_limit, reading)
+        return read_archive(path, flow_limit, reading)
+    text = "" if kind == "mat" else read_text(path)
     kind = formats.format_of_json(text) if kind == "json" else kind
-    if kind == "psse" and reading.format is None:
+    if kind == "psse" and not reading.is_before_format_3:
         from opf_ray.readers.raw import read_raw
 
         return read_raw(text, path.stem, flow_limit, replace(reading, ties_loads=False))
-    if kind == "cgmes":
-        from opf_ray.readers.cgmes import read_cgmes
-
-        return read_cgmes(path, flow_limit or "current", reading)
     if kind == "pandapower":
         from opf_ray.readers.pandapower_json import parse_net
         from opf_ray.readers.pandapower_net import compile_net

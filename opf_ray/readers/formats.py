@@ -1,11 +1,14 @@
 """Tells a grid file's format, and how to convert one that is not read."""
 
+import re
 from pathlib import Path
 
 from opf_ray.common.errors import InputError
+from opf_ray.common.text import decoded
 
 BY_SUFFIX = {".m": "matlab", ".mat": "mat", ".raw": "psse", ".aux": "powerworld", ".uct": "ucte"}
 BY_SUFFIX |= {".ucte": "ucte", ".zip": "cgmes", ".json": "json"}
+BY_SUFFIX |= dict.fromkeys((".xiidm", ".iidm", ".jiidm", ".biidm"), "iidm")
 POWERIO = "convert it with the package powerio: emit(parse(FILE), 'matpower')"
 NOT_READ = {
     ".sav": "a PSS/E saved case; have PSS/E write it as a RAW file",
@@ -13,8 +16,6 @@ NOT_READ = {
     ".pwb": "a PowerWorld binary case; have PowerWorld save it as a RAW or AUX file",
     ".epc": f"a GE PSLF case; have PSLF write it as a RAW file, or {POWERIO}",
     ".cdf": f"in the IEEE Common Data Format; {POWERIO}",
-    ".xiidm": f"a PowSyBl network; {POWERIO}",
-    ".jiidm": f"a PowSyBl network; {POWERIO}",
     ".xml": "perhaps a CGMES profile; put the EQ, TP, SSH and boundary files into one .zip",
     ".pfd": "a PowerFactory project; have PowerFactory export it as a RAW file or as CGMES",
     ".dgs": "a PowerFactory export; have PowerFactory export it as a RAW file or as CGMES",
@@ -37,8 +38,16 @@ def is_known(path: Path) -> bool:
     return path.suffix.lower() in BY_SUFFIX.keys() | NOT_READ.keys()
 
 
+def is_xiidm(head: str) -> bool:
+    return re.search(r"<(\w+:)?network\b[^>]*/iidm/", head) is not None
+
+
 def format_of(path: Path) -> str:
-    if (suffix := path.suffix.lower()) in NOT_READ:
+    if (suffix := path.suffix.lower()) == ".xml":
+        with path.open("rb") as file:
+            if is_xiidm(decoded(file.read(2**12))):
+                return "iidm"
+    if suffix in NOT_READ:
         raise InputError(f"it is {NOT_READ[suffix]}")
     return BY_SUFFIX[suffix]
 

@@ -22,7 +22,7 @@ INDEX_FUNCTIONS = {
     "idx_brch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS",
 }
 CONVERTIBLE_COLUMNS = {3, 4}  # PD and QD of a bus, R and X of a branch
-NUMERIC_FIELDS = ("bus", "gen", "branch", "gencost", "dcline", "dclinecost")
+NUMERIC_FIELDS = ("bus", "gen", "branch", "gencost", "dcline", "dclinecost", "storage")
 FORMAT_1 = "this is case format 1; convert it with loadcase and savecase"
 FUNCTIONS: dict[str, Callable[[float], float]] = {
     name: getattr(math, name) for name in ("sqrt", "sin", "cos", "tan", "asin", "acos", "atan")

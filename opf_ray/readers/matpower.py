@@ -16,8 +16,9 @@ from opf_ray.grid.checks import check, check_size, refuse
 from opf_ray.grid.costs import CostBuilder
 from opf_ray.grid.operation import anywhere, energised, operated, power_factors
 from opf_ray.grid.stores import with_converters, with_stores
+from opf_ray.readers.balance import with_file_balance
 from opf_ray.readers.matlab import FORMAT_1
-from opf_ray.readers.reading import USUAL, Reading
+from opf_ray.readers.reading import NO_COSTS, USUAL, Reading
 
 COLUMNS = {
     "bus": "number kind pd qd gs bs area vm va base_kv zone vmax vmin",
@@ -32,6 +33,7 @@ COLUMNS = {
 REQUIRED_WIDTH = {"bus": 13, "gen": 10, "branch": 11, "dcline": 17, "storage": 17}
 UNUSED_COLUMNS = {"area", "vm", "base_kv", "zone", "pg", "qg", "vg", "mbase", "rate_b", "rate_c"}
 UNUSED_COLUMNS |= {"ps", "qs", "pf", "pt", "qf", "qt", "vf", "vt", "ramp_agc", "ramp_10", "ramp_30"}
+SOLVED_BRANCH_WIDTH = 17
 REFERENCE, ISOLATED = 3, 4
 PIECEWISE, POLYNOMIAL = 1, 2
 UNMODELLED = {
@@ -145,7 +147,7 @@ def compile_case(
     island = model.islands(len(numbers), source[closed], target[closed])
     sources = np.r_[gen_bus[running], terminals[:, linked].ravel()]
     supplied = np.isin(island, island[sources])
-    if reading.format is None:
+    if not reading.is_before_format_3:
         p_range = np.r_[np.c_[gen.pmin, gen.pmax][running], _terminal_ranges(_rows(dcline, linked))]
         supplied &= _has_purpose(bus, island, sources, *p_range.T)
     bus_labels = [f"bus {number}" for number in numbers]
@@ -248,13 +250,30 @@ def compile_case(
         bands = replace(bands, emergency_min=least, emergency_max=most)
     parts = buses, own_branches, own.generators, own.costs, loads, names, own.controls, bands
     grid = Grid(base, flow_limit, *parts, own.links, spares=spares, spare_loads=spare_loads)
+    grid = replace(grid, shunts=_shunts(grid))
     if more and more.dependent_load is not None:
         grid = replace(grid, dependence=_dependence(_rows(bus, live), more.dependent_load[live]))
     at = _find_buses(numbers, storage.bus, "storage")
     if (stored := (storage.status > 0) & live[at]).any():
         store_names = [f"storage_{row + 1}" for row in np.flatnonzero(stored)]
         grid = _with_storage(grid, _rows(storage, stored), store_names, index[at[stored]])
-    return check(operated(grid))
+    grid = check(operated(grid))
+    # MATPOWER's own cases keep voltages of long ago. One that it has solved also has its flows.
+    is_solved = more is not None or _matrix(case, "branch").shape[1] >= SOLVED_BRANCH_WIDTH
+    if not is_solved or stored.any():
+        return grid
+    ends = np.full(2 * linked.sum(), np.nan)
+    generation = np.r_[gen.pg[running], ends, gen.qg[running], ends] / base
+    with np.errstate(all="ignore"):
+        return with_file_balance(grid, (bus.vm * np.exp(1j * np.radians(bus.va)))[live], generation)
+
+
+def _shunts(grid: Grid) -> model.Shunts:
+    """All that lies at one bus is one shunt, with the number of that bus."""
+    is_numbered = np.char.startswith(grid.names.buses, "bus")
+    buses = np.flatnonzero((grid.buses.shunt != 0) & is_numbered)
+    names = tuple(grid.names.buses[bus].replace("bus", "shunt") for bus in buses)
+    return model.Shunts(names, buses, grid.buses.shunt[buses], np.ones(len(buses)))
 
 
 def _with_storage(grid: Grid, own: SimpleNamespace, names: list[str], bus: Indices) -> Grid:
@@ -312,7 +331,7 @@ def _of_generators(case: dict[str, Any], field: str) -> list[str]:
 def least_generation(case: dict[str, Any], reading: Reading, notes: list[str]) -> None:
     """Give a case from a format without costs the same cost for every MW."""
     if "gencost" not in case and reading.needs_costs:
-        notes.append("the file has no costs, so total generation is minimised; --costs gives them")
+        notes.append(NO_COSTS)
         case["gencost"] = np.tile([2, 0, 0, 2, 1, 0], (len(case["gen"]), 1))
 
 
@@ -504,16 +523,16 @@ def _branches(
         angle_max=np.where(free | (branch.angmax >= 360), np.inf, np.radians(branch.angmax)),
         end_share=np.ones((len(rate), 2)),
         rating=rate,
-        emergency=_emergency_share(branch),
+        emergency_rate=_emergency_rate(branch, base, rate),
         is_current=np.zeros(len(rate), bool),
+        circuits=np.ones(len(rate)),
     )
 
 
-def _emergency_share(branch: SimpleNamespace) -> Floats:
+def _emergency_rate(branch: SimpleNamespace, base: float, rate: Floats) -> Floats:
     """RATE_C is the emergency rating, and RATE_B the short-term one."""
     given = np.where(branch.rate_c > 0, branch.rate_c, np.nan_to_num(branch.rate_b))
-    is_given = (given > 0) & (branch.rate > 0) & np.isfinite(branch.rate)
-    return np.divide(given, branch.rate, out=np.ones(len(given)), where=is_given)
+    return np.where(given > 0, given / base, rate)
 
 
 def _generators(

@@ -193,15 +193,18 @@ def _branches(table: Floats, base: float) -> Branches:
         angle_max=unlimited,
         end_share=np.ones((len(table), 2)),
         rating=rate,
-        emergency=np.ones(len(table)),
+        emergency_rate=rate,
         is_current=np.zeros(len(table), bool),
+        circuits=np.ones(len(table)),
     )
 
 
 def _rated_as_in_runpp(net: Any, branches: Branches, base_kv: Floats) -> Branches:
     """`loading_percent` sets each terminal's current against the rated one, at rated voltage."""
     rating, share = np.full(len(branches.rate), np.inf), np.ones((len(branches.rate), 2))
-    allowed, kv = rating.copy(), np.c_[base_kv[branches.source], base_kv[branches.target]]
+    kv = np.c_[base_kv[branches.source], base_kv[branches.target]]
+    allowed = np.full((2, len(rating)), np.inf)  # shares of the rating: as a rule, after an outage
+    circuits = np.ones(len(rating))
     for table, (first, stop) in net._pd2ppc_lookups["branch"].items():
         rows, own = net[table], slice(first, stop)
         if table == "line":
@@ -221,12 +224,23 @@ def _rated_as_in_runpp(net: Any, branches: Branches, base_kv: Floats) -> Branche
             )  # the star
         else:
             continue
-        allowed[own] = np.resize(rows.max_loading_percent.to_numpy(float) / 100, stop - first)
+        normal = rows.max_loading_percent
+        after_outage = column(rows, "max_loading_percent_nminus1", np.nan).fillna(normal)
+        for shares, percent in zip(allowed, (normal, after_outage), strict=True):
+            shares[own] = np.resize(percent.to_numpy(float) / 100, stop - first)
+        circuits[own] = np.resize(column(rows, "parallel", 1.0).clip(1), stop - first)
     rating = np.where(rating > 0, rating, np.inf) / float(net.sn_mva)
     with np.errstate(invalid="ignore"):
         rate = allowed * rating
         rate = np.where((rate != 0) & (rate * float(net.sn_mva) < 1e10), rate, np.inf)
-    return replace(branches, rate=rate, rating=rating, end_share=np.where(share > 0, share, 1))
+    return replace(
+        branches,
+        rate=rate[0],
+        emergency_rate=rate[1],
+        rating=rating,
+        end_share=np.where(share > 0, share, 1),
+        circuits=circuits,
+    )
 
 
 def _branch_names(net: Any) -> list[str]:

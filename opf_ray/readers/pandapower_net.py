@@ -66,6 +66,7 @@ def _compile(net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading)
     titled = [
         *elements.title.items(),
         *((f"bus_{k}", net.bus.name[k]) for k in network.node_of_bus),
+        *((f"{t}_{k}", title) for t in ("shunt", "dcline") for k, title in net[t].name.items()),
     ]
     names = model.Names(
         grid=name,
@@ -116,6 +117,7 @@ def _compile(net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading)
         links=links,
         taps=network.taps,
         dependence=dependence,
+        shunts=_shunts(net, network),
         spares=spares,
         spare_loads=_spare_loads(stores, loads, network, base),
     )
@@ -181,6 +183,24 @@ def _spare_loads(
         np.array([*stores.node, *bare.values()], np.intp),
         np.r_[power / base, np.zeros(len(bare))],
         np.r_[stores.scaling.to_numpy(float), np.ones(len(bare))],
+    )
+
+
+def _shunts(net: Any, network: PassiveNetwork) -> model.Shunts:
+    table = net.shunt[net.shunt.bus.isin(list(network.node_of_bus))]
+    power = ((table.p_mw + 1j * table.q_mvar) * table.step).astype(complex)
+    for index in table.index[column(table, "step_dependency_table", False)]:
+        steps = net.shunt_characteristic_table
+        is_shunts = steps.id_characteristic == table.id_characteristic_table[index]
+        at_step = steps[is_shunts & (steps.step == table.step[index])]
+        power[index] = at_step.p_mw.sum() + 1j * at_step.q_mvar.sum()
+    node = table.bus.map(network.node_of_bus).to_numpy(np.intp)
+    ratio = np.nan_to_num(network.kilovolts[node] / column(table, "vn_kv", np.nan), nan=1.0)
+    return model.Shunts(
+        tuple(f"shunt_{index}" for index in table.index),
+        node,
+        power.to_numpy(complex).conj() * ratio**2 / float(net.sn_mva),
+        table.in_service.to_numpy(float),
     )
 
 

@@ -6,14 +6,27 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.exact.problem import VOLTAGE, P
+from opf_ray.grid.relief import demand_buses
 from opf_ray.kernels.factors import SIDE
-from opf_ray.security.model import UNLIMITED, OutageModel
+from opf_ray.security.model import UNLIMITED, Loss, OutageModel
 
 GAINS = 3.0, 30.0  # the least and the most Q, in p.u., that counts like 1 p.u. of voltage
 
 
+class Takers(NamedTuple):
+    """Who takes up the P that one island has lost. Arrays are over the controls that are powers."""
+
+    island: int
+    weight: Floats
+    lower: Floats
+    upper: Floats
+    tripped: Mask  # their P is shared
+    fixed: float  # the further P to be shared, of what is no control
+
+
 class After(NamedTuple):
-    closed: Mask  # of each branch
+    loss: Loss
+    circuits_left: Floats  # of each branch, as a share
     bounds: Floats  # of each limit, as `Screened` counts them
     touched: Indices  # the buses of what went out
     is_dead: Mask  # this and the next: of each bus
@@ -24,7 +37,7 @@ class After(NamedTuple):
     runs: Floats  # of each control that is a power
     regulates: Mask  # this and the next: of each control that is a voltage
     q_limits: Floats
-    sharings: list[tuple[Floats, Floats, Floats, Mask, float]]  # what `Sharing` takes
+    takers: list[Takers]
 
 
 class RowControls:
@@ -43,7 +56,7 @@ class RowControls:
         self._fixed[follower] = offset[is_tied] + ratio * np.where(ratio == 0, 0, lower[leader])
         self._fixed = np.where(is_given & ~moves, self._fixed, 0.0)
         self.entries = np.flatnonzero(is_given & moves)
-        self.buses = np.flatnonzero(model.at_buses()["regulates"])
+        self.buses = np.flatnonzero(model.at_buses(model.no_loss)["regulates"])
         leaders, ratios = np.arange(len(lower)), np.ones(len(lower))
         leaders[follower], ratios[follower] = leader, ratio
         self.leader, self.ratio = leaders[self.entries], ratios[self.entries]
@@ -60,50 +73,68 @@ class RowControls:
             self._after[outage] = self._make(outage)
         return self._after[outage]
 
+    def demand(self, outage: int, loads: Floats) -> Floats:
+        """[P, Q] of each bus after it."""
+        grid, after = self.model.grid, self.after(outage)
+        is_left = ~after.loss.demands[: len(grid.loads.bus)].repeat(2)
+        return grid.demand(loads[: len(is_left)] * is_left) + after.fixed_demand
+
+    def takers(self, outage: int, loads: Floats, vm: Floats) -> list[Takers]:
+        """With the demand that the row loses, at these voltages of the intact grid."""
+        model, after = self.model, self.after(outage)
+        if not after.takers:
+            return []
+        drawn = model.demands(loads)[0] * model.grid.dependence.factor(vm)[demand_buses(model.grid)]
+        lost = model.lost_demand(after.loss, drawn)
+        return [some._replace(fixed=some.fixed - lost[some.island]) for some in after.takers]
+
     def _make(self, outage: int) -> After:
-        model, grid = self.model, self.model.grid
-        tripped = model.tripped[model.tripping == outage].any(0)
-        opened, closed = model.opened[1][model.opened[0] == outage], model.closed.copy()
-        is_dead, parts, is_reference = (
-            ~model.live,
-            model.at_buses(tripped),
-            model.references(tripped),
-        )
+        model, grid, branches = self.model, self.model.grid, self.model.grid.branches
+        loss = model.loss(outage)
+        parts, is_reference = model.at_buses(loss), model.references(loss)
         assert is_reference is not None
-        closed[opened], is_dead[model.isolated[1][model.isolated[0] == outage]] = False, True
+        is_dead, left = ~model.live | loss.buses, model.circuits_left(outage)
+        opened = model.closed & (left < 1)
         touched = np.r_[
-            grid.generators.bus[tripped], grid.branches.source[opened], grid.branches.target[opened]
+            grid.generators.bus[loss.units],
+            demand_buses(grid)[loss.demands],
+            np.flatnonzero((loss.shunt != 0) | (loss.store_demand != 0)),
+            branches.source[opened],
+            branches.target[opened],
         ]
-        runs, free = ~np.tile(tripped, 2), np.where(is_reference, np.inf, 0.0)
-        rates = np.tile(np.where(closed, model.rate, np.inf), 2) * grid.branches.end_share.T.ravel()
+        runs, free = ~np.tile(loss.units, 2), np.where(is_reference, np.inf, 0.0)
+        rates = model.rate * np.tile(np.where(left > 0, left, np.inf), 2)
         return After(
-            closed=closed,
+            loss=loss,
+            circuits_left=left,
             bounds=np.r_[rates, np.where(is_reference, [[0.0], [np.inf]], model.band).ravel()],
             touched=np.unique(touched[~is_dead[touched]]),
             is_dead=is_dead,
-            is_reference=is_reference | is_dead,
+            is_reference=is_reference,
             fixed_demand=parts["fixed_demand"],
             shunt=parts["shunt"],
             supply=np.bincount(grid.generation_row, self._fixed * runs, 2 * grid.n_bus) * 1.0,
             runs=1.0 * runs[self.entries],
             regulates=parts["regulates"][self.buses],
             q_limits=np.stack([parts["least_q"] - free, parts["most_q"] + free])[:, self.buses],
-            sharings=self._sharings(tripped),
+            takers=self._takers(loss),
         )
 
-    def _sharings(self, tripped: Mask) -> list[tuple[Floats, Floats, Floats, Mask, float]]:
-        model, grid, found = self.model, self.model.grid, []
-        island, unit, is_p = (
-            model.island[grid.generators.bus],
-            self.entries % grid.n_gen,
-            self.entries < grid.n_gen,
-        )
-        lower, upper = (
-            own[0, unit].clip(-UNLIMITED, UNLIMITED) for own in (model.lower, model.upper)
-        )
-        for number in np.unique(island[tripped & ((model.lower[0] != 0) | (model.upper[0] != 0))]):
+    def _takers(self, loss: Loss) -> list[Takers]:
+        model, grid = self.model, self.model.grid
+        island, shared = model.island[grid.generators.bus], model.shared_units(loss)
+        unit, is_p = self.entries % grid.n_gen, self.entries < grid.n_gen
+        lower = model.lower[0, unit].clip(-UNLIMITED, UNLIMITED)
+        upper = model.upper[0, unit].clip(-UNLIMITED, UNLIMITED)
+        losing = np.r_[
+            island[shared & ((model.lower[0] != 0) | (model.upper[0] != 0))],
+            model.island[demand_buses(grid)[loss.demands]],
+            model.island[loss.store_demand != 0],
+        ]
+        found = []
+        for number in np.intersect1d(losing, model.island[model.live & ~loss.buses]).tolist():
             here = is_p & (island[unit] == number)
-            if (weight := model.weight[unit] * (here & ~tripped[unit])).any():
-                fixed = self._fixed[: grid.n_gen][tripped & (island == number)].sum()
-                found.append((weight, lower, upper, here & tripped[unit], fixed))
+            weight = model.weight[unit] * (here & ~loss.units[unit])
+            fixed = self._fixed[: grid.n_gen][shared & (island == number)].sum()
+            found.append(Takers(number, weight, lower, upper, here & shared[unit], fixed))
         return found

@@ -24,8 +24,9 @@ from opf_ray.kernels.factors import SIDE
 from opf_ray.kernels.responses import Ports
 from opf_ray.kernels.spans import lanes
 from opf_ray.security import coupling, phases
-from opf_ray.security.controls import RowControls
+from opf_ray.security.controls import RowControls, Takers
 from opf_ray.security.coupling import Coupling
+from opf_ray.security.reserves import RESERVE
 from opf_ray.security.sharing import Share, Sharing
 
 MOST_RELIEF_BUSES = 6
@@ -45,6 +46,12 @@ class Watched:
     margin: dict[int, float] = field(default_factory=dict)  # likewise
     slack: Floats | None = None  # of each limit that came near
     excess: float = 0.0  # of its limits and its relief, summed
+    reserve_price: float = 0.0  # of more lost P, where the others have just room for it
+    share_price: float = 0.0  # the mean `price` at those who take up lost P
+
+    @property
+    def binds(self) -> bool:
+        return bool(self.multiplier or self.reserve_price)
 
 
 class CopyProblem:
@@ -102,8 +109,9 @@ class Copies:
     def load(
         self,
         row: RowControls,
-        demand: Floats,
+        loads: Floats,
         watched: list[Watched],
+        takers: list[list[Takers]],
         setpoints: Floats,
         how: Settings,
         weight: float,
@@ -134,9 +142,9 @@ class Copies:
             barrier,
             0,
         )
-        self._sharings: list[list[Sharing]] = []
+        self._sharings = [[Sharing(some) for some in each if some.weight.any()] for each in takers]
         for lane, own in enumerate(watched):
-            self._load_grid(lane, own, demand)
+            self._load_grid(lane, own, loads)
             self._load_start(lane, own, setpoints, weight)
         self._band = work.scenario.lower[:n].copy(), work.scenario.upper[:n].copy()
         is_free = self._band[0] < self._band[1]
@@ -153,18 +161,19 @@ class Copies:
         np.copyto(scenario.lower[: len(lower)], lower, where=voltage < lower + VOLTAGE_ALERT)
         np.copyto(scenario.upper[: len(lower)], upper, where=voltage > upper - VOLTAGE_ALERT)
 
-    def _load_grid(self, lane: int, own: Watched, demand: Floats) -> None:
+    def _load_grid(self, lane: int, own: Watched, loads: Floats) -> None:
         posed, row, tied = self._posed, self._row, self.coupling
         after, at, n = row.after(own.outage), Parameters.of(posed.grid), len(posed.buses)
         bounds = after.bounds.copy()
         for limit, margin in own.margin.items():
-            bounds[limit] += margin if 0 <= limit - len(bounds) + 2 * n < n else -margin
+            if limit != RESERVE:
+                bounds[limit] += margin if 0 <= limit - len(bounds) + 2 * n < n else -margin
         ends, band = np.split(bounds, [len(bounds) - 2 * n])
         with np.errstate(invalid="ignore"):
             rate = np.fmin(*(ends / posed.grid.branches.end_share.T.ravel()).reshape(2, -1))
         values = at.defaults.copy()
         values[at.admittance_scale], values[at.rate] = (
-            after.closed,
+            after.circuits_left,
             np.nan_to_num(rate, nan=np.inf, posinf=np.inf),
         )
         values[at.vm_min], values[at.vm_max] = np.where(after.is_dead, 1.0, band.reshape(2, -1))
@@ -189,14 +198,13 @@ class Copies:
                 numbering.factor == 0, np.log(values), values
             )
         scenario.demand[:, lane] = (
-            (demand + after.fixed_demand).reshape(2, -1).T[posed.buses].ravel()
+            row.demand(own.outage, loads).reshape(2, -1).T[posed.buses].ravel()
         )
         tied.supply[:, lane] = after.supply.reshape(2, -1).T[posed.buses].ravel()
         tied.is_reference[:, lane] = (1.0 * after.is_reference + after.is_dead)[posed.buses]
         tied.regulates[:, lane] = after.regulates
         tied.least_q[:, lane], tied.most_q[:, lane] = after.q_limits.clip(-NO_Q_LIMIT, NO_Q_LIMIT)
         tied.slope[:, lane] = after.runs
-        self._sharings.append([Sharing(*parts) for parts in after.sharings])
 
     def _load_start(self, lane: int, own: Watched, setpoints: Floats, weight: float) -> None:
         posed, row, tied, limits = self._posed, self._row, self.coupling, self.work.limits
@@ -294,6 +302,11 @@ class Copies:
                 share.taken * (sign * share.given @ change[: len(rows)]),
             )
 
+    def _share_price(self, lane: int) -> float:
+        rows = self._places[: len(self._row.entries)]
+        shares = (share for at, share in self._shares if at == lane)
+        return float(sum(share.taken @ self.work.point[rows, lane] for share in shares))
+
     def results(self, setpoints: Floats, weight: float) -> list[Watched]:
         posed, row, tied, limits, found = (
             self._posed,
@@ -322,6 +335,7 @@ class Copies:
                     multiplier=dict(zip(binds.tolist(), multiplier[binds] * scale, strict=True)),
                     slack=-limits.excess[posed.limits, lane] * (slack > 0),
                     excess=self.work.progress.violation[0, lane],
+                    share_price=self._share_price(lane) * scale,
                 )
             )
         phases.forget(self.work)

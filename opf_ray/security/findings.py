@@ -18,6 +18,7 @@ NEARNESS, ASIDE, MULTIPLIER, MARGIN = range(4)
 
 def findings_of(found: Secured) -> Floats:
     nearness = found.screened.severity.clip(None, 0) - CLOSE
+    nearness[[copy.outage for copy in found.watched if copy.reserve_price]] = -CLOSE
     rows = [(NEARNESS, k, 0, nearness[k]) for k in np.flatnonzero(nearness > 0).tolist()]
     rows += [(ASIDE, k, 0, why) for k, why in found.aside.items() if found.screened.is_insecure[k]]
     for own in found.watched:

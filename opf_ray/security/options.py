@@ -7,7 +7,7 @@ import numpy as np
 
 from opf_ray.common.errors import InputError
 from opf_ray.grid import Grid
-from opf_ray.grid.inputs import outage_elements
+from opf_ray.grid.outages import outage_elements
 
 
 class Outage(NamedTuple):
@@ -17,10 +17,11 @@ class Outage(NamedTuple):
 
 @dataclass(frozen=True)
 class Emergency:
-    """The limits after an outage. None takes the grid's own."""
+    """How the grid is judged after an outage. None takes the grid's own limits."""
 
     rating: float | None = None  # times the normal one
     voltage: float | None = None  # p.u. wider on each side
+    splitting: bool = False  # outages that split the grid are studied too
 
     def __post_init__(self) -> None:
         for value, lowest, highest, wanted in (
@@ -40,4 +41,4 @@ def trained_for(grid: Grid) -> tuple[tuple[Outage, ...], Emergency]:
         names = elements = tuple(outage_elements(grid, task.outage_kind))
     listed = zip(names, elements, strict=True)
     outages = tuple(Outage(name, tuple(own.split("+"))) for name, own in listed)
-    return outages, Emergency(task.emergency_rating, task.emergency_voltage)
+    return outages, Emergency(task.emergency_rating, task.emergency_voltage, bool(task.splitting))

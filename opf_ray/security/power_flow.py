@@ -26,7 +26,7 @@ from opf_ray.kernels.spans import fill, lanes, lanes_together, width
 MOST_STEPS = 12  # between two changes of the Q limits
 LONGEST_STEP = 3.0  # of log vm; the iteration has then diverged
 VOLTAGE_WEIGHT = 10.0  # 0.01 p.u. outside a band is as severe as 10% above a rating
-CASE, LIMIT, VALUE = range(3)
+CASE, LIMIT, VALUE, BOUND = range(4)
 
 
 class Switched(Record):
@@ -42,6 +42,8 @@ class Switched(Record):
     most_q: Lanes
     regulates: Lanes
     is_reference: Lanes
+    rate: Lanes  # of each end
+    band: Lanes  # [lowest, highest] of each bus in turn
 
 
 class Flows(Record):
@@ -67,8 +69,7 @@ class Dispatch(NamedTuple):
     parameters: Floats
     edits: Edits  # of each outage
     regulated: Indices  # the buses that have Q limits
-    rate: Floats  # of each end
-    band: Floats  # [lowest, highest] of each bus in turn
+    references: Indices  # the buses that are one after any outage
     precision: float  # of the balance
     tolerance: float  # of the limits
 
@@ -77,7 +78,8 @@ class Outcomes(NamedTuple):
     outage: Indices  # this and the next two: of each case
     severity: Floats  # the largest excess, in shares of a rating; inf without a solution
     state: Floats  # `Flows.point`, then each bus's regulated Q; may have no rows
-    broken: Floats  # CASE, LIMIT (an end, or after those a place in `band`) and VALUE
+    taken_up: Floats  # at each of `Dispatch.references` in turn: further P, and regulated Q
+    broken: Floats  # CASE, LIMIT (an end, or after those a place in `band`), VALUE and BOUND
     counts: Indices  # the cases begun, and the broken limits found: `broken` may not hold them all
 
 
@@ -265,29 +267,31 @@ def _judge(
     circuit: Circuit, work: Flows, dispatch: Dispatch, found: Outcomes, is_solved: Any
 ) -> None:
     loading, beyond, tolerance = fill(work.point, 0.0), fill(work.point, -1.0), dispatch.tolerance
-    for end in range(len(dispatch.rate)):
-        flow, rate = _flow(circuit, work, end), dispatch.rate[end]
-        loading = larger(loading, flow * (1.0 / (rate * rate)))
-        breaks = is_solved & (flow > (rate + tolerance) ** 2)
+    rates, band = work.scenario.rate, work.scenario.band
+    for end in range(len(rates)):
+        flow, rate = _flow(circuit, work, end), rates[end]
+        loading = larger(loading, flow / (rate * rate))
+        breaks = is_solved & (flow > (rate + tolerance) * (rate + tolerance))
         if any_lane(breaks):
-            _note(work, found, breaks, end, root(flow))
-    for k in range(len(dispatch.band)):
+            _note(work, found, breaks, end, root(flow), rate)
+    for k in range(len(band)):
         vm = work.magnitude[k >> 1]
-        excess = (vm - dispatch.band[k]) * (1.0 if k & 1 else -1.0)
+        excess = (vm - band[k]) * (1.0 if k & 1 else -1.0)
         beyond = larger(beyond, excess)
         breaks = is_solved & (excess > tolerance)
         if any_lane(breaks):
-            _note(work, found, breaks, len(dispatch.rate) + k, vm)
+            _note(work, found, breaks, len(rates) + k, vm, band[k])
     severity = larger(root(loading) - 1.0, beyond * VOLTAGE_WEIGHT)
     for lane in range(width(work.point)):
         if work.case[lane] != IDLE and lane_of(is_solved, lane):
+            _give_taken_up(work, dispatch, lane, found.taken_up[work.case[lane]])
             if len(found.state):
                 _give_state(work, lane, found.state[work.case[lane]])
             _end(work, dispatch, found, lane, lane_of(severity, lane))
 
 
 @kernel
-def _note(work: Flows, found: Outcomes, breaks: Any, limit: int, value: Any) -> None:
+def _note(work: Flows, found: Outcomes, breaks: Any, limit: int, value: Any, bound: Any) -> None:
     for lane in range(width(work.point)):
         if work.case[lane] != IDLE and lane_of(breaks, lane):
             row = found.counts[1]
@@ -295,7 +299,15 @@ def _note(work: Flows, found: Outcomes, breaks: Any, limit: int, value: Any) -> 
                 found.broken[row, CASE] = work.case[lane]
                 found.broken[row, LIMIT] = limit
                 found.broken[row, VALUE] = lane_of(value, lane)
+                found.broken[row, BOUND] = lane_of(bound, lane)
             found.counts[1] += 1
+
+
+@inline
+def _give_taken_up(work: Flows, dispatch: Dispatch, lane: int, taken_up: Floats) -> None:
+    for k in range(len(dispatch.references)):
+        taken_up[2 * k] = work.mismatch[2 * dispatch.references[k], lane]
+        taken_up[2 * k + 1] = work.mismatch[2 * dispatch.references[k] + 1, lane]
 
 
 @inline

@@ -13,9 +13,9 @@ from opf_ray.grid.edits import Edits
 from opf_ray.kernels.factors import SIDE
 from opf_ray.kernels.responses import Ports, make_ports
 from opf_ray.kernels.threads import Buffers
+from opf_ray.security.contingencies import Contingencies
 from opf_ray.security.controls import RowControls
-from opf_ray.security.copies import Copies, CopyProblem, Watched
-from opf_ray.security.model import Contingencies
+from opf_ray.security.copies import MOST_RELIEF_BUSES, Copies, CopyProblem, Watched
 from opf_ray.security.steps import LEAST_WEIGHT, Manner, Steps
 
 
@@ -28,7 +28,11 @@ class Outcome:
 
 class SecureProgram:
     def __init__(self, exact: InteriorPoint, listed: Contingencies) -> None:
-        owners = np.r_[listed.branches[0], listed.branches[0], listed.units[0]]
+        others = listed.units, listed.loads, listed.stores, listed.shunts
+        owners = np.concatenate([outage for outage, _ in (*[listed.branches] * 2, *others)])
+        # A dead bus touches all its neighbours, and a DC line has two ends.
+        owners = np.r_[owners, listed.buses[0].repeat(MOST_RELIEF_BUSES)]
+        owners = np.r_[owners, listed.units[0][np.isin(listed.units[1], exact.grid.links.source)]]
         self.exact, self._posed = (
             exact,
             CopyProblem(exact.grid, int(np.bincount(owners).max(initial=1))),
@@ -44,6 +48,7 @@ class SecureProgram:
         start: Start,
         watched: list[Watched],
         manner: Manner,
+        tolerance: float,
     ) -> Outcome:
         exact, found = self.exact, self.exact.blank(1, True)
         if manner.is_trial:
@@ -62,11 +67,9 @@ class SecureProgram:
         groups = [self._copies.take(LANES) for _ in range(0, len(watched), LANES)]
         with exact.workspaces.lent(1) as work, kept.lent(1) as ports, np.errstate(all="ignore"):
             begin(exact.problem, work, batch)
-            steps = Steps(exact.problem, work, row, groups, ports, manner)
-            verdict = steps.run(exact.grid.demand(loads[0]), watched)
-            watched = [
-                own for group in groups for own in group.results(steps.controls, steps.weight)
-            ]
+            steps = Steps(exact.problem, work, row, groups, ports, manner, tolerance)
+            verdict = steps.run(loads[0], start.state[0, : exact.grid.n_bus], watched)
+            watched = steps.results()
             end(exact.problem, work, steps.how, batch, verdict)
         for group in groups:
             self._copies.give_back(LANES, group)

@@ -11,15 +11,16 @@ from opf_ray.exact.control import INFEASIBLE, OPTIMAL, UNSETTLED
 from opf_ray.exact.rows import Start
 from opf_ray.exact.solver import LANES, InteriorPoint, Solutions
 from opf_ray.grid.edits import Edits
+from opf_ray.security.contingencies import Contingencies
 from opf_ray.security.copies import Watched
-from opf_ray.security.model import Contingencies
 from opf_ray.security.program import Outcome, SecureProgram
-from opf_ray.security.screen import RESERVE, Screen, Screened
+from opf_ray.security.reserves import RESERVE
+from opf_ray.security.screen import Screen, Screened
 from opf_ray.security.steps import Manner
 
 # Why an outage was set aside: no dispatch survives it, or none was found that survives the rest
-# too, or a network was sure of one of these.
-UNSURVIVABLE, IN_CONFLICT, PREDICTED = 1, 2, 3
+# too, or a network was sure of one of these, or the solver came to no verdict.
+UNSURVIVABLE, IN_CONFLICT, PREDICTED, NOT_CONVERGED = 1, 2, 3, 4
 FIRST_WATCHED = 2 * LANES
 CLOSE, FAR = -0.15, -0.03  # severities from which an outage fills a spare lane, and may leave one
 MOST_MARGINS = 8  # for one outage
@@ -53,12 +54,7 @@ class Secured:
     aside: dict[int, int]
     attempts: int  # joint solves and trials
     steps: int
-
-    @property
-    def price(self) -> Floats:
-        """A load draws its power in every copy too."""
-        own = self.solutions.found.price[0]
-        return own + sum(w.price[: len(own)] for w in self.watched if w.price is not None)
+    price: Floats
 
 
 class SecureSolver:
@@ -80,7 +76,7 @@ class SecureSolver:
     def guess_from(self, loads: Floats, edits: Edits, found: Secured) -> Guess:
         """The outages that bind, and the closest others."""
         rounds = _Rounds(self, loads, edits, found.solutions, np.inf)
-        rounds.watched = [replace(own, margin={}) for own in found.watched if own.multiplier]
+        rounds.watched = [replace(own, margin={}) for own in found.watched if own.binds]
         rounds.aside, known = found.aside, {own.outage: own for own in found.watched}
         closest = rounds.started(rounds.filled([], found.screened))
         watched = [
@@ -97,10 +93,7 @@ class _Rounds:
         self, solver: SecureSolver, loads: Floats, edits: Edits, best: Solutions, tolerance: float
     ) -> None:
         self._solver, self._loads, self._edits, self._tolerance = solver, loads, edits, tolerance
-        self._screen, self._demand = (
-            solver.screen.of_row(loads[0], edits),
-            solver.exact.grid.demand(loads[0]),
-        )
+        self._screen = solver.screen.of_row(loads[0], edits)
         self._row = self._screen.controls
         self.best, self.watched = best, list[Watched]()  # the last optimum, and what it keeps
         self._plain = best
@@ -119,15 +112,12 @@ class _Rounds:
             self._follow(guess)
         screened = self._run_screen()
         while True:
-            for outage in screened.outage[screened.limit == RESERVE].tolist():
-                self.aside[outage] = UNSURVIVABLE
             failing = [
                 k for k in np.flatnonzero(screened.is_insecure).tolist() if k not in self.aside
             ]
             if not failing or (guess and guess.is_last):
-                return Secured(
-                    self.best, screened, self.watched, self.aside, self._attempts, self._steps
-                )
+                counts = self._attempts, self._steps
+                return Secured(self.best, screened, self.watched, self.aside, *counts, self._price)
             before, new = self.best, self._worst(failing, screened)
             doubtful = guess.doubtful if guess else []
             new = [
@@ -142,12 +132,23 @@ class _Rounds:
             if self.best is not before:
                 screened = self._run_screen()
 
+    @property
+    def _price(self) -> Floats:
+        """A load draws its power in every copy too, and in one that loses it, it is shared."""
+        price = self.best.found.price[0].copy()
+        for copy in self.watched:
+            if copy.price is not None:
+                price += copy.price[: len(price)]
+                is_lost = self._row.after(copy.outage).loss.buses
+                price[: len(is_lost)][is_lost] += copy.share_price - copy.reserve_price
+        return price
+
     def _run_screen(self, outages: Indices | None = None) -> Screened:
-        return self._screen.run(self._demand, self.best.found.state[0], self._tolerance, outages)
+        return self._screen.run(self._loads[0], self.best.found.state[0], self._tolerance, outages)
 
     def _follow(self, guess: Guess) -> None:
         """Unless the plain optimum survives those outages as it is."""
-        usable = ~self._screen.model.splits & ~self._screen.is_unreferenced
+        usable = self._screen.model.is_studied & ~self._screen.is_unreferenced
         watched = [
             own for own in guess.watched if usable[own.outage] and np.isfinite(own.state).all()
         ]
@@ -196,7 +197,7 @@ class _Rounds:
         q = state[2 * grid.n_bus + grid.n_gen :] * self._screen.model.regulates
         intact = np.r_[state[: 2 * grid.n_bus], np.bincount(grid.generators.bus, q, grid.n_bus)]
         chosen = np.array(outages, np.intp)
-        states = self._screen.run(self._demand, state, self._tolerance, chosen, states=True).state
+        states = self._screen.run(self._loads[0], state, self._tolerance, chosen, states=True).state
         return [
             Watched(k, own if np.isfinite(own).all() else intact)
             for k, own in zip(outages, states, strict=True)
@@ -209,9 +210,9 @@ class _Rounds:
             if screened.is_insecure[own.outage]:
                 self._margins[own.outage] += 1
                 if self._margins[own.outage] > MOST_MARGINS:
-                    self.aside[own.outage] = IN_CONFLICT
+                    self.aside[own.outage] = NOT_CONVERGED
                 own = self._tightened(own, screened)
-            is_idle = not own.multiplier and screened.severity[own.outage] < FAR
+            is_idle = not own.binds and screened.severity[own.outage] < FAR
             if is_idle and len(self.watched) >= LANES and own.outage not in self._released:
                 self._released.add(own.outage)
             elif own.outage not in self.aside:
@@ -236,7 +237,8 @@ class _Rounds:
             vm = np.where(self._row.after(own.outage).is_reference, np.inf, own.state[: grid.n_bus])
             excess = {len(grid.ends.rate) + int(vm.argmin()): VOLTAGE_RISE}
         for limit, amount in excess.items():
-            margin[limit] = margin.get(limit, 0.0) + amount + max(own.slack[limit], 0.0)
+            slack = 0.0 if limit == RESERVE else max(own.slack[limit], 0.0)
+            margin[limit] = margin.get(limit, 0.0) + amount + slack
         return replace(own, margin=margin)
 
     def _may_be_survived(self, outage: int) -> bool:
@@ -251,7 +253,7 @@ class _Rounds:
                 if (verdict := outcome.verdict) != UNSETTLED:
                     break
             if verdict != OPTIMAL and not self._is_slight(outcome, outcome.watched[0]):
-                self.aside[outage] = UNSURVIVABLE if verdict == INFEASIBLE else IN_CONFLICT
+                self.aside[outage] = UNSURVIVABLE if verdict == INFEASIBLE else NOT_CONVERGED
         return outage not in self.aside
 
     def _solve(self, watched: list[Watched], manner: Manner, start: Start | None = None) -> None:
@@ -287,7 +289,8 @@ class _Rounds:
                     for own in watched
                 ]
             else:
-                self.aside |= dict.fromkeys(failing[: 1 + len(failing) // 3], IN_CONFLICT)
+                why = IN_CONFLICT if outcome.verdict == INFEASIBLE else NOT_CONVERGED
+                self.aside |= dict.fromkeys(failing[: 1 + len(failing) // 3], why)
             watched = [own for own in watched if own.outage not in self.aside]
 
     def _is_slight(self, outcome: Outcome, own: Watched) -> bool:
@@ -307,7 +310,7 @@ class _Rounds:
 
     def _attempt(self, start: Start, watched: list[Watched], manner: Manner) -> Outcome:
         outcome = self._solver.program.solve(
-            self._row, self._loads, self._edits, start, watched, manner
+            self._row, self._loads, self._edits, start, watched, manner, self._tolerance
         )
         self._attempts += 1
         self._steps += int(outcome.solutions.found.steps[0])

@@ -1,20 +1,26 @@
 """Runs the power flows after a dispatch's outages, and reads their verdicts."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.exact.problem import Problem
 from opf_ray.exact.solver import BLOCKS_PER_CALL, LANES
+from opf_ray.grid.changes import RowValues
 from opf_ray.grid.edits import Change, Edits, Parameters
-from opf_ray.grid.equations import scatter
 from opf_ray.kernels.threads import Buffers, in_parts
+from opf_ray.security.contingencies import Contingencies
 from opf_ray.security.controls import RowControls
-from opf_ray.security.model import Contingencies, OutageModel, model_key
+from opf_ray.security.injections import Injected, Injections
+from opf_ray.security.losses import Losses
+from opf_ray.security.model import Loss, OutageModel, model_key
 from opf_ray.security.power_flow import (
+    BOUND,
     CASE,
     LIMIT,
     VALUE,
@@ -23,11 +29,17 @@ from opf_ray.security.power_flow import (
     make_flows,
     solve_cases,
 )
+from opf_ray.security.references import References
+from opf_ray.security.reserves import RESERVE
+from opf_ray.security.topology import Topology
 
 PRECISION = 1e-8  # p.u.
 ROUNDING = 1e-14  # of a balance, in shares of the largest admittance
-RESERVE = -1  # in place of a limit: lost power that no generator can take up
 KEPT_MODELS = 8
+
+
+def _nothing() -> Floats:
+    return np.zeros(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +47,15 @@ class Screened:
     """Of one dispatch."""
 
     severity: Floats  # of each outage; inf without a power flow, NaN if it was left out
-    outage: Indices  # this and the next three: of each broken limit
+    outage: Indices  # this and the next four: of each broken limit
     limit: Indices  # a branch end, or after those a bus's lowest and then its highest voltage
     value: Floats
     bound: Floats
-    state: (
-        Floats  # on request, of each outage that was asked for: [vm, va, regulated Q] of each bus
-    )
+    share: Floats  # of a branch's rating, that of the row and the circuits left; else 1
+    # On request, of each outage that was asked for: [vm, va, regulated Q] of each bus.
+    state: Floats = field(default_factory=_nothing)
+    lost_load: Floats = field(default_factory=_nothing)  # of each outage
+    overruns_reference: bool = False  # after some outage, a reference passes its P or Q limits
 
     @cached_property
     def is_insecure(self) -> Mask:
@@ -56,6 +70,7 @@ class Screen:
         self.problem, self.listed, self.grid = problem, listed, listed.grid
         grid, at, n = self.grid, Parameters.of(self.grid), self.grid.n_bus
         self.buses = buses = problem.numbering.bus.astype(np.intp)
+        self.position = np.argsort(buses)
         branches = np.argsort(problem.numbering.place[at.admittance_scale])
         flipped = buses[problem.circuit.bus[::2]] != grid.branches.source[branches]
         self.ends = np.c_[
@@ -66,6 +81,7 @@ class Screen:
         self.orders = {"admittance_scale": branches, "setting": np.arange(len(at.setting))}
         self.orders |= dict.fromkeys(("demand", "shunt", "supply"), in_turn)
         self.orders |= dict.fromkeys(("least_q", "most_q", "regulates", "is_reference"), buses)
+        self.orders |= {"rate": self.ends, "band": in_turn}
         sizes = {name: len(order) for name, order in self.orders.items()}
         starts = np.cumsum([0, *sizes.values()])
         self.place = {
@@ -74,185 +90,196 @@ class Screen:
         }
         self.precision = max(PRECISION, ROUNDING * np.abs(grid.ends.y_self).max(initial=0))
         self.flows = Buffers(partial(make_flows, problem, sizes))
-        self._models: dict[bytes, RowScreen] = {}
+        self._topologies: dict[bytes, tuple[Topology, Floats]] = {}
+        self._models: dict[tuple[bytes, tuple[int, ...]], RowScreen] = {}
 
     def of_row(self, inputs: Floats, edits: Edits) -> "RowScreen":
-        key = model_key(self.grid, inputs, edits)
-        if (found := self._models.get(key)) is None:
-            parameters = edits.applied(Parameters.of(self.grid).defaults)[0]
-            found = RowScreen(self, OutageModel(self.listed, inputs, parameters))
-            self._models = dict([*self._models.items(), (key, found)][-KEPT_MODELS:])
+        grid, at = self.grid, Parameters.of(self.grid)
+        key, row = model_key(grid, inputs, edits), RowValues(grid, inputs[None].copy())
+        if (known := self._topologies.get(key)) is None:
+            parameters = edits.applied(at.defaults)[0]
+            closed = parameters[at.admittance_scale] > 0
+            known = Topology(self.listed, closed, row.circuits[0]), parameters
+            self._topologies = dict([*self._topologies.items(), (key, known)][-KEPT_MODELS:])
+        topology, parameters = known
+        judged: tuple[int, ...] = ()
+        if self.listed.emergency.splitting:
+            judged = topology.judged_parts(self._load_at_buses(inputs, parameters))
+        if (found := self._models.get((key, judged))) is None:
+            found = RowScreen(self, OutageModel(topology, row, parameters, judged))
+            self._models = dict([*self._models.items(), ((key, judged), found)][-KEPT_MODELS:])
         return found
+
+    def _load_at_buses(self, inputs: Floats, parameters: Floats) -> Floats:
+        """A dispatched load counts with the most that it can draw."""
+        grid, at, loads = self.grid, Parameters.of(self.grid), self.grid.loads
+        drawn = inputs[: len(loads.nominal) : 2] * loads.weight * ~loads.renewable
+        lower, upper = (parameters[limits[: grid.n_gen]] for limits in (at.lower, at.upper))
+        is_load = (upper <= 0) & np.isfinite(lower) & ~grid.controls.is_relief
+        is_load[np.r_[grid.links.source, grid.stores]] = False
+        dispatched = np.bincount(grid.generators.bus[is_load], -lower[is_load], grid.n_bus)
+        fixed = parameters[at.fixed_demand[: grid.n_bus]].clip(0)
+        return np.bincount(loads.bus, drawn.clip(0), grid.n_bus) + dispatched + fixed
 
 
 class RowScreen:
     """For the rows that share a model."""
 
     def __init__(self, screen: Screen, model: OutageModel) -> None:
-        self._screen, self.model, grid, place = screen, model, screen.grid, screen.place
-        self._usual = usual = self._parts(False)
+        self._screen, self.model = screen, model
+        place = screen.place
+        usual = self._parts(model.no_loss)
+        constant = {name: model.part(name) for name in ("admittance_scale", "setting")}
         self._parameters = np.zeros(sum(map(len, place.values())))
-        for name, values in usual.items():
+        for name, values in (usual | constant | {"rate": model.rate}).items():
             self._parameters[place[name]] = values
-        self.is_unreferenced = np.full(len(screen.listed), model.references() is None)
-        (outage, branch), (cutting, node) = model.opened, model.isolated
-        changes: list[Change] = [(outage, place["admittance_scale"][branch], np.zeros(len(branch)))]
-        for outage, tripped in zip(model.tripping.tolist(), model.tripped, strict=True):
-            own = self._parts(tripped)
-            self.is_unreferenced[outage] = not own["is_reference"].any()
-            for name, values in own.items():
+        self.is_unreferenced = np.full(len(screen.listed), not usual["is_reference"].any())
+
+        losses = [model.loss(outage) for outage in model.tripping.tolist()]
+        changes, references, fixed_changes = list(self._changes_of_branches()), [], []
+        for outage, loss in zip(model.tripping.tolist(), losses, strict=True):
+            after = self._parts(loss)
+            self.is_unreferenced[outage] = not after["is_reference"].any()
+            references.append(np.flatnonzero(after["is_reference"] * model.live * ~loss.buses))
+            fixed_changes.append(sparse.csr_array((after.pop("demand") - usual["demand"])[None]))
+            for name, values in after.items():
                 changed = np.flatnonzero(values != usual[name])
-                changes.append(
-                    (np.full(len(changed), outage), place[name][changed], values[changed])
-                )
-        changes.append((cutting, place["is_reference"][node], np.ones(len(node))))
+                outages = np.full(len(changed), outage)
+                changes.append((outages, place[name][changed], values[changed]))
+        self._losses = Losses(model, losses)
+        intact = np.flatnonzero(usual["is_reference"] * model.live)
+        self._references = References(model, self._losses, intact, references)
+        self._injections = Injections(model, self._losses, fixed_changes)
 
         # What depends on the loads or the dispatch is filled in for each row.
-        fed, feeds = np.unique(grid.generation_row, return_inverse=True)
-        self._fed, self._feeds = fed, scatter(feeds, len(fed))
-        count = len(model.tripping)
-        changes.append(
-            (
-                model.tripping.repeat(len(fed)),
-                np.tile(place["supply"][fed], count),
-                np.zeros(count * len(fed)),
-            )
-        )
+        for name, rows in (("supply", self._injections.fed), ("demand", self._injections.drawing)):
+            places = np.tile(place[name][rows], len(losses))
+            changes.append((model.tripping.repeat(len(rows)), places, np.zeros(len(places))))
         self._edits = Edits.of(len(screen.listed), changes)
         self._of_supply, self._of_demand = (
             np.flatnonzero(np.isin(self._edits.place, place[name])) for name in ("supply", "demand")
         )
-        self._is_given = np.r_[np.ones(grid.n_gen), ~model.regulates]
-        self._bound = np.r_[
-            np.tile(model.rate, 2) * grid.branches.end_share.T.ravel(), model.band.ravel()
-        ]
-        self._rate, self._band = np.split(self._bound[screen.limits], [len(screen.ends)])
         self._regulated = np.flatnonzero(usual["regulates"][screen.buses])
-        self.studied = np.flatnonzero(~model.splits)
+        self.studied = np.flatnonzero(model.is_studied)
 
     @cached_property
     def controls(self) -> RowControls:
         return RowControls(self.model, self._screen.problem.cost_unit)
 
-    def _parts(self, tripped: Mask | bool) -> dict[str, Any]:
-        model, references = self.model, self.model.references(tripped)
-        parts = model.at_buses(tripped)
+    def _parts(self, loss: Loss) -> dict[str, Any]:
+        model, references = self.model, self.model.references(loss)
+        parts = model.at_buses(loss)
         parts["demand"] = parts.pop("fixed_demand")
         parts["is_reference"] = np.zeros(model.grid.n_bus) if references is None else references
-        return parts | {name: model.part(name) for name in ("admittance_scale", "setting")}
+        parts["band"] = np.where(loss.buses, [[0.0], [np.inf]], model.band).ravel()
+        return parts
+
+    def _changes_of_branches(self) -> Iterator[Change]:
+        model, place = self.model, self._screen.place
+        outage, branch = model.thinned
+        left = np.array([model.circuits_left(k)[b] for k, b in zip(outage, branch, strict=True)])
+        yield outage, place["admittance_scale"][branch], left
+        for end in (branch, len(model.closed) + branch):
+            yield outage, place["rate"][end], model.rate[end] * np.where(left > 0, left, 1)
+        outage, branch = model.opened
+        yield outage, place["admittance_scale"][branch], np.zeros(len(branch))
 
     def run(
         self,
-        demand: Floats,
+        loads: Floats,
         state: Floats,
         tolerance: float,
         outages: Indices | None = None,
         *,
-        relief: Floats | float = 0.0,
+        shed: Floats | float = 0.0,
         states: bool = False,
         threads: int = 1,
     ) -> Screened:
-        """`demand` is that of the row's loads, and `relief` what was shed of it, at each bus."""
-        screen, n = self._screen, self._screen.grid.n_bus
+        """`loads` are the row's inputs, and `shed` the share that was lost of each demand."""
+        screen, model, n = self._screen, self.model, self._screen.grid.n_bus
         outages = self.studied if outages is None else outages
-        dispatch, lacking = self._dispatch(demand, state, relief, tolerance)
+        injected = self._injections.of(loads, state, shed)
+        dispatch = self._dispatch(injected, state, tolerance)
         severity = np.full(len(screen.listed), np.nan)
         severity[outages] = np.inf
         # The kernel's largest mismatch would overlook a NaN.
         can_start = np.isfinite(dispatch.point).all() and np.isfinite(state[2 * n :]).all()
         wanted = np.flatnonzero(can_start & ~self.is_unreferenced[outages])
-        cases, found = outages[wanted], {}
-        points = np.full((len(cases) * states, 3 * n), np.nan)
+        cases = outages[wanted]
+        found = self._power_flows(dispatch, cases, states, threads)
+        severity[cases], broken = found.severity, found.broken
+
+        is_short = (injected.lacking > tolerance) & ~np.isnan(severity[model.tripping])
+        short, lacking = model.tripping[is_short], injected.lacking[is_short]
+        severity[short] = np.maximum(severity[short], lacking / screen.problem.load)
+        lost_load = np.zeros(len(severity))
+        lost_load[model.tripping] = injected.lost_load
+        after = np.full((len(outages) * states, 3 * n), np.nan)
+        if states:
+            voltages = np.roll(screen.in_turn.reshape(-1, 2), 1, 1).ravel()
+            after[np.ix_(wanted, np.r_[voltages, 2 * n + screen.buses])] = found.state
+            after[:, :n] = np.exp(after[:, :n]) * model.live
+        limit = screen.limits[broken[:, LIMIT].astype(np.intp)]
+        limit = np.concatenate([limit, np.full(len(short), RESERVE)])
+        bound = np.concatenate([broken[:, BOUND], np.zeros(len(short))])
+        share, of_flows = np.ones(len(limit)), (limit >= 0) & (limit < len(model.rate))
+        share[of_flows] = bound[of_flows] / model.rate[limit[of_flows]]
+        share[of_flows] *= model.rate_scale[limit[of_flows]]
+        return Screened(
+            severity,
+            outage=np.concatenate([cases[broken[:, CASE].astype(np.intp)], short]),
+            limit=limit,
+            value=np.concatenate([broken[:, VALUE], lacking]),
+            bound=bound,
+            share=share,
+            state=after,
+            lost_load=lost_load,
+            overruns_reference=self._references.are_overrun(
+                cases, injected.power, found.taken_up, tolerance
+            ),
+        )
+
+    def _power_flows(
+        self, dispatch: Dispatch, cases: Indices, states: bool, threads: int
+    ) -> Outcomes:
+        screen, broken = self._screen, {}
+        severity = np.empty(len(cases))
+        points = np.full((len(cases) * states, 3 * screen.grid.n_bus), np.nan)
+        taken_up = np.full((len(cases), 2 * len(dispatch.references)), np.nan)
 
         def work(part: slice) -> None:
-            own, size = cases[part], 4 * len(cases[part])
+            size = 4 * len(cases[part])
             while True:
-                outcomes = Outcomes(
-                    own, np.empty(len(own)), points[part], np.empty((size, 3)), np.zeros(2, np.intp)
+                listed, counts = np.empty((size, 4)), np.zeros(2, np.intp)
+                found = Outcomes(
+                    cases[part], severity[part], points[part], taken_up[part], listed, counts
                 )
                 with screen.flows.lent(LANES) as flows:
-                    solve_cases(screen.problem, flows, dispatch, outcomes)
-                if (size := outcomes.counts[1]) <= len(outcomes.broken):
+                    solve_cases(screen.problem, flows, dispatch, found)
+                if (size := counts[1]) <= len(listed):
                     break
-            severity[own], broken = outcomes.severity, outcomes.broken[:size]
-            broken[:, CASE] += part.start
-            found[part.start] = broken
+            listed[:size, CASE] += part.start
+            broken[part.start] = listed[:size]
 
-        in_parts(
-            work,
-            len(cases),
-            LANES * (4 + BLOCKS_PER_CALL // len(screen.problem.pattern.row)),
-            threads,
-        )
-        broken = np.concatenate([found[first] for first in sorted(found)])
-        outage, limit = (
-            cases[broken[:, CASE].astype(np.intp)],
-            screen.limits[broken[:, LIMIT].astype(np.intp)],
-        )
-        columns: tuple[Any, ...] = outage, limit, broken[:, VALUE], self._bound[limit]
-        if (
-            len(lacking)
-            and (short := (lacking > tolerance) & ~np.isnan(severity[self.model.tripping])).any()
-        ):
-            outage, zero = self.model.tripping[short], np.zeros(short.sum(), np.intp)
-            severity[outage] = np.maximum(severity[outage], lacking[short] / screen.problem.load)
-            columns = tuple(
-                map(
-                    np.concatenate,
-                    zip(columns, (outage, zero + RESERVE, lacking[short], zero), strict=True),
-                )
-            )
-        state = np.full((len(outages) * states, 3 * n), np.nan)
-        if states:
-            places = np.r_[
-                np.roll(screen.in_turn.reshape(-1, 2), 1, 1).ravel(), 2 * n + screen.buses
-            ]
-            state[np.ix_(wanted, places)] = points
-            state[:, :n] = np.exp(state[:, :n]) * self.model.live
-        return Screened(severity, columns[0], columns[1], columns[2], columns[3], state)
+        at_once = LANES * (4 + BLOCKS_PER_CALL // len(screen.problem.pattern.row))
+        in_parts(work, len(cases), at_once, threads)
+        listed = np.concatenate([broken[first] for first in sorted(broken)])
+        return Outcomes(cases, severity, points, taken_up, listed, np.zeros(2, np.intp))
 
-    def _dispatch(
-        self, demand: Floats, state: Floats, relief: Floats | float, tolerance: float
-    ) -> tuple[Dispatch, Floats]:
-        """And the P that is lacking after each generator's outage."""
-        screen, model, grid, n = (
-            self._screen,
-            self.model,
-            self._screen.grid,
-            self._screen.grid.n_bus,
-        )
-        given, parameters, edits = (
-            state[2 * n :] * self._is_given,
-            self._parameters.copy(),
-            self._edits,
-        )
-        relief = relief + np.zeros(2 * n)
-        parameters[screen.place["demand"]] += demand
-        parameters[screen.place["supply"]] = np.bincount(grid.generation_row, given, 2 * n) + relief
-        lacking: Floats = np.zeros(0)
-        if len(model.tripping):
-            after, lacking = model.redispatched(given[: grid.n_gen])
-            value, after = (
-                edits.value.copy(),
-                np.hstack([after, given[grid.n_gen :] * ~model.tripped]),
-            )
-            value[self._of_supply] = ((self._feeds @ after.T).T + relief[self._fed]).ravel()
-            wards = edits.place[self._of_demand]
-            value[self._of_demand] += parameters[wards] - self._parameters[wards]
-            edits = edits._replace(value=value)
+    def _dispatch(self, injected: Injected, state: Floats, tolerance: float) -> Dispatch:
+        screen, n = self._screen, self._screen.grid.n_bus
+        parameters, edits = self._parameters.copy(), self._edits
+        parameters[screen.place["demand"]] = injected.demand
+        parameters[screen.place["supply"]] = injected.supply
+        if len(self.model.tripping):
+            edits = edits._replace(value=edits.value.copy())
+            edits.value[self._of_supply] = injected.supply_after.ravel()
+            edits.value[self._of_demand] = injected.demand_after.ravel()
         point = np.empty(2 * n)
         magnitude = np.where(state[:n] > 0, state[:n], np.nan)  # a network alone can give any
-        point[::2], point[1::2] = (
-            state[n : 2 * n][screen.buses],
-            np.log(np.where(model.live, magnitude, 1))[screen.buses],
-        )
+        point[::2] = state[n : 2 * n][screen.buses]
+        point[1::2] = np.log(np.where(self.model.live, magnitude, 1))[screen.buses]
+        references = screen.position[self._references.buses]
         return Dispatch(
-            point,
-            parameters,
-            edits,
-            self._regulated,
-            self._rate,
-            self._band,
-            screen.precision,
-            tolerance,
-        ), lacking
+            point, parameters, edits, self._regulated, references, screen.precision, tolerance
+        )

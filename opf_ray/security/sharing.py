@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opf_ray.common.arrays import Floats, Mask
+from opf_ray.common.arrays import Floats, Indices
+from opf_ray.security.controls import Takers
 
 MOST_STEPS = 60
+FAR_OFF = 10.0  # p.u.
 
 
 class Share(NamedTuple):
@@ -21,35 +23,45 @@ class Share(NamedTuple):
 
 
 class Sharing:
-    """Within one island. Arrays have an entry for each control that is a power."""
+    """Within one island. Arrays have an entry for each control that is a power.
 
-    def __init__(
-        self, weight: Floats, lower: Floats, upper: Floats, tripped: Mask, fixed: float
-    ) -> None:
-        """`fixed` is the lost P of generators that are no controls."""
-        self._units, self._tripped, self._fixed, self._level = (
-            np.flatnonzero(weight),
-            tripped,
-            fixed,
-            0.0,
-        )
-        self._weight, self._lower, self._upper = (
-            own[self._units] for own in (weight, lower, upper)
-        )
+    That the takers together have room is a constraint of its own: see `reserves`. So the one that
+    would fill last is given no limit, which spares the steps a corner just where that binds.
+    """
+
+    def __init__(self, takers: Takers) -> None:
+        self._units = units = np.flatnonzero(takers.weight)
+        self._tripped, self._fixed, self._level = takers.tripped, takers.fixed, 0.0
+        self._weight = takers.weight[units]
+        self._limits = np.stack([takers.lower[units], takers.upper[units]])
+        self._last: Indices | None = None  # to reach its lower and its upper limit
+
+    def _limits_at(self, power: Floats, lost: float, rounding: float) -> Floats:
+        """The last ones change only for a clear reason, and not while there is a shortfall."""
+        room = (self._limits - power) * [[-1], [1]]
+        level, sides = room / self._weight, np.arange(2)
+        last = level.argmax(1)
+        if self._last is not None:
+            lead = (level.max(1) - level[sides, self._last]) * self._weight[last]
+            has_room = room.sum(1) + rounding > [-lost, lost]
+            last = np.where(has_room & (lead > rounding), last, self._last)
+        self._last, limits = last, self._limits.copy()
+        limits[sides, last] += np.array([-1, 1]) * (FAR_OFF + 2 * abs(lost))
+        return limits
 
     def at(self, before: Floats, rounding: float) -> Share:
         units, weight = self._units, self._weight
-        wanted = before[units].sum() + before[self._tripped].sum() + self._fixed
-        reach = ((self._upper - self._lower + rounding) / weight).max()
+        lost = before[self._tripped].sum() + self._fixed
+        wanted = before[units].sum() + lost
+        lower, upper = self._limits_at(before[units], lost, rounding)
+        reach = ((upper - lower + rounding) / weight).max()
         low, high = -reach, reach
         for _ in range(MOST_STEPS):  # Newton's, kept within a bracket
             free = before[units] + self._level * weight
-            over, under = free - self._upper, free - self._lower
+            over, under = free - upper, free - lower
             above, below = np.hypot(over, rounding), np.hypot(under, rounding)
-            power, slope = (
-                free - (over + above + under - below) / 2,
-                (under / below - over / above) / 2,
-            )
+            power = free - (over + above + under - below) / 2
+            slope = (under / below - over / above) / 2
             lack, rise = wanted - power.sum(), max(slope @ weight, 1e-12 * weight.sum())
             if abs(lack) < 1e-10 * (1 + abs(wanted)):
                 break

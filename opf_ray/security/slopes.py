@@ -24,8 +24,8 @@ class Slopes(NamedTuple):
 class AfterOutage:
     def __init__(self, row: RowControls, outage: int) -> None:
         self._row, self._after, self._grid = row, row.after(outage), (grid := row.model.grid)
-        self._tripped = row.model.tripped[row.model.tripping == outage].any(0)
-        closed = sparse.diags_array(np.tile(self._after.closed, 2) * 1.0)
+        self._tripped = self._after.loss.units
+        closed = sparse.diags_array(np.tile(self._after.circuits_left, 2))
         self._of_ends, (real, imag) = closed @ end_admittance(grid), np.split(self._after.shunt, 2)
         through = scatter(grid.ends.near, grid.n_bus) @ self._of_ends
         self._of_buses = sparse.csr_array(through + sparse.diags_array(real + 1j * imag))

@@ -5,6 +5,7 @@ on the controls, and the intact grid to a response R and the step u that it woul
 force that they agree on solves (I + S R) y = f + S u.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from opf_ray.exact import control
 from opf_ray.exact.control import GOING, INFEASIBLE, OPTIMAL, UNSETTLED
 from opf_ray.exact.problem import Problem
 from opf_ray.exact.settings import settings
-from opf_ray.exact.solver import LANES
+from opf_ray.exact.solver import LANES, within
 from opf_ray.exact.trace import current_trace
 from opf_ray.exact.workspace import Workspace
 from opf_ray.kernels.factors import SIDE
@@ -25,6 +26,7 @@ from opf_ray.kernels.spans import lanes
 from opf_ray.security import coupling, phases
 from opf_ray.security.controls import RowControls
 from opf_ray.security.copies import Copies, Watched
+from opf_ray.security.reserves import RESERVE, Reserves
 
 # Moved from S into the intact grid, where a generator with a linear cost has next to none.
 SHIFTED_STIFFNESS = 1.0
@@ -66,11 +68,13 @@ class Steps:
         groups: list[Copies],
         ports: tuple[Ports, Ports],
         manner: Manner,
+        tolerance: float,
     ) -> None:
         """`work` holds the intact grid, and `ports` are its own and the copies'."""
         self._problem, self._work, self._row, self._groups = problem, work, row, groups
         self._ports, self._manner, self._damping = ports, manner, 0.0
-        self.how = settings(penalty=INTACT_PENALTY, push=manner.push, stationarity=1e-3)
+        how = settings(penalty=INTACT_PENALTY, push=manner.push, stationarity=1e-3)
+        self.how = within(how, tolerance)
         self._rows = [(problem, work), *((group.problem, group.work) for group in groups)]
         feeds, count = row.places_in(np.argsort(problem.numbering.bus)), len(row.entries)
         first = SIDE * len(problem.numbering.bus)
@@ -96,19 +100,25 @@ class Steps:
     def weight(self) -> float:
         return float(self._work.progress.cost_weight[0, 0])
 
-    def run(self, demand: Floats, watched: list[Watched]) -> int:
-        """Returns the verdict."""
+    def run(self, loads: Floats, vm: Floats, watched: list[Watched]) -> int:
+        """Returns the verdict. Lost loads count with what they draw at the voltages `vm`."""
         manner, progress, trace = self._manner, self._work.progress, current_trace()
         how, rounding, self._lasted = (
             settings(penalty=COPY_PENALTY, push=manner.push),
             manner.rounding,
             0,
         )
+        takers = [self._row.takers(copy.outage, loads, vm) for copy in watched]
+        margins = [copy.margin.get(RESERVE, 0.0) for copy in watched]
+        reserves = Reserves(takers, margins, len(self._places), COPY_PENALTY)
+        reserves.start(self.controls, manner.barrier, manner.push)
+        self._reserves = [reserves] if len(reserves) else []
         for k, group in enumerate(self._groups):
             group.load(
                 self._row,
-                demand,
+                loads,
                 watched[LANES * k :][:LANES],
+                takers[LANES * k :][:LANES],
                 self.controls,
                 how,
                 self.weight,
@@ -139,6 +149,18 @@ class Steps:
             if verdict != GOING:
                 return verdict
 
+    def results(self) -> list[Watched]:
+        found = [
+            copy for group in self._groups for copy in group.results(self.controls, self.weight)
+        ]
+        scale = self._row.cost_unit / self.weight
+        for reserves in self._reserves:
+            found = [
+                replace(copy, excess=copy.excess + excess, reserve_price=multiplier * scale)
+                for copy, excess, multiplier in zip(found, *reserves.results(), strict=True)
+            ]
+        return found
+
     def _judge(self, now: Measures, size: float, rounding: float) -> tuple[int, bool]:
         """The verdict, and whether the penalty is to rise."""
         how, manner, holds = self.how, self._manner, now.worst_excess <= self.how.tolerance
@@ -166,11 +188,12 @@ class Steps:
         terms = np.zeros((3, len(controls)))
         for group in self._groups:
             group.linearise(controls, rounding, terms)
+        of_reserves = [rows.linearise(controls, terms[0]) for rows in self._reserves]
         phases.linearise_intact(
             self._problem, self._work, self.how, self._places, terms[0], SHIFTED_STIFFNESS
         )
         gap, products, residual, violation, *largest = zip(
-            *(phases.measures(work) for _, work in self._rows), strict=True
+            *(phases.measures(work) for _, work in self._rows), *of_reserves, strict=True
         )
         paid = violation[0] * INTACT_PENALTY + sum(violation[1:]) * COPY_PENALTY
         return terms, Measures(
@@ -178,10 +201,11 @@ class Steps:
         )
 
     def _step(self, terms: Floats, now: Measures, size: float, rises: bool) -> None:
-        force = terms[1].copy()
+        force = terms[1] + sum(rows.condensed(0.0, 0.0) for rows in self._reserves)
         self._factor(terms[2], force)
         change, agreed = self._agree(force, 0.0, 0.0)
-        (barrier, correction), force = self._aim(now, size), terms[1].copy()
+        barrier, correction = self._aim(now, size, change)
+        force = terms[1] + sum(rows.condensed(barrier, correction) for rows in self._reserves)
 
         self._work.residual[self._places, 0] -= agreed
         phases.solve(self._problem, self._work, barrier, correction, False)
@@ -196,13 +220,17 @@ class Steps:
             coupling.advance(group.work, group.coupling, change, self._row.gain, primal, dual)
             if rises:
                 group.coupling.multiplier[:] /= control.PENALTY_RISE
+        for rows in self._reserves:
+            rows.advance(primal, dual, 1 / control.PENALTY_RISE if rises else 1.0)
         for row in self._rows:
             phases.advance(*row, primal, dual, self._damping, rises)
         self._work.progress.steps[0] += 1
 
-    def _aim(self, now: Measures, size: float) -> tuple[float, float]:
+    def _aim(self, now: Measures, size: float, change: Floats) -> tuple[float, float]:
         """The barrier and the weight of the correction, more cautious than a plain row's."""
-        primals, duals, *slopes = zip(*(phases.predict(*row) for row in self._rows), strict=True)
+        predicted = [phases.predict(*row) for row in self._rows]
+        predicted += [rows.predict(change) for rows in self._reserves]
+        primals, duals, *slopes = zip(*predicted, strict=True)
         primal, dual, (by_primal, by_dual, by_both) = (
             1 / max(primals),
             1 / max(duals),
@@ -222,9 +250,9 @@ class Steps:
 
     def _lengths(self, change: Floats, correction: float) -> tuple[float, float]:
         """As `control.safeguard`, with a damping that follows the cost's weight."""
-        primals, duals, extents, bends = zip(
-            *(phases.correct(*row, correction) for row in self._rows), strict=True
-        )
+        corrected = [phases.correct(*row, correction) for row in self._rows]
+        corrected += [rows.correct(change) for rows in self._reserves]
+        primals, duals, extents, bends = zip(*corrected, strict=True)
         curvature = sum(bends) - SHIFTED_STIFFNESS * change @ change
         curvature += sum(
             coupling.bend(group.work, group.coupling, change) for group in self._groups
@@ -248,6 +276,8 @@ class Steps:
         stiffness.flat[:: count + 1] = own_stiffness - SHIFTED_STIFFNESS
         for group in self._groups:
             group.factor(self._ports[1], stiffness, force)
+        for rows in self._reserves:
+            rows.add_hessian(stiffness)
         yields = work.curvature[self._leaders, 0]
         self._columns.vectors[self._cells[:powers], 0] = yields * self._row.ratio
         response.flat[: powers * (count + 1) : count + 1] = yields * self._leads

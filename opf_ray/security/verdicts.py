@@ -1,23 +1,27 @@
 """What the screen found for the rows of a table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from opf_ray.common.arrays import Floats, Indices
+from opf_ray.common.arrays import Floats, Indices, Mask
+from opf_ray.security.contingencies import Contingencies
 from opf_ray.security.findings import findings_of
-from opf_ray.security.model import Contingencies
+from opf_ray.security.reserves import RESERVE
 from opf_ray.security.rounds import Secured
 from opf_ray.security.screen import Screened
+
+LEAST_LOST = 1e-6  # p.u.
 
 
 class Verdict(NamedTuple):
     """Of one row."""
 
     insecure: Indices  # outages, the worst first
-    splitting: Indices
+    unstudied: Indices  # as they split the grid, or are not modelled
     broken: Screened  # without its severities and states
+    lost_load: dict[int, float]  # of each outage that loses any
     aside: dict[int, int] = {}  # noqa: RUF012  # this and the following: of a secure dispatch
     binding: dict[int, list[int]] = {}  # noqa: RUF012  # the limits of each outage
     plain_cost: float = np.nan
@@ -28,14 +32,18 @@ class Verdict(NamedTuple):
     def of(cls, screened: Screened) -> "Verdict":
         insecure, nothing = np.flatnonzero(screened.is_insecure), np.zeros(0)
         insecure = insecure[np.argsort(-screened.severity[insecure], kind="stable")]
-        broken = Screened(
-            nothing, screened.outage, screened.limit, screened.value, screened.bound, nothing
-        )
-        return cls(insecure, np.flatnonzero(np.isnan(screened.severity)), broken)
+        broken = replace(screened, severity=nothing, state=nothing, lost_load=nothing)
+        losing = np.flatnonzero(screened.lost_load > LEAST_LOST)
+        lost_load = dict(zip(losing.tolist(), screened.lost_load[losing].tolist(), strict=True))
+        return cls(insecure, np.flatnonzero(np.isnan(screened.severity)), broken, lost_load)
 
     @classmethod
     def of_secured(cls, found: Secured, plain_cost: float) -> "Verdict":
-        binding = {own.outage: list(own.multiplier) for own in found.watched if own.multiplier}
+        binding = {
+            copy.outage: [*copy.multiplier, *[RESERVE] * bool(copy.reserve_price)]
+            for copy in found.watched
+            if copy.binds
+        }
         return cls.of(found.screened)._replace(
             aside=found.aside,
             binding=binding,
@@ -55,3 +63,26 @@ class Verdicts:
     def counts(self) -> Floats:
         """Of each row's insecure outages."""
         return np.array([np.nan if own is None else len(own.insecure) for own in self.rows])
+
+    @property
+    def unstudied(self) -> Floats:
+        """How many outages were left out in each row."""
+        return np.array([np.nan if row is None else len(row.unstudied) for row in self.rows])
+
+    @property
+    def is_secure(self) -> Mask:
+        """A row for which no outage was studied is not."""
+        return (self.counts == 0) & (self.unstudied < len(self.listed))
+
+    @property
+    def may_lose_load(self) -> bool:
+        listed = self.listed
+        named = listed.loads[1][~listed.grid.loads.renewable[listed.loads[1]]]
+        return listed.emergency.splitting or len(named) + len(listed.buses[0]) > 0
+
+    @property
+    def lost_load(self) -> Floats:
+        """Of each row, under its worst outage."""
+        return np.array(
+            [np.nan if row is None else max(row.lost_load.values(), default=0) for row in self.rows]
+        )

@@ -12,7 +12,8 @@ HOLDS = ("generator", "vm_min", "vm_max", "pinned", "angle", "bus_min", "bus_max
 
 
 def migrated(leaves: Leaves, version: int) -> Leaves:
-    for added in (_added_in_format_2, _added_in_format_3, _added_in_format_4)[version - 1 :]:
+    steps = _added_in_format_2, _added_in_format_3, _added_in_format_4, _added_in_format_5
+    for added in steps[version - 1 :]:
         leaves = added(leaves) | leaves
     return leaves
 
@@ -66,6 +67,20 @@ def _added_in_format_4(leaves: Leaves) -> Leaves:
     added: Leaves = {"grid.names.plants": (), "grid.names.coordinates": ()}
     added |= {"grid.task": model.Task(), "model.outages": OutageGuide.none()}
     return added | {"model.guide.trusted_gap": leaves.get("model.guide.dear")}
+
+
+def _added_in_format_5(leaves: Leaves) -> Leaves:
+    """Earlier formats did not count a branch's circuits, so an outage takes them all."""
+    added: Leaves = {
+        "grid.shunts": model.Shunts(),
+        "grid.file_balance": model.FileBalance(),
+        "grid.task.splitting": None,
+    }
+    for part in ("grid.branches", "grid.spares.branches"):
+        if (rate := leaves.get(f"{part}.rate")) is not None:
+            added[f"{part}.emergency_rate"] = rate * leaves[f"{part}.emergency"]
+            added[f"{part}.circuits"] = np.ones(len(rate))
+    return added
 
 
 def _controls(leaves: Leaves, part: str) -> model.Controls:

@@ -26,7 +26,7 @@ RUN, HISTORY, VALIDATION, REPORT = (
     "validation.parquet",
     "report.html",
 )
-READING = ("flow_limit", "dc_lines", "costs")  # the fingerprint answers for these
+READING = ("flow_limit", "dc_lines", "costs", "boundary")  # the fingerprint answers for these
 OWN_FILES = {RUN, HISTORY, VALIDATION, REPORT, MODEL, "data", "checkpoints"}
 OWN_FILES |= {"trials", "trials.csv", "score.png", "best.toml"}
 PACKAGES = ("opf-ray", "torch", "ray", "pandapower", "casadi", "numba", "numpy", "scipy")

@@ -217,6 +217,12 @@ def _outages(tally: Tally, titles: dict[str, str]) -> Iterator[Part]:
             counted(tally.in_conflict),
             "They were not survived together with the others.",
         )
+        yield from part(
+            "Outages without a verdict",
+            ["Rows"],
+            counted(tally.not_converged),
+            "The solver did not converge, so they may be survivable.",
+        )
     else:
         yield from part(
             "Outages that break a limit",
@@ -225,6 +231,9 @@ def _outages(tally: Tally, titles: dict[str, str]) -> Iterator[Part]:
             "With the dispatch held.",
         )
     yield from part("Outages left out", ["Rows"], counted(tally.splitting), "They split the grid.")
+    yield from part("Outages not modelled", ["Rows"], counted(tally.not_modelled))
+    losing = [[name, f"{lost:,.6g}"] for name, lost in Counter(tally.lost_load).most_common()]
+    yield from part("Outages that cut off load", ["Most MW lost"], losing)
     failing = [
         [name, share(count, total), tally.outage_reasons[name]]
         for name, count, total in tally.unsolvable_outages()

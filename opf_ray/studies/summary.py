@@ -126,8 +126,20 @@ def _security(tally: Tally) -> Iterator[str]:
         yield from listed("outages that bind", tally.binding_outages)
         yield from listed("outages that no dispatch survives", tally.unsurvivable)
         yield from listed("outages given up, to survive the others", tally.in_conflict)
+        yield from listed("outages given up, as the solver did not converge", tally.not_converged)
     else:
         yield from listed("insecure outages", tally.insecure)
         if (moved := totals["redispatch_mw"] / rows) >= 0.01:
             yield f"the schedule was first redispatched, by {moved:,.2f} MW a row on average"
     yield from listed("outages left out, as they split the grid", tally.splitting)
+    if tally.splitting:
+        yield "--splitting studies those too"
+    yield from listed("outages left out, as they are not modelled", tally.not_modelled)
+    if losing := Counter(tally.lost_load).most_common():
+        worst = ", ".join(f"{name} ({lost:,.6g} MW)" for name, lost in losing[:SHOWN])
+        yield f"outages that cut off load ({len(losing):,}), most of all {worst}"
+    if overruns := totals["reference_overruns"]:
+        yield (
+            f"in {overruns:,.0f} of the {rows:,} rows, the reference passes its own P or Q limits "
+            "after an outage, which is not judged"
+        )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from opf_ray.inference import answers
-from opf_ray.security.rounds import UNSURVIVABLE
+from opf_ray.security.rounds import NOT_CONVERGED, UNSURVIVABLE
 from opf_ray.security.verdicts import Verdicts
 from opf_ray.studies.timeline import Timeline
 from opf_ray.tables.result import Result
@@ -25,13 +25,16 @@ class Tally:
     # largest of their rises in cost.
     outages: dict[str, list[float]] = field(default_factory=dict)
     outage_reasons: dict[str, str] = field(default_factory=dict)
-    # Rows, for each outage: it is insecure, binds, cannot be survived, was given up, splits the
-    # grid.
+    # Rows, for each outage: it is insecure, binds, cannot be survived, was given up, left the
+    # solver without a verdict, splits the grid, is not modelled.
     insecure: Counter[str] = field(default_factory=Counter)
     binding_outages: Counter[str] = field(default_factory=Counter)
     unsurvivable: Counter[str] = field(default_factory=Counter)
     in_conflict: Counter[str] = field(default_factory=Counter)
+    not_converged: Counter[str] = field(default_factory=Counter)
     splitting: Counter[str] = field(default_factory=Counter)
+    not_modelled: Counter[str] = field(default_factory=Counter)
+    lost_load: dict[str, float] = field(default_factory=dict)  # the most MW, for each outage
     timeline: Timeline = field(default_factory=Timeline)
     # One part's own rows, until `add` compares them: an intact row may lie in an earlier part.
     pending: list[tuple[str, float]] = field(default_factory=list)
@@ -70,18 +73,22 @@ class Tally:
 
     def _count_verdicts(self, verdicts: Verdicts) -> None:
         names = np.array([outage.name for outage in verdicts.listed.outages], object)
+        base = verdicts.listed.grid.base_mva
+        by_cause = {UNSURVIVABLE: self.unsurvivable, NOT_CONVERGED: self.not_converged}
         for own in filter(None, verdicts.rows):
             self.counts.update(screened=1, secured=int(verdicts.is_enforced))
             self.insecure.update(names[own.insecure])
-            self.splitting.update(names[own.splitting])
+            is_modelled = verdicts.listed.is_modelled[own.unstudied]
+            self.splitting.update(names[own.unstudied[is_modelled]])
+            self.not_modelled.update(names[own.unstudied[~is_modelled]])
             self.binding_outages.update(names[list(own.binding)])
-            if verdicts.is_enforced:
-                for outage in own.insecure.tolist():
-                    (
-                        self.unsurvivable
-                        if own.aside.get(outage) == UNSURVIVABLE
-                        else self.in_conflict
-                    )[names[outage]] += 1
+            self._note_lost_load({names[k]: lost * base for k, lost in own.lost_load.items()})
+            for outage in own.insecure.tolist() if verdicts.is_enforced else ():
+                by_cause.get(own.aside.get(outage, 0), self.in_conflict)[names[outage]] += 1
+
+    def _note_lost_load(self, lost_load: dict[str, float]) -> None:
+        for name, lost in lost_load.items():
+            self.lost_load[name] = max(lost, self.lost_load.get(name, 0.0))
 
     def add(self, part: "Tally") -> None:
         """Parts come in the order of their rows."""
@@ -91,6 +98,7 @@ class Tally:
                 own.update(getattr(part, name))
         for name, value in part.totals.items():
             self.totals[name] += value
+        self._note_lost_load(part.lost_load)
         self.outage_reasons = part.outage_reasons | self.outage_reasons
         for name, cost in part.pending:
             if not name:

@@ -1,8 +1,8 @@
 """Why a row has no solution: generation is short or in surplus, or the grid cannot carry it.
 
-The state of least violation treats all limits alike, so it often overruns a generator to spare a
-branch. Where the totals show that generation would do, the row is solved again with firm
-generators and soft limits of the grid, which then show where it is too weak.
+The state of least violation treats all limits alike, so it often overruns a generator, or lets a
+far voltage collapse, to spare a branch. Where the totals show that generation would do, the row is
+solved again with firm generators and soft limits of the grid, which then show where it is too weak.
 """
 
 from collections.abc import Callable, Iterator
@@ -62,6 +62,8 @@ def causes(
     broken = namer.of_rows(loads, state, not_binding)
     for row, (limits, lack) in enumerate(zip(broken, _lacks(grid, loads, state), strict=True)):
         limits = [limit for limit in limits if limit.kind not in excused]
+        if not (limits and limits[0].kind == CUT_OFF):
+            limits = [limit for limit in limits if limit.kind != reasons.NO_GRID]
         of_grid = [limit for limit in limits if limit.kind != ACTIVE]
         if limits and limits[0].kind == CUT_OFF:
             found.append(Cause("", "", of_grid))
@@ -74,13 +76,13 @@ def causes(
             unclear.append(row)
         else:
             found.append(Cause(WEAK_GRID if limits else TOO_FINE, "", limits))
-            unclear += [row] * (len(of_grid) < len(limits))
+            unclear += [row] * bool(limits)
     if unclear:
         solver, own = soft(_explaining(grid, given)), loads[unclear]
         again = solver.solve(*solver.reachable(own, edits_of(grid, own))[:2], prices=False)
         broken = namer.of_rows(own, again.state, not_binding, again.relief[:, SHARES:])
         for row, status, limits in zip(unclear, again.status, broken, strict=True):
-            spilled = {ACTIVE} if given.shed is not None else set()
+            spilled = {ACTIVE, reasons.NO_GRID} if given.shed is not None else {reasons.NO_GRID}
             limits = [limit for limit in limits if limit.kind not in excused | spilled]
             if status != answers.UNSOLVED and limits:
                 found[row] = Cause(WEAK_GRID, "", limits)

@@ -13,6 +13,8 @@ from opf_ray.tables.blocks import Block
 
 NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 OTHER_MARK = {".": ",", ",": "."}
+GROUP_SPACE = "[ \u00a0\u2009\u202f'\u2019]"
+SPACED = rf"^[+-]?[1-9][0-9]{{0,2}}({GROUP_SPACE}[0-9]{{3}})+([.,][0-9]+)?$"
 
 
 def _grouped(mark: str, decimals: str = "") -> str:
@@ -88,6 +90,13 @@ class NumberReader:
 
     def _parse(self, cells: pa.ChunkedArray, delimiter: str) -> Floats:
         cells = pc.replace_substring(cells, "\N{MINUS SIGN}", "-")
+        # Most tables hold plain numbers only, and need no search for thousands.
+        unusual = cells.filter(
+            pc.match_substring_regex(cells, r"[^0-9eE+-].*[^0-9eE+-]|[^0-9eE+.,-]")
+        )
+        if len(unusual):
+            cells = self._without_spaces(cells)
+            self._learn_marks(unusual)
         if self._decimal is None:
             self._decimal = _detect_decimal(cells, delimiter)
         decimal = self._decimal or "."
@@ -100,6 +109,20 @@ class NumberReader:
         cells = pc.if_else(pc.match_substring_regex(cells, NUMBER), cells, None)
         return cells.cast(pa.float64()).to_numpy()
 
+    def _without_spaces(self, cells: pa.ChunkedArray) -> pa.ChunkedArray:
+        """Where blanks or apostrophes part the thousands, a mark is the decimal one."""
+        is_spaced = pc.match_substring_regex(cells, SPACED)
+        self._decimal = self._decimal or _only_mark(cells.filter(is_spaced))
+        return pc.if_else(is_spaced, pc.replace_substring_regex(cells, GROUP_SPACE, ""), cells)
+
+    def _learn_marks(self, cells: pa.ChunkedArray) -> None:
+        """A number with two marks leaves no doubt which one parts the thousands."""
+        for mark, other in OTHER_MARK.items():
+            telling = _grouped(other, rf"([{mark}][0-9]+|[{other}][0-9]{{3}})")
+            is_told = pc.any(pc.match_substring_regex(cells, telling)).as_py()
+            if is_told and self._decimal in (None, mark):
+                self._decimal, self._stated = mark, True
+
     def _fault(self, cell: object) -> str:
         text = "" if cell is None else str(cell).strip()
         if not text:
@@ -111,6 +134,11 @@ class NumberReader:
                 "" if self._stated else "; if it has thousands separators, state --decimal"
             )
         return f"{text[:40]!r} is not a finite number"
+
+
+def _only_mark(cells: pa.ChunkedArray) -> str | None:
+    found = (mark for mark in OTHER_MARK if pc.any(pc.match_substring(cells, mark)).as_py())
+    return next(found, None)
 
 
 def _detect_decimal(cells: pa.ChunkedArray, delimiter: str) -> str | None:

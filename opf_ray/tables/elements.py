@@ -1,4 +1,4 @@
-"""Finds a grid's branches and generators by what users call them."""
+"""Finds a grid's elements by what users call them."""
 
 import re
 import unicodedata
@@ -7,16 +7,19 @@ from functools import cached_property
 
 from opf_ray.common.errors import InputError, some
 from opf_ray.grid import Grid
-from opf_ray.grid.inputs import outage_elements
+from opf_ray.grid.inputs import switchable_branches, switchable_generators
+from opf_ray.grid.keys import with_marks_spelled
+from opf_ray.grid.outages import every_element
 from opf_ray.grid.spares import spare_names
 
-KINDS = "branch|line|trafo3w|trafo|gen|sgen|ext_grid|load|storage|xward|dcline"
+KINDS = "branch|line|trafo3w|trafo|gen|sgen|ext_grid|load|storage|xward|dcline|shunt|impedance|bus"
 SPELLINGS = {"generator": "gen", "machine": "gen", "extgrid": "ext_grid"}
 NUMBERED = re.compile(rf"({KINDS}|{'|'.join(SPELLINGS)})_?(\d{{1,18}})((?:_[a-z0-9]+){{0,3}})")
 
 
 def plain(header: str) -> str:
-    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", header).lower()).strip("_")
+    text = with_marks_spelled(unicodedata.normalize("NFKC", header).lower())
+    return re.sub(r"[\W_]+", "_", text).strip("_")
 
 
 def titles_of(grid: Grid) -> dict[str, str]:
@@ -37,7 +40,7 @@ class Elements:
 
     @cached_property
     def in_grid(self) -> set[str]:
-        return set(outage_elements(self._grid, "all"))
+        return set(every_element(self._grid))
 
     @cached_property
     def _known(self) -> set[str]:
@@ -54,15 +57,50 @@ class Elements:
     @cached_property
     def _titled(self) -> dict[str, list[str]]:
         found = defaultdict(list)
-        for name, title in titles_of(self._grid).items():
-            if name in self._known and re.search(r"[^\W\d_]", title):
+        entries = (entry.partition("=")[::2] for entry in self._grid.names.titles)
+        for name, title in dict.fromkeys([*titles_of(self._grid).items(), *entries]):
+            is_word = re.search(r"[^\W\d_]", title) is not None
+            if name in self._known and is_word and name not in found[plain(title)]:
                 found[plain(title)].append(name)
-        return found
+        # A plant and its bus often share a name, which then means the plant.
+        usual = {*switchable_branches(self._grid), *switchable_generators(self._grid)}
+        usual = usual.union(*spare_names(self._grid))
+        return {title: [n for n in names if n in usual] or names for title, names in found.items()}
 
     def keyed(self, kind: str, buses: list[str], circuit: str) -> list[str]:
         """By its buses, in any order, and its circuit or id. Windings may be several branches."""
         numbers = sorted(bus.lstrip("0") or "0" for bus in buses)
         return self._keyed.get((kind, *numbers, circuit.lower()), [])
+
+    def circuits_at(self, kind: str, bus: str) -> list[str]:
+        """The ids that the file gives to the loads or the shunts at a bus."""
+        return self._circuits.get((kind, bus), [])
+
+    @cached_property
+    def _circuits(self) -> dict[tuple[str, ...], list[str]]:
+        found = defaultdict(list)
+        for *place, circuit in self._keyed:
+            found[tuple(place)].append(circuit)
+        return dict(found)
+
+    def bus_named(self, text: str) -> list[str]:
+        """By its name, which PSS/E follows with its voltage."""
+        if found := self._buses_titled.get(plain(text)):
+            return found
+        if (match := re.fullmatch(r"(.*?)\s*(\d+\.?\d*)\s*", text[:100])) is None:
+            return []
+        names = self._grid.names
+        kilovolts = dict(zip(names.buses, names.kilovolts, strict=False))
+        titled = self._buses_titled.get(plain(match[1]), [])
+        return [bus for bus in titled if abs(kilovolts.get(bus, 0) - float(match[2])) < 0.06]
+
+    @cached_property
+    def _buses_titled(self) -> dict[str, list[str]]:
+        found = defaultdict(list)
+        for name, title in titles_of(self._grid).items():
+            if name.startswith("bus"):
+                found[plain(title)].append(name)
+        return dict(found)
 
     def numbered(self, text: str) -> list[str]:
         """From plain text such as `branch_8`, `gen3` or `branch_101_102_1`."""
@@ -72,6 +110,8 @@ class Elements:
             SPELLINGS.get(match[1], match[1]),
             f"{match[2]}{match[3]}".split("_"),
         )
+        if buses and kind in ("load", "shunt"):  # all that lie at one bus are one element
+            return []
         names = self.keyed(kind, buses, circuit) if buses else [f"{kind}_{int(circuit)}"]
         return [name for name in names if name in self._known]
 

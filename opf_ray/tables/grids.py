@@ -1,6 +1,7 @@
 """The public `load_grid`: a grid's source, and a table of costs for it."""
 
 import itertools
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,15 +11,20 @@ import numpy as np
 
 from opf_ray.common.errors import InputError, log, some, warn
 from opf_ray.common.folder import Folder
+from opf_ray.common.text import decoded
 from opf_ray.grid import Grid
+from opf_ray.grid.costs import CostBuilder, summed
 from opf_ray.grid.model import Costs, FlowLimit
+from opf_ray.grid.spares import without_costs
 from opf_ray.readers import read_grid
 from opf_ray.readers.reading import Reading
 from opf_ray.tables.cells import NumberReader
 from opf_ray.tables.elements import Elements
 from opf_ray.tables.headers import NO_HEADER, PlainVocabulary, plain
 from opf_ray.tables.reader import is_file, read_blocks
+from opf_ray.tables.rop_file import read_rop
 from opf_ray.tables.scenarios import as_block
+from opf_ray.tables.tidying import tidy_list
 
 TERM = re.compile(r"c_?([0-9])(?:_(.*))?")  # and its unit
 PER = {"kw": 1e3, "mw": 1.0, "gw": 1e-3}  # of them in a MW
@@ -32,16 +38,27 @@ def load_grid(
     flow_limit: FlowLimit | None = None,
     dc_lines: bool = True,
     costs: Any = None,
+    boundary: str | os.PathLike[str] | None = None,
 ) -> Grid:
     """Read a built-in or PGLib name, a grid file, or a pandapower net.
 
     `flow_limit` says what branch ratings limit. The default is the source's own meaning: current
-    for pandapower nets and built-in cases, apparent power for the others. Without `dc_lines`, DC
+    for pandapower nets and built-in cases, apparent power for MATPOWER. Without `dc_lines`, DC
     lines are left out. `costs`, a file or a DataFrame, replaces the costs of the generators in it.
+    `boundary` is the archive with a CGMES model's boundary set.
     """
-    grid = read_grid(source, flow_limit, Reading(dc_lines=dc_lines, needs_costs=costs is None))
+    reading = Reading(
+        dc_lines, needs_costs=costs is None, boundary=boundary and os.fspath(boundary)
+    )
+    grid = read_grid(source, flow_limit, reading)
     for note in () if isinstance(source, Grid) else grid.names.notes:
         log.warning("%s: %s", grid.names.grid, note)
+    if grid.file_balance.is_poor and not isinstance(source, Grid):
+        warn(
+            "%s: at the voltages in the file, %s is %.4g MVA out of balance. "
+            "Either they are no solved state, or the file is misread",
+            *(grid.names.grid, grid.file_balance.bus, grid.file_balance.mva),
+        )
     if costs is None:
         return grid
     try:
@@ -63,11 +80,15 @@ def _in_mw(header: str) -> float:
 
 
 def _read_costs(grid: Grid, source: Any) -> dict[str, np.ndarray]:
-    """Each generator's coefficients, constant first: per hour, per MWh, and so on."""
+    """Each generator's coefficients, constant first (per hour, per MWh, ...), or its points."""
+    if is_file(source) and Folder.of_file(source)[1].lower().endswith(".rop"):
+        folder, name = Folder.of_file(source)
+        return read_rop(grid, decoded(folder.read(name)))
     known = {*grid.names.generators, *(grid.spares.generator_names if grid.spares else ())}
     numbers, named, costs = NumberReader(), Elements(grid), {}
     vocabulary = PlainVocabulary(grid, lambda name: name in ELEMENT or TERM.fullmatch(name))
-    blocks = read_blocks(source, vocabulary) if is_file(source) else iter([as_block(source)])
+    read = read_blocks(source, vocabulary) if is_file(source) else [as_block(source)]
+    blocks = tidy_list(read, vocabulary)
     for block in itertools.chain([first := next(blocks, None)], blocks):
         if block is None or not len(block.table):
             raise InputError("the table has no rows")
@@ -122,16 +143,15 @@ def _with_costs(grid: Grid, given: dict[str, np.ndarray]) -> Grid:
         log.warning("%s: not in the table of costs, so at the grid's own", some(left))
 
     def replaced(costs: Costs, names: Sequence[str], sign: np.ndarray) -> Costs:
-        terms = max(costs.polynomial.shape[1], *map(len, given.values()))
-        polynomial = np.pad(costs.polynomial, ((0, 0), (0, terms - costs.polynomial.shape[1])))
-        entries = [k for k, name in enumerate(names) if name in given]
-        for k in entries:
-            own = np.pad(given[names[k]], (0, terms - len(given[names[k]])))
-            polynomial[k] = own * (sign[k] * grid.base_mva) ** np.arange(terms)
-        kept = ~np.isin(costs.line_owner, entries)
-        return Costs(
-            polynomial, costs.line_owner[kept], costs.line_slope[kept], costs.line_intercept[kept]
-        )
+        builder = CostBuilder(len(names), grid.base_mva)
+        entries = np.array([k for k, name in enumerate(names) if name in given], np.intp)
+        for k in entries.tolist():
+            if (curve := given[names[k]]).ndim == 1:
+                builder.add_polynomial(k, curve * sign[k] ** np.arange(len(curve)), names[k])
+            else:
+                power, cost = (curve * [sign[k], 1])[:: int(sign[k])].T
+                builder.add_piecewise(k, power, cost, names[k])
+        return summed(without_costs(costs, entries), builder.build())
 
     spares = grid.spares
     if spares is not None:

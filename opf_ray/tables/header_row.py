@@ -8,7 +8,9 @@ from opf_ray.tables.headers import Vocabulary, is_whole, plain
 
 MAX_TITLE_ROWS, MAX_COLUMNS = 100, 250_000
 SAMPLED_CELLS = 200
-NUMERIC = re.compile(r"\s*[-+\N{MINUS SIGN}]?[\d.,]+([eE][-+]?\d+)?\s*")
+NUMERIC = re.compile(
+    r"\s*[-+\N{MINUS SIGN}]?[\d.,]+([\s'\u2019]\d{3}([.,]\d+)?)*([eE][-+]?\d+)?\s*"
+)
 NO_HEADER, ALMOST, NUMBERS, LOOSE, NAMED = range(5)
 Rank = tuple[int, int, int]
 

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +12,9 @@ from opf_ray.common.arrays import Floats
 from opf_ray.common.errors import InputError, log, some, warn
 from opf_ray.grid import Grid
 from opf_ray.grid import variations as kinds
-from opf_ray.grid.changes import refuse_faults
-from opf_ray.grid.inputs import outage_elements, switchable_branches, varying
+from opf_ray.grid.changes import drop_lost_loads, refuse_faults
+from opf_ray.grid.inputs import switchable_branches, varying
+from opf_ray.grid.outages import ALL, outage_columns, outage_elements, outage_entries
 from opf_ray.grid.variations import IN_SERVICE
 from opf_ray.tables import columns
 from opf_ray.tables.blocks import Block
@@ -35,7 +37,10 @@ SUSPICIOUS_RATIO = 200  # times nominal
 
 
 class Matching:
-    def __init__(self, vocabulary: Vocabulary, first: Block) -> None:
+    def __init__(
+        self, vocabulary: Vocabulary, first: Block, every_block: Callable[[], Iterable[Block]]
+    ) -> None:
+        """`every_block` reads the table anew, as its outages may call for inputs of their own."""
         self._vocabulary, self._header = vocabulary, first.table.column_names
         self._numbers, self._warned_of_units = NumberReader(vocabulary.options.decimal), False
         header, powers = self._header, self._with_spare_loads(self._powers())
@@ -47,12 +52,9 @@ class Matching:
         varied = {k: name for k in sorted(inputs) if (name := vocabulary.variation(header[k]))}
         of_all = {k: name for k in sorted(inputs) if (name := without_percent(header[k])) in OF_ALL}
         outages = [k for k in sorted(inputs) if without_percent(header[k]) == OUTAGE]
-        self._scales = {
-            k: vocabulary.scaled_loads(header[k])
-            for k in sorted(inputs - {*varied, *of_all, *outages})
-        }
+        scales = sorted(inputs - {*varied, *of_all, *outages})
         self.passed = [k for k in others if k not in inputs or k in outages]
-        self._refuse_repeats(powers, varied | of_all | dict.fromkeys(outages, OUTAGE))
+        self._refuse_repeats(powers, varied | of_all | dict.fromkeys(outages, OUTAGE), scales)
         for k in self.passed:
             if not vocabulary.is_input(header[k]) and (fault := vocabulary.fault(header[k])):
                 raise InputError(f"column {header[k]} {fault}")
@@ -64,12 +66,19 @@ class Matching:
             raise InputError(NO_HEADER)
         columns_of = {k: [name] for k, name in varied.items()}
         columns_of |= {k: _each(grid, kind, {*varied.values()}) for k, kind in of_all.items()}
-        statuses = [f"{name}_{IN_SERVICE}" for name in outage_elements(grid, "all") if has_outages]
+        statuses = [f"{name}_{IN_SERVICE}" for name in outage_elements(grid, ALL) if has_outages]
+        named: list[str] = []
+        for k, column in self._outage.items() if has_outages else ():
+            named += column.named_in(block.table.column(k) for block in every_block())
+        statuses += outage_columns(grid, named)
         self.grid = grid = varying(
             grid, [*(n for own in columns_of.values() for n in own), *statuses]
         )
+        self._outage_entry = dict(zip(named, outage_entries(grid, named), strict=True))
         self._nominal = grid.nominal * grid.input_unit
         self._entry = {name: len(grid.loads.nominal) + k for k, name in enumerate(grid.varied)}
+        widened = Vocabulary(grid, vocabulary.options)  # a store with a status is now a load
+        self._scales = {k: widened.scaled_loads(header[k]) for k in scales}
         self._positions = [*powers, *columns_of, *self._scales]
         self._shares = {k: self._share(k) for k in self._positions}
         targets = [target for k, power in powers.items() for target in self._targets(k, power)]
@@ -150,7 +159,9 @@ class Matching:
             (position, int(e), float(s * power.in_mw)) for e, s in zip(entries, shares, strict=True)
         ]
 
-    def _refuse_repeats(self, powers: dict[int, Power], varied: dict[int, str]) -> None:
+    def _refuse_repeats(
+        self, powers: dict[int, Power], varied: dict[int, str], scales: list[int]
+    ) -> None:
         names, header = self._vocabulary.grid.names.loads, self._header
         spelled = [
             f"{names[load]}_{'p_mw' if power.quantity == 'p' else 'q_mvar'}"
@@ -159,7 +170,7 @@ class Matching:
         ]
         spelled += [
             *varied.values(),
-            *(without_percent(header[k]) for k in self._scales),
+            *(without_percent(header[k]) for k in scales),
             *(header[k] for k in self.passed if k not in varied),
         ]
         if repeated := [name for name, count in Counter(spelled).items() if count > 1]:
@@ -198,16 +209,19 @@ class Matching:
             k for k in self.passed if header[k] not in first.index_columns and k not in self._outage
         ]
         advice = {k: text for k in passed if (text := self._vocabulary.advice(header[k]))}
+        never_on = {name for name in grid.idle if f"{name}_{IN_SERVICE}" not in varied.values()}
         prices = variations.is_above | variations.is_below
         prices[variations.hinges(prices)[0]] = False
         for k, name in varied.items():
             if variations.is_ignored[own := self._entry[name] - len(grid.loads.nominal)]:
                 advice[k] = "a gen that is not controllable keeps its p_mw"
+            elif (unit := name.removesuffix(f"_{variations.kind[own]}")) in never_on:
+                advice[k] = f"{unit} is out of service, until {unit}_{IN_SERVICE} switches it on"
             elif prices[own]:
                 advice[k] = "the price of a move needs the generator's schedule_p_mw"
         groups = defaultdict(list)
         for k, text in advice.items():
-            groups[re.sub(r"\w+_\d+", "", text)].append(k)
+            groups[re.sub(r"\w+?_\d+", "", text)].append(k)
         for own_columns in groups.values():
             warn(
                 "NOT USED: column %s; %s",
@@ -241,10 +255,13 @@ class Matching:
             inputs[:, entries] *= scale[:, None] * self._shares[position]
         for position, column in self._outage.items():
             for row, out in enumerate(column.read(block.table.column(position), block.row_numbers)):
-                inputs[row, [self._entry[f"{name}_{IN_SERVICE}"] for name in out]] = 0
+                for name in out:
+                    entry = self._outage_entry[name]
+                    inputs[row, entry] = max(inputs[row, entry] - 1, 0)
         count = len(grid.loads.nominal)
         if grid.varied:
             refuse_faults(grid, inputs / grid.input_unit, block.row_numbers, self._headers)
+            drop_lost_loads(grid, inputs)
         self._warn_of_units(inputs[:, :count], np.abs(nominal[:count]))
         return inputs, block.table.select(self.passed) if self.passed else None
 
@@ -258,7 +275,16 @@ class Matching:
 
 def _each(grid: Grid, kind: str, own: set[str]) -> list[str]:
     """The columns that one for all elements stands for."""
-    elements = switchable_branches(grid)
+    rated = {
+        name
+        for name, rate in zip(grid.branch_ids, grid.branches.rate, strict=True)
+        if rate < np.inf
+    }
+    elements = [
+        name
+        for name in switchable_branches(grid)
+        if name in rated or not name.startswith("impedance")
+    ]
     if kind != kinds.RATE_SCALE:
         elements = [name for name in grid.names.buses if name.startswith("bus")]
     return [column for name in elements if (column := f"{name}_{kind}") not in own]

@@ -1,11 +1,12 @@
 """A table's own column `outage`, which may also be a note of the user's that names no element."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import pyarrow as pa
 
-from opf_ray.common.errors import InputError, warn
+from opf_ray.common.errors import InputError, notes_held_back, warn
 from opf_ray.grid import Grid
 from opf_ray.tables.elements import Elements
 from opf_ray.tables.outage_lists import elements_of, is_none, names_an_element
@@ -21,6 +22,16 @@ class OutageColumn:
         """Judged by the first block of the table."""
         given = [cell for cell in dict.fromkeys(_texts(cells)) if not is_none(cell)]
         return bool(given) and not any(names_an_element(self._elements, cell) for cell in given)
+
+    def named_in(self, blocks: Iterable[pa.ChunkedArray]) -> list[str]:
+        """The elements of the grid that any cell takes out. `read` names the faults of cells."""
+        named: dict[str, None] = {}
+        with notes_held_back():
+            distinct = dict.fromkeys(cell for cells in blocks for cell in _texts(cells))
+        for cell in distinct:
+            with suppress(InputError):
+                named |= dict.fromkeys(elements_of(self._elements, cell))
+        return [name for name in named if name in self._elements.in_grid]
 
     def read(self, cells: pa.ChunkedArray, rows: Sequence[Any]) -> list[tuple[str, ...]]:
         """The elements of the grid that are out in each row."""

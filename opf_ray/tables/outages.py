@@ -9,8 +9,9 @@ from scipy import sparse
 
 from opf_ray.common.arrays import Indices
 from opf_ray.grid import Grid
-from opf_ray.grid.inputs import outage_elements, varying
-from opf_ray.grid.variations import IN_SERVICE
+from opf_ray.grid.changes import drop_lost_loads
+from opf_ray.grid.inputs import varying
+from opf_ray.grid.outages import every_element, outage_columns, outage_entries
 from opf_ray.inference.answering import Intact
 from opf_ray.tables.outage_lists import read_outages
 from opf_ray.tables.scenarios import Scenarios
@@ -19,18 +20,18 @@ from opf_ray.tables.scenarios import Scenarios
 class Outages:
     def __init__(self, grid: Grid, source: Any) -> None:
         """`source` is what `read_outages` takes. An element that is never in service stays out."""
-        known = set(outage_elements(grid, "all"))
+        known = set(every_element(grid))
         self.listed = [
             outage._replace(elements=tuple(name for name in outage.elements if name in known))
             for outage in read_outages(grid, source)
+            if outage.elements
         ]
-        statuses = [f"{name}_{IN_SERVICE}" for outage in self.listed for name in outage.elements]
-        self.grid = varying(grid, statuses)
-        entry = {name: k for k, name in enumerate(self.grid.varied, len(grid.loads.nominal))}
+        elements = [name for outage in self.listed for name in outage.elements]
+        self.grid = varying(grid, outage_columns(grid, elements))
+        entries = np.array(outage_entries(self.grid, elements), np.intp)
         starts = np.cumsum([0, 0, *(len(outage.elements) for outage in self.listed)])
         self._opened = sparse.csr_array(
-            (np.ones(len(statuses)), np.array([entry[name] for name in statuses], np.intp), starts),
-            (self.per_row, self.grid.n_input),
+            (np.ones(len(entries)), entries, starts), (self.per_row, self.grid.n_input)
         )
         self._names = pa.array(["", *(outage.name for outage in self.listed)], pa.string())
 
@@ -44,10 +45,14 @@ class Outages:
         rows, outage = np.divmod(wanted, self.per_row)
         repeated, grid = scenarios.take(rows), self.grid
         inputs = np.tile(grid.nominal * grid.input_unit, (len(rows), 1))
-        inputs[:, : scenarios.grid.n_input] = repeated.inputs
+        given = scenarios.grid  # a store that may fail comes between its loads and its other inputs
+        further = len(grid.loads.nominal) + np.arange(len(given.varied))
+        inputs[:, np.r_[: len(given.loads.nominal), further]] = repeated.inputs
         first, scenario = np.unique(rows, return_index=True, return_inverse=True)[1:]
         intact = Intact(inputs[first] / grid.input_unit, np.where(outage > 0, scenario, -1))
-        inputs[self._opened[outage].nonzero()] = 0
+        opened = self._opened[outage].nonzero()
+        inputs[opened] = (inputs[opened] - 1).clip(0)
+        drop_lost_loads(grid, inputs)
         return replace(
             repeated, grid=grid, inputs=inputs, outage=self._names.take(outage), intact=intact
         )

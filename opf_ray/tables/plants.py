@@ -11,7 +11,10 @@ from opf_ray.grid.changes import RowValues
 from opf_ray.grid.marginal_costs import marginal_costs
 from opf_ray.grid.variations import MAX_P
 
-RENEWABLE = re.compile(r"(?i)wind|solar|photovolt|river|(^|[^a-z])(pv|wp|wt|wec|res)($|[^a-z])")
+RENEWABLE = re.compile(
+    r"(?i)^(?!.*pump)"  # pumped hydro is a store
+    r".*(wind|solar|photovolt|river|hydro(?!gen|carb)|(?<![a-z])(pv|rtpv|wp|wt|wec|res|ror|wat|water)(?![a-z]))"
+)
 BY_TABLE = {
     "gen": "generators",
     "sgen": "static generators",

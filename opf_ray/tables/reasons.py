@@ -23,6 +23,7 @@ VALUES_AT_ONCE = 1_000_000
 VOLTAGE, FLOW, ANGLE, ACTIVE, REACTIVE, LOST, CUT_OFF = KINDS = (
     *("voltage", "flow", "angle", "P", "Q", "lost", "cut off"),
 )
+NO_GRID, NO_GRID_FORMED = "store", "is cut off too, and a store forms no grid"
 
 
 class Limit(NamedTuple):
@@ -142,6 +143,9 @@ class Reasons:
         is_cut = dead[grid.generators.bus] & (lower[own][: grid.n_gen] != 0)
         for unit in np.flatnonzero(is_cut).tolist():
             yield self._cut_off(grid.names.generators[unit], lower[own][unit])
+        is_stranded = dead[grid.generators.bus] & ~grid.controls.forms_grid
+        for store in grid.stores[is_stranded[grid.stores]].tolist():
+            yield Limit(grid.names.generators[store], NO_GRID, NO_GRID_FORMED, 0.0)
         for k, is_upper, excess in self._beyond(
             (state - upper)[own], (lower - state)[own], VIOLATED
         ):

@@ -267,7 +267,10 @@ class Result:
         sums |= self.counts | {"rows": len(self), "summed_rows": int(rows.sum())}
         sums["shedding"] = int((self.shed_mw[rows] > 0).sum())
         if self._verdicts is not None:
-            sums["secure"] = int((self._verdicts.counts == 0).sum())
+            sums["secure"] = int(self._verdicts.is_secure.sum())
+            sums["unstudied_outages"] = int(np.nansum(self._verdicts.unstudied))
+            overruns = (row.broken.overruns_reference for row in self._verdicts.rows if row)
+            sums["reference_overruns"] = sum(overruns)
         if self._plants.lacks_costs and len(self._plants.renewable):
             dispatched = self._plants.renewable < self._grid.n_gen
             sums["curtailed_for_losses"] = int(

@@ -1,7 +1,7 @@
 """From a user's table to the inputs of a grid."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from opf_ray.common.arrays import Floats, Indices
 from opf_ray.common.errors import InputError
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
-from opf_ray.grid.changes import refuse_faults
+from opf_ray.grid.changes import drop_lost_loads, refuse_faults
 from opf_ray.inference.answering import Intact
 from opf_ray.tables import columns
 from opf_ray.tables.blocks import Block
@@ -81,9 +81,12 @@ def stream_scenarios(
 ) -> Iterator[Scenarios]:
     """In the file's own blocks, cut to at most so many `values`."""
     vocabulary = Vocabulary(grid, options)
+
+    def blocks() -> Iterator[Block]:
+        return tidy(read_blocks(location, vocabulary), vocabulary)
+
     try:
         is_empty = True
-        blocks = tidy(read_blocks(location, vocabulary), vocabulary)
         for scenarios, _ in _convert(blocks, vocabulary, values):
             is_empty = False
             yield scenarios
@@ -94,11 +97,11 @@ def stream_scenarios(
 
 
 def _convert(
-    blocks: Iterable[Block], vocabulary: Vocabulary, values: int | None = None
+    blocks: Callable[[], Iterable[Block]], vocabulary: Vocabulary, values: int | None = None
 ) -> Iterator[tuple[Scenarios, Block]]:
     matching = None
-    for whole in blocks:
-        matching = matching or Matching(vocabulary, whole)
+    for whole in blocks():
+        matching = matching or Matching(vocabulary, whole, blocks)
         count = len(whole.table)
         # One column can stand for thousands of inputs.
         size = count if values is None else max(64, values // max(1, matching.grid.n_input))
@@ -136,7 +139,7 @@ def as_scenarios(grid: Grid, loads: Any, options: TableOptions = DETECTED) -> Sc
             index_columns=tuple(n or "index" for n in loads.index.names),
         )
     tidied = list(tidy([block], vocabulary)) or [block.take(np.arange(0))]
-    ((scenarios, block),) = _convert(tidied, vocabulary)
+    ((scenarios, block),) = _convert(lambda: tidied, vocabulary)
     return replace(scenarios, index=block.row_numbers) if is_frame and not is_long else scenarios
 
 
@@ -226,4 +229,6 @@ def _from_array(grid: Grid, loads: Any) -> Floats:
     array = np.ascontiguousarray(array, np.float64)
     if grid.varied:
         refuse_faults(grid, array / grid.input_unit, range(len(array)))
+        array = array.copy()  # it may be the caller's
+        drop_lost_loads(grid, array)
     return array

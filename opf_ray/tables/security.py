@@ -5,23 +5,28 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from opf_ray.common.arrays import Indices
+from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid.checks import bus_names
-from opf_ray.security.rounds import PREDICTED, UNSURVIVABLE
-from opf_ray.security.screen import RESERVE
+from opf_ray.security.reserves import RESERVE
+from opf_ray.security.rounds import NOT_CONVERGED, PREDICTED, UNSURVIVABLE
 from opf_ray.security.verdicts import Verdict, Verdicts
-from opf_ray.tables.columns import Columns
+from opf_ray.tables.columns import Columns, numbers
 from opf_ray.tables.reasons import SHOWN, branch_labels, rounded_up
 
 NO_POWER_FLOW, NO_RESERVE = "no power flow", "reserve"
 WHY_ASIDE = {
     UNSURVIVABLE: "no dispatch survives it",
+    NOT_CONVERGED: "the solver did not converge, so it may be survivable",
     PREDICTED: "given up as in the labels; --optimal tries it",
 }
 VIOLATIONS = pa.schema(
     {"scenario": pa.int64(), "outage": pa.string(), "element": pa.string()}
     | {"value": pa.float64(), "limit": pa.float64(), "kind": pa.string(), "unit": pa.string()}
 )
+
+
+def _whole(counts: Floats) -> pa.Array:
+    return pa.array(np.nan_to_num(counts).astype(np.int64), mask=np.isnan(counts))
 
 
 class SecurityColumns:
@@ -48,18 +53,20 @@ class SecurityColumns:
         )
 
     def columns(self) -> Columns:
-        counts = self._verdicts.counts
+        verdicts = self._verdicts
         worst = [
             own and (self.names[own.insecure[0]] if len(own.insecure) else "")
             for own in self._verdicts.rows
         ]
-        return {
-            "secure": pa.array(counts == 0),
-            "insecure_outages": pa.array(
-                np.nan_to_num(counts).astype(np.int64), mask=np.isnan(counts)
-            ),
+        found = {
+            "secure": pa.array(verdicts.is_secure),
+            "insecure_outages": _whole(verdicts.counts),
             "worst_outage": pa.array(worst, pa.string()),
+            "unstudied_outages": _whole(verdicts.unstudied),
         }
+        if verdicts.may_lose_load:
+            found["lost_load_mw"] = numbers(verdicts.lost_load * self._grid.base_mva)
+        return found
 
     @cached_property
     def _element_number(self) -> Indices:
@@ -76,17 +83,19 @@ class SecurityColumns:
 
     def violations(self, first_row: int = 0) -> pa.Table:
         """Scenarios count the rows of the output, from 1."""
-        parts = [np.zeros((5, 0))]
+        parts = [np.zeros((6, 0))]
         for row, own in enumerate(self._verdicts.rows, first_row + 1):
             if own is not None and len(own.insecure):
                 broken, kept = own.broken, self._worst_first(own)
                 unsolved = own.insecure[~np.isin(own.insecure, broken.outage)]
-                parts.append(np.stack(np.broadcast_arrays(row, unsolved, np.nan, np.nan, np.nan)))
-                columns = broken.outage, broken.limit, broken.value, broken.bound
+                parts.append(np.stack(np.broadcast_arrays(row, unsolved, *[np.nan] * 4)))
+                columns = broken.outage, broken.limit, broken.value, broken.bound, broken.share
                 parts.append(np.stack(np.broadcast_arrays(row, *(own[kept] for own in columns))))
-        row, outage, limit, value, bound = np.hstack(parts)
+        row, outage, limit, value, bound, share = np.hstack(parts)
         is_unsolved, limit = np.isnan(limit), np.nan_to_num(limit, nan=RESERVE).astype(np.intp)
         element, kind, unit, size = (own[limit] for own in self._limits)
+        # As in the column of a loading, 100% is the row's rating of the circuits that are left.
+        size = size / np.where(unit == "%", share, 1)
         kind[is_unsolved], unit[is_unsolved] = NO_POWER_FLOW, ""
         names = np.array(self.names, object)[outage.astype(np.intp)]
         cells = row.astype(np.int64), names, element, value * size, bound * size, kind, unit
@@ -122,7 +131,7 @@ class SecurityColumns:
     def binding(self, own: Verdict) -> list[str]:
         element, kind = self._limits[:2]
         texts = (
-            f"after {self.names[outage]}, {element[k]} {kind[k]} at its limit"
+            f"after {self.names[outage]}, {f'{element[k]} {kind[k]}'.strip()} at its limit"
             for outage, limits in own.binding.items()
             for k in limits
         )

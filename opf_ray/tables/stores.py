@@ -17,6 +17,7 @@ from opf_ray.tables.elements import titles_of
 from opf_ray.tables.headers import NO_HEADER, PlainVocabulary, plain
 from opf_ray.tables.reader import is_file, read_blocks
 from opf_ray.tables.scenarios import as_block
+from opf_ray.tables.tidying import tidy_list
 
 NEEDED = ("bus", "power_mw", "energy_mwh")
 OPTIONAL = ("initial_mwh", "charge_efficiency", "discharge_efficiency")
@@ -31,7 +32,7 @@ def with_storage(grid: Grid, table: Any) -> Grid:
     try:
         blocks = read_blocks(table, vocabulary) if is_file(table) else [as_block(table)]
         before = grid.n_gen
-        for block in blocks:
+        for block in tidy_list(blocks, vocabulary):
             grid = _with_block(grid, block)
         if grid.n_gen == before:
             raise InputError("the table has no rows")

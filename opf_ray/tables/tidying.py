@@ -3,7 +3,6 @@
 import itertools
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -12,10 +11,11 @@ import pyarrow.compute as pc
 from opf_ray.common.errors import InputError, log, some
 from opf_ray.tables.blocks import Block
 from opf_ray.tables.cells import NumberReader, is_text
-from opf_ray.tables.header_row import NUMERIC, check_columns
-from opf_ray.tables.headers import UNITS, Power, Vocabulary, measure, plain
+from opf_ray.tables.header_row import check_columns
+from opf_ray.tables.headers import UNITS, Power, Vocabulary, plain
+from opf_ray.tables.unit_row import with_units
 
-TOTAL = r"^\W*(grand |sub ?)?(totals?|totale?|sums?|summe|gesamt|somme|suma)\W*$"
+TOTAL = r"^\W*(grand |sub ?)?(totals?|totale?|totaal|sums?|summe|gesamt|somme|suma)\W*$"
 MOMENT = re.compile(
     r"time|date|hour|scenario|step|snapshot|period|year|month|day|week|case|^t$|minute"
 )
@@ -23,7 +23,7 @@ MAX_LONG_ROWS = 50_000_000
 
 
 def tidy(blocks: Iterable[Block], vocabulary: Vocabulary) -> Iterator[Block]:
-    remaining = _without_totals(_with_units(iter(blocks), vocabulary))
+    remaining = _without_totals(with_units(iter(blocks), vocabulary))
     for first in remaining:
         everything = itertools.chain([first], remaining)
         if (found := vocabulary.long_columns(first.table.column_names)) is None:
@@ -32,32 +32,9 @@ def tidy(blocks: Iterable[Block], vocabulary: Vocabulary) -> Iterator[Block]:
             yield _pivot(everything, vocabulary, *found)
 
 
-def _with_units(blocks: Iterator[Block], vocabulary: Vocabulary) -> Iterator[Block]:
-    """A row of units under the header joins it."""
-    names = None
-    for block in blocks:
-        if names is None:
-            table, names = block.table, block.table.column_names
-            cells = [(c[0].as_py() or "") if is_text(c) and len(c) else "0" for c in table.columns]
-            units = [measure(plain(cell)) for cell in cells]
-            if any(unit and unit[1] for unit in units) and not any(map(NUMERIC.fullmatch, cells)):
-                names = [_unit_into(*pair, vocabulary) for pair in zip(names, cells, strict=True)]
-                block = block.take(np.arange(1, len(table)))
-        if len(block.table):
-            yield replace(block, table=block.table.rename_columns(names))
-
-
-def _unit_into(name: str, cell: str, vocabulary: Vocabulary) -> str:
-    given, power = measure(plain(cell)), vocabulary.power(name)
-    own = (power.quantity, power.in_mw) if power else measure(plain(name))
-    is_number = bool(re.fullmatch(r"\s*\d+\s*", name))
-    if not (own or is_number) or not cell.strip():
-        return name
-    if not given or any(
-        a and b and a != b for a, b in zip(own or (None, None), given, strict=True)
-    ):
-        raise InputError(f"column {name}: the unit under it, {cell.strip()!r}, does not fit")
-    return name if own and own[1] else f"{name} [{cell.strip()}]"
+def tidy_list(blocks: Iterable[Block], vocabulary: Vocabulary) -> Iterator[Block]:
+    """Of a table with a row for each store or generator."""
+    return _without_totals(with_units(iter(blocks), vocabulary))
 
 
 def _without_totals(blocks: Iterator[Block]) -> Iterator[Block]:
@@ -74,7 +51,9 @@ def _without_totals(blocks: Iterator[Block]) -> Iterator[Block]:
             named = pc.match_substring_regex(
                 column.cast(pa.string()), TOTAL, ignore_case=True
             ).fill_null(False)
-            if 2 * pc.sum(named).as_py() < seen + len(table):  # else it is somebody's name
+            count = pc.sum(named).as_py()
+            is_last_alone = count == 1 and len(table) > 1 and named[-1].as_py()
+            if 2 * count < seen + len(table) or is_last_alone:  # else it is somebody's name
                 is_total |= named.to_numpy(zero_copy_only=False)
         is_total[-1:] |= seen == 0 and _ends_with_sums(table)
         seen += len(table)

@@ -9,9 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from opf_ray.common.arrays import Floats, Mask
+from opf_ray.common.errors import log
 from opf_ray.tables.cells import is_text
 from opf_ray.tables.elements import plain
 from opf_ray.tables.scenarios import Scenarios
+from opf_ray.tables.time_spellings import plainly_spelled
 
 DATE = r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})"
 CLOCK = r"\d\d?:\d\d"
@@ -19,7 +21,7 @@ PARTS = (
     rf"(?i)^(?:{DATE}[ T_]*)?(?:(\d\d?):(\d\d)(?::([\d.]+))? ?([ap]m)?)?"
     r" ?(Z|UTC|[+-]\d\d:?\d?\d?)?$"
 )
-LOOKS_LIKE_TIME = re.compile(rf"\s*({DATE}([ T_]+{CLOCK}.*)?|{CLOCK}(:\d\d)?)\s*")
+LOOKS_LIKE_TIME = re.compile(rf"\s*({DATE}([ T_]+{CLOCK}.*)?|{CLOCK}(:\d\d)?( ?[AaPp][Mm])?)\s*")
 HOUR = 3.6e12  # nanoseconds
 IN_HOURS = re.compile(r"hours?|hr|(time|t)_(h|hours?)|hour_of_(day|year)")
 COUNTER = re.compile(r"(time_?)?step|t|time|period|snapshot|interval")
@@ -27,6 +29,7 @@ TIME_NAME = re.compile(r"(^|_)(time|date|datetime|timestamp|snapshot)s?(_|$)")
 MONTH_NAME = re.compile(
     r"(?i)(?=.*\d{4}).*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b.*"
 )
+MOSTLY_EVEN = 0.9  # the share of the rows that follow the usual step, in a series with gaps
 SERIAL_DAYS, SERIAL_1970 = (20_000, 80_000), 25_569  # a spreadsheet's dates
 # Between them, these have the clock changes of Europe, North America and Oceania.
 ZONES = (
@@ -85,7 +88,7 @@ def _time_columns(scenarios: Scenarios, series: str | None) -> Iterator[list[Tim
             yield [_times(own.name or "index", stamps)]
         elif isinstance(own, pd.TimedeltaIndex):
             yield [_durations(own.name or "index", own)]
-        elif len(own) and isinstance(own[0], str) and LOOKS_LIKE_TIME.fullmatch(own[0]):
+        elif len(own) and isinstance(own[0], str) and _looks_like_time(own[0]):
             yield list(_parsed(own.name or "index", [str(cell).strip() for cell in own]))
     for name, cells in _passed(scenarios, series):
         if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
@@ -93,11 +96,15 @@ def _time_columns(scenarios: Scenarios, series: str | None) -> Iterator[list[Tim
         elif pa.types.is_duration(cells.type):
             yield [_durations(name, pd.TimedeltaIndex(cells.to_pandas()))]
         elif (pa.types.is_time(cells.type) or is_text(cells)) and any(
-            LOOKS_LIKE_TIME.fullmatch(str(cell)) for cell in cells[:2].to_pylist()
+            _looks_like_time(str(cell)) for cell in cells[:2].to_pylist()
         ):
             yield list(_parsed(name, [str(cell).strip() for cell in cells.to_pylist()]))
         elif len(cells) and TIME_NAME.search(plain(name)):
             yield from filter(None, [_by_its_name(name, cells)])
+
+
+def _looks_like_time(cell: str) -> bool:
+    return LOOKS_LIKE_TIME.fullmatch(plainly_spelled([cell.strip()])[0]) is not None
 
 
 def _by_its_name(name: str, cells: pa.ChunkedArray) -> list[Times]:
@@ -170,6 +177,7 @@ def _times(name: str, stamps: object, has_zone: bool | None = None) -> Times:
 def _parsed(name: str, cells: list[str]) -> Iterator[Times]:
     import pandas as pd
 
+    cells = plainly_spelled(cells)
     parts = pd.Series(cells).str.extract(PARTS)
     date, hour, minute, second, half, zone = (parts[k] for k in range(6))
     hour = hour.astype(float).fillna(0)
@@ -205,11 +213,23 @@ def commonest_step(steps: Floats) -> tuple[float, int]:
 
 
 def usual_step(scenarios: Scenarios) -> float | None:
-    """In hours, if most rows follow each other by one step of at most a day."""
-    steps = (
-        [commonest_step(np.diff(times.hours)) for times in readings(scenarios)]
-        if len(scenarios)
-        else []
+    """In hours, if the rows follow each other evenly, by at most a day.
+
+    Times may begin anew, and a series of steps shorter than a day may have a few gaps.
+    """
+    found = list(readings(scenarios)) if len(scenarios) > 1 else []
+    if not found:
+        return None
+    times = max(found, key=lambda times: commonest_step(np.diff(times.hours))[1])
+    taken = np.diff(times.hours)
+    (step, count), onward = commonest_step(taken), int((~(taken < 0)).sum())
+    by_a_clock_change = step > 1 and np.isclose(np.abs(taken - step), 1).sum()
+    is_even = count + by_a_clock_change == onward and 2 * count >= len(taken)
+    if step <= 24 and (is_even or (step < 24 and count >= MOSTLY_EVEN * onward)):
+        return step
+    log.warning(
+        "column %s: the times are uneven or over a day apart, so they give no step, and a row "
+        "stands for 1 h; --step-hours gives another",
+        times.column,
     )
-    step, count = max(steps, key=lambda found: found[1], default=(np.nan, 0))
-    return step if step <= 24 and 2 * count >= len(scenarios) - 1 else None
+    return None

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from opf_ray.common.archives import check_unpacked_size
 from opf_ray.common.errors import InputError, import_extra, log, some
 from opf_ray.tables.blocks import Block, NumberedRow, text_blocks
 from opf_ray.tables.header_row import ALMOST, MAX_TITLE_ROWS, NAMED, find_header, rank
@@ -34,8 +35,7 @@ def read_workbook(path: Path, vocabulary: Vocabulary) -> Iterator[Block]:
     openpyxl = import_extra("openpyxl", "xlsx")
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_XLSX_BYTES:
-                raise InputError(f"it unpacks to over {MAX_XLSX_BYTES >> 30} GiB; use Parquet")
+            check_unpacked_size(archive.infolist(), MAX_XLSX_BYTES, "; use Parquet")
             lacks_values = any(map(UNCALCULATED.search, _sheets(archive)))
         with (
             path.open("rb") as file,

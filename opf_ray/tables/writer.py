@@ -1,6 +1,5 @@
 """Streams tables to one CSV or Parquet file."""
 
-import os
 import re
 from collections.abc import Iterable
 from itertools import chain
@@ -31,14 +30,6 @@ def is_table_path(location: Location) -> bool:
 def check_table_path(location: Location) -> None:
     if not is_table_path(location):
         raise InputError(f"{Folder(location)}: the name of a table must end in .csv or .parquet")
-
-
-def check_violations_path(location: Location, *others: Any) -> None:
-    """`others` are the solve's other arguments that may be files."""
-    check_table_path(location)
-    for other in others:
-        if isinstance(other, str | os.PathLike) and Folder(location).is_same(Folder(other)):
-            raise InputError(f"--violations would overwrite {Folder(other)}")
 
 
 def write_tables(location: Location, tables: Iterable[pa.Table]) -> None:

@@ -16,6 +16,7 @@ from opf_ray.learning.heads import CompletionHead
 from opf_ray.learning.network import Network
 from opf_ray.learning.physics import Constants
 from opf_ray.storage.model_file import find_model
+from opf_ray.storage.outputs import check_outputs
 from opf_ray.storage.versions import FORMAT
 from opf_ray.tables import columns
 
@@ -62,6 +63,7 @@ def export(run: Location, out: Location) -> None:
     folder, name = Folder.of_file(out)
     if not name.lower().endswith(".onnx"):
         raise InputError(f"{folder / name}: the name must end in .onnx")
+    check_outputs({"--out": out}, {"solver": run})
     import_extra("onnxscript", "onnx")
     grid, model = find_model(run)
     if grid.varied:

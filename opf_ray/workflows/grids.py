@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from opf_ray.common.errors import InputError, log, require
 from opf_ray.grid import Grid
 from opf_ray.grid.inputs import varying
 from opf_ray.grid.model import Task
+from opf_ray.grid.outages import kinds_in
 from opf_ray.grid.relief import SoftPrices
 from opf_ray.inference.model import Box
 from opf_ray.labeling.labeler import ExactLabeler
@@ -19,13 +21,19 @@ from opf_ray.readers import read_grid
 from opf_ray.readers.reading import Reading
 from opf_ray.security.options import Emergency
 from opf_ray.tables.grids import load_grid
-from opf_ray.tables.outage_lists import KINDS, read_outages
+from opf_ray.tables.outage_lists import read_outages
 from opf_ray.tables.outages import Outages
 
 
 def grid_for(source: Any, config: Config) -> Grid:
     dc_lines = config.dc_lines is not False
-    grid = load_grid(source, flow_limit=config.flow_limit, dc_lines=dc_lines, costs=config.costs)
+    grid = load_grid(
+        source,
+        flow_limit=config.flow_limit,
+        dc_lines=dc_lines,
+        costs=config.costs,
+        boundary=config.boundary,
+    )
     return replace(grid, task=_task(grid, config)) if isinstance(config, LabelConfig) else grid
 
 
@@ -38,10 +46,13 @@ def _task(grid: Grid, config: LabelConfig) -> Task:
         raise InputError("--emergency-rating and --emergency-voltage need --secure")
     if (secure or prices) and config.labeler != "builtin":
         raise InputError(f"--secure and soft limits rule out --labeler {config.labeler}")
+    if secure is None and config.splitting:
+        raise InputError("--splitting needs --secure")
     emergency = Emergency(rating, voltage)
-    listed = [] if secure is None or secure in KINDS else read_outages(grid, secure)
+    listed = [] if secure is None else read_outages(grid, secure)
+    listed = [] if kinds_in(secure) else [outage for outage in listed if outage.elements]
     return Task(
-        outage_kind=secure if secure in KINDS else None,
+        outage_kind=secure if kinds_in(secure) else None,
         outage_names=tuple(outage.name for outage in listed),
         outage_elements=tuple("+".join(outage.elements) for outage in listed),
         emergency_rating=emergency.rating,
@@ -49,6 +60,7 @@ def _task(grid: Grid, config: LabelConfig) -> Task:
         shed_price=prices.shed_price,
         overload_price=prices.overload_price,
         voltage_price=prices.voltage_price,
+        splitting=config.splitting or None,
     )
 
 
@@ -63,15 +75,21 @@ def require_cluster(config: Config) -> None:
 
 def as_stored(source: Any, grid: Grid, fingerprint: str | None) -> Grid:
     """Earlier formats assumed some limits that the user never gave. Their work keeps that grid."""
-    for version in () if grid.task or fingerprint in (None, grid.fingerprint) else (2, 1):
+    if fingerprint in (None, grid.fingerprint):
+        return grid
+    for version, flow_limit in product((4, 2, 1), (grid.flow_limit, None)):
         try:
-            former = read_grid(source, grid.flow_limit, Reading(format=version))
+            former = read_grid(source, flow_limit, Reading(format=version))
         except InputError:
             continue
-        for own in (former, replace(former, costs=grid.costs)):  # a table may have given those
+        former = replace(former, task=grid.task)
+        for candidate in (
+            former,
+            replace(former, costs=grid.costs),
+        ):  # a table may have given those
             with suppress(InputError, ValueError, IndexError):
-                if (own := varying(own, grid.further_columns)).fingerprint == fingerprint:
-                    return own
+                if (varied := varying(candidate, grid.further_columns)).fingerprint == fingerprint:
+                    return varied
     return grid
 
 
@@ -84,7 +102,7 @@ def with_drawn_inputs(grid: Grid, config: LabelConfig) -> Grid:
     listed = Outages(grid, config.outages).listed if config.outages else []
     elements = (name for outage in listed for name in outage.elements)
     grid = varying(grid, drawn_columns(grid, elements, **ranges))
-    if config.outages in (None, *KINDS):
+    if config.outages is None or kinds_in(config.outages):
         return grid
     return replace(grid, drawn_outages=tuple("+".join(o.elements) for o in listed if o.elements))
 

@@ -9,11 +9,20 @@ from opf_ray.common.errors import InputError
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
 from opf_ray.grid.checks import bus_names
-from opf_ray.grid.inputs import possible_columns, spare_load_columns, varying
+from opf_ray.grid.inputs import other_switchable, possible_columns, spare_load_columns, varying
 from opf_ray.grid.spares import spare_names, take_in
-from opf_ray.grid.variations import MAX_P, MIN_P, OF_REDISPATCH, RAMP, SETTINGS, parts_of
+from opf_ray.grid.variations import (
+    IN_SERVICE,
+    MAX_P,
+    MIN_P,
+    OF_REDISPATCH,
+    RAMP,
+    SETTINGS,
+    dc_line_names,
+    parts_of,
+)
 from opf_ray.solver import Solver
-from opf_ray.storage.run import refuse_to_overwrite
+from opf_ray.storage.outputs import check_outputs
 from opf_ray.tables import columns
 from opf_ray.tables.reasons import branch_labels
 from opf_ray.tables.writer import write_tables
@@ -41,6 +50,8 @@ def describe(solver: Solver) -> dict[str, Any]:
         "capacity_mw": float(capacity) if np.isfinite(capacity) else None,
         "flow_limit": grid.flow_limit,
         "rated_branches": int(np.isfinite(grid.branches.rate).sum()),
+        "file_imbalance_mva": grid.file_balance.mva,
+        "file_imbalance_at": grid.file_balance.bus or None,
         "cost": None if np.isnan(cost) else float(cost),
         "cannot_be_met": str(result._causes[0]) if np.isnan(cost) else None,
         "fingerprint": grid.fingerprint,
@@ -59,7 +70,7 @@ def elements(solver: Solver) -> list[dict[str, Any]]:
     """Each under the name that its columns begin with."""
     grid = take_in(solver.grid, {name for names in spare_names(solver.grid) for name in names})
     titles = dict(entry.partition("=")[::2] for entry in grid.names.titles)
-    buses, branches = bus_names(grid), grid.branches
+    buses, branches, shunts = bus_names(grid), grid.branches, grid.shunts
 
     def element(name: str, *at: int, title: str | None = None) -> dict[str, Any]:
         own = {"name": titles.get(name, title), "buses": [buses[bus] for bus in at]}
@@ -78,6 +89,10 @@ def elements(solver: Solver) -> list[dict[str, Any]]:
     return [
         *map(element, grid.names.loads, grid.loads.bus),
         *map(element, grid.names.generators, grid.generators.bus),
+        *(
+            element(name, bus) | {"in_service": bool(status)}
+            for name, bus, status in zip(shunts.names, shunts.bus, shunts.in_service, strict=True)
+        ),
         *(element(name, a, b, title=title_of(full)) for name, full, a, b in ends),
         *(
             {"element": bus, "name": titles[bus], "buses": [], "in_service": True}
@@ -100,11 +115,14 @@ def _every_column(grid: Grid) -> list[str]:
         n for n, own in zip(whole.names.generators, whole.controls.is_fixed, strict=True) if own
     }
 
+    rarely_switched = set(other_switchable(grid)) - {*dc_line_names(grid), *grid.shunts.names}
+
     def is_wanted(element: str, kind: str) -> bool:
         is_idle = (element in lines and kind in SETTINGS) or (
             element in fixed and kind in (MIN_P, MAX_P)
         )
-        return kind not in (*OF_REDISPATCH, RAMP) and not is_idle
+        is_rare = kind == IN_SERVICE and element in rarely_switched
+        return kind not in (*OF_REDISPATCH, RAMP) and not (is_idle or is_rare)
 
     stores = [name for name in spare_load_columns(grid) if name.startswith("storage")]
     return [*stores, *(name for name in possible_columns(grid) if is_wanted(*parts_of(name)))]
@@ -115,7 +133,7 @@ def write_template(grid: Grid, location: Location, *, all_columns: bool = False)
     folder, name = Folder.of_file(location)
     if folder.has(name):
         raise InputError(f"{folder / name} already exists; choose another --template")
-    refuse_to_overwrite(location, "--template")
+    check_outputs({"--template": location}, {})
     grid = varying(grid, _every_column(grid)) if all_columns else grid
     values = zip(columns.inputs(grid).names, grid.nominal * grid.input_unit, strict=True)
     # A limit that the grid lacks has no number to show.

@@ -19,6 +19,7 @@ from opf_ray.grid import Grid
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.sampling import SHARDS, sample, stream
 from opf_ray.storage import datasets
+from opf_ray.storage.outputs import check_outputs
 from opf_ray.storage.run import refuse_to_overwrite
 from opf_ray.storage.versions import FORMAT
 from opf_ray.tables import columns
@@ -154,6 +155,7 @@ def label(
     if single and parent.has(name):
         raise InputError(f"{parent / name} already exists; choose another --out")
     refuse_to_overwrite(out)
+    check_outputs({"--out": out if single else None}, {"loads": file})
     if folder.names() and not resume:
         raise InputError(
             f"{folder} is not empty; add --resume to continue, or choose another --out"

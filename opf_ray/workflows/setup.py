@@ -17,6 +17,7 @@ from opf_ray.common.machine import usable_cpus
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import excess
 from opf_ray.grid.inputs import possible_columns, spare_load_columns, varying
+from opf_ray.grid.outages import kinds_in
 from opf_ray.inference.model import Box
 from opf_ray.labeling.labeler import ExactLabeler, with_duals
 from opf_ray.labeling.labels import Labels
@@ -24,7 +25,6 @@ from opf_ray.learning.sampling import SAMPLES, VALIDATION, sample, sample_near, 
 from opf_ray.storage import datasets, run
 from opf_ray.storage.run import RunFolder
 from opf_ray.tables.options import DETECTED, TableOptions
-from opf_ray.tables.outage_lists import KINDS
 from opf_ray.tables.scenarios import as_scenarios
 from opf_ray.workflows import grids
 
@@ -134,7 +134,8 @@ def prepare(
         raise InputError("with --loads or --data, the table says what varies besides the loads")
     if resuming:
         settings = settings.changed(outages=options.get("outages"))
-    if not own and (not resuming or settings.outages not in (None, *KINDS)):
+    lists_outages = settings.outages is not None and not kinds_in(settings.outages)
+    if not own and (not resuming or lists_outages):
         grid = grids.with_drawn_inputs(grid, settings)
     config = sized_for(
         kind, options, grid.n_bus, grid.base_mva, is_varied=bool(grid.varied) or grid.task.is_soft

@@ -7,17 +7,19 @@ from collections.abc import Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from opf_ray.common.config import Config
 from opf_ray.common.errors import InputError, log, notes_held_back
 from opf_ray.common.folder import Folder, Location
 from opf_ray.common.progress import Display
+from opf_ray.grid.checks import note_missing_limits
 from opf_ray.grid.horizons import note_unused_links
 from opf_ray.grid.model import Task
 from opf_ray.readers import names_a_grid
 from opf_ray.solver import Solver
 from opf_ray.storage.model_file import find_model
-from opf_ray.storage.run import refuse_to_overwrite
+from opf_ray.storage.outputs import check_outputs
 from opf_ray.studies.summary import summary
 from opf_ray.tables.options import DETECTED, TableOptions
 from opf_ray.tables.reader import estimate_rows
@@ -25,7 +27,7 @@ from opf_ray.tables.scenarios import Scenarios
 from opf_ray.tables.stores import with_storage
 from opf_ray.tables.timeline import timeline_of
 from opf_ray.tables.times import usual_step
-from opf_ray.tables.writer import check_table_path, check_violations_path
+from opf_ray.tables.writer import check_table_path
 from opf_ray.workflows.grids import grid_for, require_cluster
 from opf_ray.workflows.parts import Job, Source, warm_up, write_answers
 
@@ -33,8 +35,10 @@ from opf_ray.workflows.parts import Job, Source, warm_up, write_answers
 def open_solver(run: Location, config: Config) -> Solver:
     if isinstance(run, str) and (names_a_grid(run) or _is_unknown_name(run)):
         return Solver.exact(grid_for(run, config))
-    if config.costs or config.dc_lines is not None:
-        raise InputError("a trained solver keeps its grid; --costs and --no-dc-lines need a GRID")
+    if config.costs or config.boundary or config.dc_lines is not None:
+        raise InputError(
+            "a trained solver keeps its grid; --boundary, --costs and --no-dc-lines need a GRID"
+        )
     solver = Solver.load(run)
     if config.flow_limit not in (None, solver.grid.flow_limit):
         raise InputError(f"this solver was trained with --flow-limit {solver.grid.flow_limit}")
@@ -74,15 +78,14 @@ def solve_file(
     """Returns the summary."""
     _refuse_swapped(run, loads)
     check_table_path(out)
-    _check_outputs(loads, out, report)
-    if storage is not None and Folder(out).is_same(Folder(storage)):
-        raise InputError(f"--out would overwrite the stores in {Folder(storage)}")
-    lists = job.request.outages, job.request.security and job.request.security.outages
-    if any(isinstance(own, str) and Folder(out).is_same(Folder(own)) for own in lists):
-        raise InputError(f"--out would overwrite the outages in {Folder(out)}")
     if violations is not None:
-        check_violations_path(violations, loads, out, storage, config.costs, *lists)
-        refuse_to_overwrite(violations, "--violations")
+        check_table_path(violations)
+    if report is not None and not str(Folder(report)).lower().endswith((".html", ".htm")):
+        raise InputError(f"{Folder(report)}: the name of a report must end in .html")
+    security = job.request.security
+    inputs: dict[str, Any] = {"grid": run, "loads": loads, "stores": storage, "costs": config.costs}
+    inputs |= {"outages": job.request.outages, "listed outages": security and security.outages}
+    check_outputs({"--out": out, "--violations": violations, "--report": report}, inputs)
     if resume and config.address is None:
         raise InputError("only a solve with --address keeps parts from which to --resume")
     if job.request.trace and config.address is not None:
@@ -102,6 +105,7 @@ def solve_file(
     # A bad file is refused before any compiling. For a cluster it is read again, with its notes.
     with nullcontext() if config.address is None else notes_held_back():
         first = next(parts)
+    note_missing_limits(first.scenarios.grid)
     note_unused_links(first.scenarios.grid, job.request.days)
     total = estimate_rows(loads) * (first.outages.per_row if first.outages else 1)
     parts = itertools.chain([first], parts)
@@ -149,13 +153,3 @@ def _refuse_swapped(run: Location, loads: Location) -> None:
         raise InputError(
             f"{run} is a table, and the grid or the run comes first: opf-ray solve {loads} {run}"
         )
-
-
-def _check_outputs(loads: Location, out: Location, report: Location | None) -> None:
-    if Folder(out).is_same(Folder(loads)) or Folder.of_file(out)[0].is_same(Folder(loads)):
-        raise InputError(f"--out would overwrite the loads in {Folder(loads)}")
-    refuse_to_overwrite(out)
-    if report is not None:
-        if not str(Folder(report)).lower().endswith((".html", ".htm")):
-            raise InputError(f"{Folder(report)}: the name of a report must end in .html")
-        refuse_to_overwrite(report, "--report")

@@ -156,7 +156,8 @@ def _branches(grid: Grid, numbers: Indices, closed: Mask) -> tuple[Floats, np.nd
     shunt[np.abs(shunt) < 1e-12] = 0
     rate = np.nan_to_num(own.rate * own.end_share.min(1), posinf=0) * grid.base_mva
     angles = np.degrees([own.angle_min, own.angle_max]).clip(-360, 360)
-    ends, emergency = (numbers[own.source], numbers[own.target]), rate * own.emergency
+    emergency = np.nan_to_num(own.emergency_rate * own.end_share.min(1), posinf=0) * grid.base_mva
+    ends = numbers[own.source], numbers[own.target]
     tap = np.where((own.tap == 1) & (own.shift == 0), 0, own.tap)
     series = own.z_source.real, own.z_source.imag, charging
     table = np.c_[

@@ -10,7 +10,7 @@ from opf_ray.grid.changes import RowValues
 from opf_ray.grid.checks import bus_names
 from opf_ray.grid.inputs import switchable_generators
 from opf_ray.grid.relief import fixed_buses
-from opf_ray.grid.variations import IN_SERVICE, SHIFT, TAP_POSITION, parts_of
+from opf_ray.grid.variations import IN_SERVICE, PARALLEL, SHIFT, TAP_POSITION, parts_of
 from opf_ray.writers.solved_row import SolvedRow
 
 WRITTEN = {
@@ -113,11 +113,25 @@ def _dc_lines(net: Any, row: SolvedRow) -> Iterator[Cell]:
 
 def _settings(net: Any, row: SolvedRow, absent: list[int]) -> Iterator[Cell]:
     grid, left_out = row.grid, {row.grid.names.generators[store] for store in absent}
+    left_out.update(grid.names.loads)
     values = (row.inputs * grid.input_unit)[len(grid.loads.nominal) :]
     for (name, kind), value in zip(map(parts_of, grid.varied), values, strict=True):
+        # A load that is out draws nothing, so it is written as that.
         if kind in (IN_SERVICE, TAP_POSITION, SHIFT) and name not in left_out:
             _, table, index = _find(net, name)
             yield table, index, kind, bool(value) if kind == IN_SERVICE else value
+    for name, circuits in _circuits(row):
+        _, table, index = _find(net, name)
+        yield table, index, PARALLEL, max(circuits, 1)
+        yield table, index, IN_SERVICE, circuits > 0
+
+
+def _circuits(row: SolvedRow) -> Iterator[tuple[str, int]]:
+    """Those in service, of each branch that has a column for them."""
+    values = RowValues(row.grid, row.inputs[None])
+    for branch in row.grid.variations.branches(PARALLEL)[1]:
+        count = values.circuits[0, branch] * values.switched_on[0, branch]
+        yield row.grid.branch_ids[branch], int(count)
 
 
 def _replace_added_loads(net: Any, powers: dict[int, complex]) -> None:

@@ -1,7 +1,6 @@
 """A RAW file's records as a MATPOWER case, and what such a case cannot hold."""
 
 import math
-import re
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 
 from opf_ray.common.arrays import Complexes, Floats
 from opf_ray.common.errors import InputError, some
+from opf_ray.grid.keys import SWITCHED, key_of
 from opf_ray.readers.matpower import Additions, least_generation
 from opf_ray.readers.raw import dc_lines
 from opf_ray.readers.raw.records import Raw, Record, fault, refuse_unmodelled
@@ -81,8 +81,7 @@ class _Case:
         return bool(status)
 
     def _name(self, element: str, buses: tuple[float, ...], circuit: str, title: str = "") -> None:
-        numbers = "_".join(f"{abs(bus):.0f}" for bus in buses if bus)
-        self._keys.append(f"{element}={numbers}_{re.sub(r'[^a-z0-9]', '', circuit.lower())}")
+        self._keys.append(key_of(element, buses, circuit))
         self._titles += [f"{element}={title}"] * bool(title)
 
     def _refuse_devices(self) -> None:
@@ -132,11 +131,15 @@ class _Case:
                 0,
             )
         for shunt in self._of["fixed shunt"]:
-            table[self._at(shunt, shunt.I), 4:6] += np.array([shunt.GL, shunt.BL]) * self._is_on(
-                shunt, "STATUS"
-            )
+            at = self._at(shunt, shunt.I)
+            if self._is_on(shunt, "STATUS"):
+                table[at, 4:6] += shunt.GL, shunt.BL
+                self._name(f"shunt_{abs(shunt.I):.0f}", (shunt.I,), shunt.ID)
         for shunt in self._of["switched shunt"]:
-            table[self._at(shunt, shunt.I), 5] += shunt.BINIT * self._is_on(shunt, "STAT")
+            at = self._at(shunt, shunt.I)
+            if self._is_on(shunt, "STAT"):
+                table[at, 5] += shunt.BINIT
+                self._name(f"shunt_{abs(shunt.I):.0f}", (shunt.I,), SWITCHED)
 
         dependent, unscalable = np.zeros((len(table), 2), complex), 0
         for load in self._of["load"]:
@@ -147,6 +150,7 @@ class _Case:
                 total -= complex(load.DGENP, load.DGENQ) * (load.DGENF == 1)
                 table[at, 2:4] += total.real, total.imag
                 dependent[at] += parts
+                self._name(f"load_{abs(load.I):.0f}", (load.I,), load.ID)
                 unscalable += not load.SCALE
         if unscalable:
             self._notes.append(
@@ -185,7 +189,7 @@ class _Case:
             self._notes.append(f"{some(following)}: the Q limits are those of WPF at the file's PG")
         for own in (own for own in self._of["FACTS device"] if not own.J):
             self._at(own, own.I)
-            rows.append([abs(own.I), 0, 0, own.SHMX, -own.SHMX, 1, 0, own.MODE != 0, 0, 0])
+            rows.append([abs(own.I), 0, np.nan, own.SHMX, -own.SHMX, 1, 0, own.MODE != 0, 0, 0])
             ratios.append(np.nan)
             self._titles.append(f"gen_{len(rows)}=STATCOM {own.NAME}".strip())
         return np.array(rows, float), np.array(ratios)

@@ -1,4 +1,4 @@
-"""CGMES archives, through pandapower's converter."""
+"""CGMES archives, as formats 1 to 4 read them: through pandapower's converter."""
 
 import logging
 import re
@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from opf_ray.common.archives import check_unpacked_size
 from opf_ray.common.arrays import Floats
 from opf_ray.common.errors import InputError, import_extra
 from opf_ray.grid import Grid
@@ -100,8 +101,7 @@ def _unpack(path: Path, folder: Path) -> tuple[list[str], str]:
     files, profiles = [], b""
     with zipfile.ZipFile(path) as archive:
         members = [own for own in archive.infolist() if own.filename.lower().endswith(".xml")]
-        if sum(own.file_size for own in members) > MAX_UNPACKED:
-            raise InputError(f"it unpacks to over {MAX_UNPACKED >> 30} GiB")
+        check_unpacked_size(members, MAX_UNPACKED)
         for number, member in enumerate(members):
             (own := folder / f"{number}.xml").write_bytes(content := archive.read(member))
             profiles += b" ".join(re.findall(rb"Model\.profile>([^<]+)", content[: 2**16]))

@@ -1,0 +1,1 @@
+"""Readings of earlier releases, which only the work that was stored with them still uses."""
