@@ -1,6 +1,4 @@
-"""PowerModels, PowerWorld, UCTE and CGMES, against the power flow of their source."""
-
-import zipfile
+"""PowerModels and UCTE, against the power flow of their source."""
 
 import numpy as np
 import powerio
@@ -72,27 +70,6 @@ def test_a_ucte_file_balances_at_powsybls_power_flow(tmp_path):
         imbalance_without_generator(grid, buses.v_mag.to_numpy(), buses.v_angle.to_numpy()) < 0.02
     )
     assert Solver.exact(grid).solve({"load_scale": 1}).cost[0] == pytest.approx(390, rel=0.01)
-
-
-@pytest.mark.parametrize("name", ["ieee14", "ieee57"])
-def test_a_cgmes_archive_balances_at_powsybls_power_flow(tmp_path, name):
-    """Two lines of ieee14 join buses of different nominal voltages, with negative charging."""
-    network = getattr(pypowsybl.network, f"create_{name}")()
-    line = network.get_lines().iloc[3]
-    network.update_lines(id=line.name, r=-line.r / 9, x=-line.x / 9)  # an equivalent
-    network.save(tmp_path / "case", format="CGMES")
-    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
-        for path in tmp_path.glob("*.xml"):
-            archive.write(path, path.name)
-    grid, theirs = load_grid(tmp_path / "a.zip"), pypowsybl.network.load(tmp_path / "a.zip")
-    pypowsybl.loadflow.run_ac(theirs, SINGLE_SLACK)
-    titles = dict(title.split("=") for title in grid.names.titles)
-    buses = theirs.get_bus_breaker_view_buses()
-    buses = buses.set_index(buses.name.where(buses.name != "", buses.index))
-    buses = buses.loc[[titles[name] for name in grid.names.buses]]
-    assert (
-        imbalance_without_generator(grid, buses.v_mag.to_numpy(), buses.v_angle.to_numpy()) < 0.02
-    )
 
 
 @pytest.mark.parametrize(

@@ -90,6 +90,10 @@ def _read_file(path: Path, flow_limit: FlowLimit | None, reading: Reading) -> Gr
         from opf_ray.readers.raw import read_raw
 
         return read_raw(text, path.stem, flow_limit, replace(reading, ties_loads=False))
+    if kind == "powerworld" and reading.format is None:
+        from opf_ray.readers.powerworld import read_aux
+
+        return read_aux(text, path.stem, flow_limit, replace(reading, ties_loads=False))
     if kind == "pandapower":
         from opf_ray.readers.pandapower_json import parse_net
         from opf_ray.readers.pandapower_net import compile_net
@@ -99,9 +103,7 @@ def _read_file(path: Path, flow_limit: FlowLimit | None, reading: Reading) -> Gr
     if kind not in ("matlab", "mat"):
         from opf_ray.readers.powerio_formats import read_with_powerio
 
-        return read_with_powerio(
-            path, kind, flow_limit or ("current" if kind == "ucte" else "power"), reading
-        )
+        return read_with_powerio(text, path.stem, kind, flow_limit, reading)
     case = read_mat(path) if kind == "mat" else parse_case(text)
     # PGLib's published optima leave the power factor of a dispatchable load free.
     if PGLIB in path.stem or re.search(rf"^\s*function\b.*{PGLIB}", text, re.MULTILINE):

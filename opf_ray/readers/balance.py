@@ -18,8 +18,8 @@ def with_file_balance(grid: Grid, voltage: Complexes, generation: Floats) -> Gri
     """`voltage` is that of each bus, and `generation` is [pg, qg]. NaN is not known."""
     is_known = np.abs(np.nan_to_num(voltage)) > 0
     angles = np.angle(voltage[is_known])
-    if not len(angles) or np.ptp(angles) < 1e-9:  # a flat start
-        return grid
+    if not len(angles) or min(np.ptp(angles), np.ptp(np.abs(voltage[is_known]))) < 1e-9:
+        return grid  # a flat start, or the angles of a DC power flow
     voltage = np.where(is_known, voltage, np.nan)
     branches, ends = grid.branches, grid.ends
     is_shorted = np.abs(ends.y_mutual[: len(branches.rate)]) > SHORTED

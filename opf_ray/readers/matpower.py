@@ -108,6 +108,7 @@ class Additions:
     end_shunts: Complexes  # [branches, 2], behind the tap
     is_current: Mask
     first_star: int  # buses from this row on have no number in the user's file
+    end_share: Floats | None = None  # as that of `Branches`
     q_per_p: Floats | None = None
     emergency_band: Floats | None = None  # [buses, 2]
     dependent_load: Complexes | None = None  # [buses, 2]: the parts that follow vm and vm^2
@@ -182,6 +183,8 @@ def compile_case(
             found = replace(
                 found, y_source=y_source, y_target=y_target, is_current=more.is_current[chosen]
             )
+        if more and more.end_share is not None:
+            found = replace(found, end_share=more.end_share[chosen])
         return found, tuple(f"branch {row} (bus {a} to {b})" for row, a, b in labels)
 
     buses = model.Buses(
@@ -325,7 +328,8 @@ def _of_generators(case: dict[str, Any], field: str) -> list[str]:
     titles = case.get(field)
     if not isinstance(titles, list) or len(titles) != len(_matrix(case, "gen")):
         return []
-    return [f"gen_{row}={str(title).strip()}" for row, title in enumerate(titles, 1)]
+    stripped = (str(title).strip() for title in titles)
+    return [f"gen_{row}={title}" for row, title in enumerate(stripped, 1) if title]
 
 
 def least_generation(case: dict[str, Any], reading: Reading, notes: list[str]) -> None:

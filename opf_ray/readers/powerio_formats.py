@@ -1,32 +1,34 @@
-"""PowerModels JSON, PowerWorld AUX, UCTE and OPFData's examples, through the package powerio."""
+"""PowerModels JSON, UCTE and OPFData's examples, through the package powerio.
+
+Work that earlier releases stored may also rest on its reading of a RAW or an AUX file.
+"""
 
 import io
-import re
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from opf_ray.common.errors import InputError, import_extra, some
-from opf_ray.common.text import read_text
 from opf_ray.grid import Grid
 from opf_ray.grid.model import FlowLimit
+from opf_ray.readers import powermodels, ucte
 from opf_ray.readers.matpower import ISOLATED, REFERENCE, Additions, compile_case, least_generation
 from opf_ray.readers.reading import Reading
 
 UNMODELLED = {"static_var_compensators": "static var compensators", "storage": "storage units"}
 KINDS = {"REF": REFERENCE, "PV": 2, "PQ": 1}
-UNREAD_OBJECT = re.compile(r"DATA (\w+) has \d+ row\(s\) not modeled")  # of PowerWorld
-BEARING = re.compile(r"(?i)^(dc|vscdc|mtdc|lineshunt|dfacts|.*correction|.*capability)")
+COMPLETIONS = {"ucte": ucte.completed, "powermodels-json": powermodels.completed}
 SWITCH_REACTANCE = 1e-5  # p.u.
 
 
-def read_with_powerio(path: Path, kind: str, flow_limit: FlowLimit, reading: Reading) -> Grid:
+def read_with_powerio(
+    text: str, name: str, kind: str, flow_limit: FlowLimit | None, reading: Reading
+) -> Grid:
     """`kind` is powerio's name of the format."""
     powerio = import_extra("powerio", "raw")
     try:
-        module = powerio.parse(io.StringIO(text := read_text(path)), format=kind)
+        module = powerio.parse(io.StringIO(text), format=kind)
         network = getattr(module.value, "network", module.value)
         if not getattr(network, "buses", None) or not getattr(network, "generators", None):
             raise ValueError("it holds no single grid with buses and generators")
@@ -38,10 +40,8 @@ def read_with_powerio(path: Path, kind: str, flow_limit: FlowLimit, reading: Rea
     branches = [*network.branches, *_switches(network), *_windings(network)]
     case = _as_case(network, branches)
     least_generation(case, reading, notes)
-    if kind == "ucte":
-        notes.append("the file has no voltage limits, so 0.9 to 1.1 p.u. is assumed")
-        if len(codes := _node_codes(text)) == len(network.buses):
-            case["bus_name"] = codes
+    if kind == "ucte" and len(nodes := ucte.nodes_of(text)) == len(network.buses):
+        case["bus_name"] = [record[:8].strip() for record in nodes]
     shunts = [[b[f"g_{end}"] + 1j * b[f"b_{end}"] for end in ("fr", "to")] for b in branches]
     more = Additions(
         end_shunts=np.array(shunts, complex).reshape(-1, 2),
@@ -49,7 +49,11 @@ def read_with_powerio(path: Path, kind: str, flow_limit: FlowLimit, reading: Rea
         first_star=len(network.buses),
         notes=tuple(notes),
     )
-    return compile_case(case, path.stem, flow_limit, replace(reading, ties_loads=False), more)
+    if reading.format is None and kind in COMPLETIONS:
+        more = COMPLETIONS[kind](text, network, case, more)
+        more.is_current[:] &= flow_limit is None
+    flow_limit = flow_limit or ("current" if kind == "ucte" else "power")
+    return compile_case(case, name, flow_limit, replace(reading, ties_loads=False), more)
 
 
 def _refuse_losses(network: Any, kind: str, read: list[Any], lost: list[Any]) -> list[str]:
@@ -61,21 +65,9 @@ def _refuse_losses(network: Any, kind: str, read: list[Any], lost: list[Any]) ->
         raise InputError(
             "loads of constant current or admittance are read only from RAW files and nets"
         )
-    unread = [match[1] for own in read if (match := UNREAD_OBJECT.search(own.message))]
-    if bearing := [name for name in unread if BEARING.search(name)]:
-        raise InputError(
-            f"the optimum could depend on {some(bearing)}, which is not read; save it as a RAW file"
-        )
-    read = [own for own in read if not UNREAD_OBJECT.search(own.message)]
     notes = [own.message for own in read if own.severity != "remark" and kind != "opfdata-json"]
     notes = [some(notes, 3)] if len(notes) > 3 else notes
-    return notes + [f"not used: {some(unread)}"] * bool(unread)
-
-
-def _node_codes(text: str) -> list[str]:
-    """Of a UCTE file, in its order."""
-    blocks = re.findall(r"(?ms)^##Z\w\w[^\n]*\n(.*?)(?=^##|\Z)", text)
-    return [line[:8].strip() for block in blocks for line in block.splitlines() if line.strip()]
+    return notes
 
 
 def _switches(network: Any) -> list[dict[str, Any]]:
@@ -110,7 +102,7 @@ def _as_case(network: Any, branches: list[dict[str, Any]]) -> dict[str, Any]:
             0,
             0,
             bus["area"],
-            1,
+            bus["vm"],
             bus["va"],
         ]
         + [bus["base_kv"], bus["zone"], bus["vmax"], bus["vmin"]]

@@ -1,8 +1,17 @@
-"""The choices with which a grid's source is read."""
+"""The choices with which a grid's source is read, and what is assumed where it is silent."""
 
 from dataclasses import dataclass
 
 NO_COSTS = "the file has no costs, so total generation is minimised; --costs gives them"
+AT_SCHEDULE = "the file gives no limits of P, so it keeps its schedule"
+POWER_AS_CURRENT = "beside a limit on current, one on power is held as a current at the top voltage"
+ASSUMED_BAND = 0.9, 1.1
+NO_IMPEDANCE, STAND_IN = 1e-7, 1e-5j
+
+
+def with_impedance(z: complex) -> complex:
+    """A branch without any gets a small reactance, so that it keeps its number, flow and rating."""
+    return STAND_IN if abs(z) <= NO_IMPEDANCE else z
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,9 @@ from opf_ray.readers.iidm.assembly import compile_network
 from opf_ray.readers.iidm.cim import CimModel
 from opf_ray.readers.iidm.cim_fields import notes_on_unknown
 from opf_ray.readers.iidm.cim_layout import cim_layout, missing_objects
+from opf_ray.readers.iidm.cim_settings import apply_settings
 from opf_ray.readers.iidm.layout import layout_of
-from opf_ray.readers.iidm.network import load_network
+from opf_ray.readers.iidm.network import Network, load_network
 from opf_ray.readers.reading import Reading
 
 OF_THE_GRID = ("Equipment", "Topology", "SteadyStateHypothesis", "StateVariables")
@@ -61,6 +62,8 @@ def read_archive(path: Path, flow_limit: FlowLimit | None, reading: Reading) -> 
     )
     files = {f"part_{k}.xml": member.read() for k, member in enumerate(wanted)}
     network = load_network(files, IMPORT | (WITH_GEOGRAPHY if has_geography else {}))
+    if apply_settings(model, network):
+        network = Network(network.loaded)
     layout = cim_layout(model, network, dc_lines=reading.dc_lines)
     layout.notes = [*notes, *notes_on_unknown(model), *layout.notes]
     return compile_network(network, layout, path.stem, flow_limit, reading)

@@ -21,7 +21,7 @@ from opf_ray.readers.iidm.injections import Demand, Injections, Unit
 from opf_ray.readers.iidm.layout import Layout
 from opf_ray.readers.iidm.network import Network
 from opf_ray.readers.iidm.nodes import BASE_MVA, Nodes
-from opf_ray.readers.reading import NO_COSTS, Reading
+from opf_ray.readers.reading import AT_SCHEDULE, NO_COSTS, Reading
 
 TABLES = ("line", "trafo", "trafo3w", "impedance", "ext_grid", "gen", "load", "sgen", "xward")
 
@@ -35,7 +35,15 @@ def compile_network(
 ) -> Grid:
     """A `flow_limit` beats what the file says of its ratings."""
     with np.errstate(all="ignore"):
-        return _Assembly(network, layout, reading).build(name, flow_limit)
+        grid = _Assembly(network, layout, reading).build(name, flow_limit)
+        if grid.file_balance.mva is None or (solved := network.as_solved()) is None:
+            return grid
+        balance = _Assembly(solved, layout, reading).build(name, flow_limit).file_balance
+    notes = (
+        *grid.names.notes,
+        "taps and shunts are as the file sets them, not as in its solved state",
+    )
+    return replace(grid, file_balance=balance, names=replace(grid.names, notes=notes))
 
 
 def _order(name: str) -> tuple[int, int]:
@@ -82,6 +90,7 @@ class _Assembly:
             raise InputError("the grid has no generator in service that reaches a load")
         for unit in self._slacks.values():
             unit.setpoint = 1.0 if math.isnan(unit.setpoint) else unit.setpoint
+        self._keep_schedules()
         live = np.isin(island, list(self._slacks))
         if lost := [demand for demand in given.demands if not live[demand.node] and demand.power]:
             names = some(demand.name or "an injection" for demand in lost)
@@ -90,6 +99,18 @@ class _Assembly:
         if idle := [unit.name for unit in running if not live[unit.node]]:
             self._notes.append(f"{some(idle)}: in an island without load or supply, left out")
         return live
+
+    def _keep_schedules(self) -> None:
+        """A machine without limits of P is not dispatched, unless it is the reference."""
+        slacks = {unit.name for unit in self._slacks.values()}
+        kept = [
+            unit
+            for unit in self._given.units
+            if unit.p[1] == math.inf and unit.schedule == unit.schedule and unit.name not in slacks
+        ]
+        for unit in kept:
+            unit.p = unit.schedule, unit.schedule
+        self._notes += [f"{some(unit.name for unit in kept)}: {AT_SCHEDULE}"] * bool(kept)
 
     def _at(self, rows: Sequence[Any], name: str = "node") -> Indices:
         return self._number[_column(rows, name, np.intp)]

@@ -9,9 +9,8 @@ from opf_ray.readers.iidm.layout import Layout, solved_voltage
 from opf_ray.readers.iidm.network import Network, Row
 from opf_ray.readers.iidm.nodes import BASE_MVA, Nodes
 from opf_ray.readers.iidm.ratings import SIDES, Rating, Ratings
+from opf_ray.readers.reading import with_impedance
 
-# A branch without impedance gets this reactance, so that it keeps its number, flow and rating.
-NO_IMPEDANCE, STAND_IN = 1e-7, 1e-5j
 WINDINGS = ("hv", "mv", "lv")
 NO_SIDE = 0
 
@@ -79,6 +78,7 @@ class Sections:
             shunts = complex(line.g1, line.b1), complex(line.g2, line.b2)
             yield from self._line(line, *shunts)
         for line in network.boundary_lines:
+            # powsybl has all the charging at the inner end, also where CGMES has half at each.
             yield from self._line(line, complex(line.g, line.b), 0j)
         for transformer in network.transformers:
             yield from self._transformer(transformer)
@@ -107,8 +107,7 @@ class Sections:
     def _pi(self, winding: Winding, y_target: complex, source: int, target: int) -> Pi:
         near, far = self._nodes.kilovolts[source], self._nodes.kilovolts[target]
         ohms = far**2 / BASE_MVA
-        z = winding.z / ohms
-        z = z if abs(z) > NO_IMPEDANCE or z != z else STAND_IN
+        z = with_impedance(winding.z / ohms)
         tap = far / near / winding.ratio
         return Pi(z, winding.y * ohms, y_target * ohms, tap, -math.radians(winding.angle))
 
@@ -172,7 +171,7 @@ class Sections:
             )
 
     def _changer(self, element: str) -> tuple[int, int, dict[int, Row]]:
-        """The side, the position and the steps of the first for its ratio, or else for its phase."""
+        """The side, the position and the steps of its ratio changer, or else its phase changer."""
         for changers, steps in self._changers:
             for changer in changers.get(element, [])[:1]:
                 at_side = {s.Index[1]: s for s in steps[element] if s.side == changer.side}

@@ -45,7 +45,8 @@ FIELDS = {
     "Terminal": "ConductingEquipment ConnectivityNode TopologicalNode connected sequenceNumber "
     "-phases",
     "ConnectivityNode": "ConnectivityNodeContainer TopologicalNode -boundaryPoint {ends}",
-    "TopologicalNode": "BaseVoltage ConnectivityNodeContainer -boundaryPoint -ReportingGroup {ends}",
+    "TopologicalNode": "BaseVoltage ConnectivityNodeContainer -boundaryPoint -ReportingGroup "
+    "{ends}",
     "Switch": "open normalOpen -retained -locked ratedCurrent",
     "Conductor": "-length",
     "ACLineSegment": "r x bch gch -b0ch -g0ch -shortCircuitEndTemperature {zero}",

@@ -16,6 +16,16 @@ from opf_ray.readers.iidm.xiidm_fields import LoadModel, from_exponents
 
 CONNECTIVITY, TOPOLOGICAL = "Terminal.ConnectivityNode", "Terminal.TopologicalNode"
 INVERTER = "PowerElectronicsConnection"
+POWERS = [
+    *(
+        (f"{kind}.p", f"{kind}.q")
+        for kind in (
+            *("EnergyConsumer", "RotatingMachine", "EquivalentInjection"),
+            *("ExternalNetworkInjection", INVERTER),
+        )
+    ),
+    ("EnergySource.activePower", "EnergySource.reactivePower"),
+]
 
 
 def missing_objects(model: CimModel) -> list[str]:
@@ -54,9 +64,11 @@ class _Builder:
         self._close_switches()
         self._place_elements()
         self._name_branches()
+        self._take_powers()
         self._name_injections()
         self._layout.number_the_rest(self._network)
         self._refuse_what_is_lost(dc_lines)
+        self._note_lost_limits()
         return self._layout
 
     def _node_of(self, terminal: CimObject) -> str:
@@ -124,6 +136,10 @@ class _Builder:
                 layout.places[row.Index, side] = self._place(terminal)
             else:  # what powsybl made of an injection in the solved state
                 layout.places[row.Index, side] = self._place_of_injection(row.Index)
+        if charged := [line.name for line in network.boundary_lines if line.b]:
+            layout.notes.append(
+                f"{some(charged)}: as in powsybl, the charging lies at the inner end"
+            )
         unpaired = set[str]()
         for line in network.boundary_lines:
             terminal = objects[network.aliases[line.Index, "CGMES.Terminal_Boundary"]]
@@ -168,6 +184,34 @@ class _Builder:
     @cached_property
     def _switch_ids(self) -> set[str]:
         return {switch.Index for switch in self._network.switches}
+
+    def _take_powers(self) -> None:
+        """powsybl takes 0, without a word, where any other field of the hypothesis is absent."""
+        absent = []
+        for element in self._terminals:
+            if (equipment := self._model.objects.get(element)) is None:
+                continue
+            for of_p, of_q in POWERS:
+                if equipment.text(of_p):
+                    q = equipment.number(of_q) if equipment.text(of_q) else 0.0
+                    self._layout.drawn[element] = complex(equipment.number(of_p), q)
+            if equipment.kind in LOADS and element not in self._layout.drawn:
+                absent.append(equipment.name or element)
+        if absent:
+            self._layout.notes.append(f"{some(absent)}: no power in the steady state hypothesis")
+
+    def _note_lost_limits(self) -> None:
+        model, lost = self._model, {}
+        kept = self._network.grouped("operational_limits", show_inactive_sets=True)
+        for limit in model.of_kind("CurrentLimit", "ApparentPowerLimit", "ActivePowerLimit"):
+            limits = model.target(limit, "OperationalLimit.OperationalLimitSet")
+            terminal = model.target(limits, "OperationalLimitSet.Terminal")
+            equipment = model.target(terminal, "Terminal.ConductingEquipment")
+            equipment = equipment or model.target(limits, "OperationalLimitSet.Equipment")
+            if equipment is not None and equipment.id not in kept:
+                lost[str(equipment)] = None
+        if lost:
+            self._layout.notes.append(f"the limits of {some(lost)} are NOT USED")
 
     def _regulates_voltage(self, unit: CimObject) -> bool:
         control = self._model.target(unit, "RegulatingCondEq.RegulatingControl")
@@ -224,8 +268,7 @@ class _Builder:
         layout.number("sgen", inverter.id, inverter.name)
         if (inverter.id, 1) not in layout.places and self._terminals[inverter.id]:
             layout.places[inverter.id, 1] = self._place(self._terminals[inverter.id][0])
-            power = (inverter.number(f"{INVERTER}.{part}") for part in "pq")
-            layout.further_loads[inverter.id] = complex(*power)
+            layout.further_loads += [inverter.id] * (inverter.id in layout.drawn)
 
     def _refuse_what_is_lost(self, dc_lines: bool) -> None:
         """Equipment that powsybl has passed over."""

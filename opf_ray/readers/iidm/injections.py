@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opf_ray.common.errors import InputError, some
+from opf_ray.readers.capability import BOXED, Range, inner_box
 from opf_ray.readers.iidm.layout import BOUNDARY_SIDE, Layout
 from opf_ray.readers.iidm.network import Network, Row
 from opf_ray.readers.iidm.nodes import Nodes
@@ -15,7 +16,6 @@ from opf_ray.readers.iidm.xiidm_fields import LoadModel
 
 UNLIMITED = 1e9  # powsybl writes the largest number for a limit that is not given
 UNKNOWN = complex(math.nan, math.nan)
-Range = tuple[float, float]
 
 
 @dataclass
@@ -31,6 +31,7 @@ class Unit:
     holds_setpoint: bool = False
     is_machine: bool = False  # it could form a grid, if no other did
     priority: float = math.inf  # to be the reference; the lowest is
+    schedule: float = math.nan
     plant: str = ""
 
 
@@ -55,7 +56,7 @@ class Injections:
         self.dc_lines: list[tuple[Unit, Unit]] = []  # the sending and the receiving end
         self._curves = network.grouped("reactive_capability_curve_points")
         self._priority = self._priorities()
-        self._boxed, self._unlimited = list[str](), list[str]()
+        self._boxed: list[str] = []
         self.notes: list[str] = []
 
         for row in self._placed(network.generators):
@@ -73,11 +74,7 @@ class Injections:
         if network.dc_lines:
             how = "carry the power that the file schedules" if dc_lines else "are left out"
             self.notes.append(f"DC lines {how}")
-        for names, text in (
-            (self._boxed, "the Q limits are those that the capability curve allows at every P"),
-            (self._unlimited, "no limits of P, so at the file's schedule"),
-        ):
-            self.notes += [f"{some(names)}: {text}"] * bool(names)
+        self.notes += [f"{some(self._boxed)}: {BOXED}"] * bool(self._boxed)
 
     def _placed(self, rows: list[Row]) -> list[Row]:
         return [row for row in rows if self._nodes.at(row.Index) is not None]
@@ -94,19 +91,14 @@ class Injections:
 
     def _add_generator(self, row: Row) -> None:
         name, node = self._layout.labels[row.Index].name, self._node(row.Index)
-        is_running, target = (
-            self._nodes.is_connected(row.Index),
-            complex(row.target_p, row.target_q),
-        )
+        is_running = self._nodes.is_connected(row.Index)
+        target = -self._layout.drawn.get(row.Index, -complex(row.target_p, row.target_q))
         if name.startswith("ward") or row.Index in self._layout.scheduled:
             self.demands += [Demand(name, node, -target)] * is_running
             return
         p = _limit(row.min_p), _limit(row.max_p)
         if name.startswith("xward") or row.condenser:
-            p = row.target_p, row.target_p
-        elif not all(map(math.isfinite, p)) and row.Index in self._machines:
-            p = row.target_p, row.target_p
-            self._unlimited += [name] * is_running
+            p = target.real, target.real
         p, q = self._capability(row, name, p)
         holds_voltage = not name.startswith("sgen")
         self.units.append(
@@ -121,19 +113,10 @@ class Injections:
                 forms_grid=holds_voltage and not name.startswith("xward"),
                 is_machine=not name.startswith("xward"),
                 priority=self._priority.get(row.Index, math.inf),
+                schedule=target.real,
                 plant="" if row.energy_source == "OTHER" else row.energy_source.lower(),
             )
         )
-
-    @cached_property
-    def _machines(self) -> set[str]:
-        """An external grid without limits has none."""
-        kinds = self._network.property_of("CGMES.originalClass")
-        return {
-            row.Index
-            for row in self._network.generators
-            if "External" not in kinds.get(row.Index, "")
-        }
 
     def _setpoint(self, row: Row) -> float:
         """It serves only where no bus has a band. That for a remote bus is taken as it is."""
@@ -146,23 +129,11 @@ class Injections:
         return {bus.Index: bus.voltage_level_id for bus in self._network.buses}
 
     def _capability(self, row: Row, name: str, p: Range) -> tuple[Range, Range]:
-        """A box within its curve. Where the curve tapers to nothing, one around its schedule."""
-        if not (points := sorted(self._curves.get(row.Index, ()), key=lambda point: point.p)):
+        if not (curve := self._curves.get(row.Index)):
             return p, (_limit(row.min_q), _limit(row.max_q))
-        power, least, most = np.array([(k.p, k.min_q, k.max_q) for k in points]).T
-        corners = np.unique(np.clip(np.r_[power, p], *np.clip(p, power[0], power[-1])))
-        if len(corners) == 1:  # beyond its ends, the curve is level
-            corners = np.unique(p)
-        schedule = np.clip(getattr(row, "target_p", p[0]), corners[0], corners[-1])
-        corners = np.union1d(corners, [schedule]) if schedule == schedule else corners
-        while True:
-            q = np.interp(corners, power, least).max(), np.interp(corners, power, most).min()
-            if q[0] < q[1] or len(corners) == 1:
-                break
-            is_first_farther = schedule - corners[0] > corners[-1] - schedule
-            corners = corners[1:] if is_first_farther else corners[:-1]
-        self._boxed += [name] * bool(np.ptp(least) or np.ptp(most))
-        return (corners[0], corners[-1]), q
+        points = np.array([(point.p, point.min_q, point.max_q) for point in curve])
+        self._boxed += [name] * bool(np.ptp(points[:, 1:], 0).any())
+        return inner_box(points, p, getattr(row, "target_p", p[0]))
 
     def _add_compensator(self, row: Row) -> None:
         """Its limits are those at the lowest voltage of its bus's band, or else at the nominal."""
@@ -181,7 +152,8 @@ class Injections:
         powers |= {
             r.Index: -complex(r.target_p, r.target_q) for r in self._placed(network.batteries)
         }
-        for element, power in (powers | layout.further_loads).items():
+        for element in (*powers, *layout.further_loads):
+            power = layout.drawn.get(element, powers.get(element, 0j))
             if not nodes.is_connected(element):
                 continue
             name, node = layout.labels[element].name, self._node(element)
@@ -234,6 +206,8 @@ class Injections:
                 )
             elif row is not None:
                 power -= complex(row.target_p, row.target_q)
+            if row is None or not row.voltage_regulator_on:
+                power = self._layout.drawn.get(self._wards.get(line.Index, ""), power)
             self.demands.append(Demand("", node, power))
 
     @cached_property

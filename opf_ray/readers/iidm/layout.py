@@ -35,7 +35,8 @@ class Layout:
     load_models: dict[str, LoadModel] = field(default_factory=dict)
     scheduled: set[str] = field(default_factory=set)  # generators whose P and Q are inputs
     sources: dict[str, float] = field(default_factory=dict)  # ideal ones, with their kV
-    further_loads: dict[str, complex] = field(default_factory=dict)  # MVA; powsybl has none such
+    drawn: dict[str, complex] = field(default_factory=dict)  # MVA, in place of powsybl's figure
+    further_loads: list[str] = field(default_factory=list)  # of those; powsybl has none such
     takes_every_limit_set: bool = False  # where none is selected
     notes: list[str] = field(default_factory=list)
 

@@ -45,6 +45,16 @@ class Network:
         self.dc_lines, self.grounds = self.rows("hvdc_lines"), self.rows("grounds")
         self.stations = [*self.rows("vsc_converter_stations"), *self.rows("lcc_converter_stations")]
 
+    def as_solved(self) -> "Network | None":
+        """Moves its taps and sections to where its solved state has them, if that is elsewhere."""
+        changers = (*self.rows("ratio_tap_changers"), *self.rows("phase_tap_changers"))
+        positions = [(row.tap, row.solved_tap_position) for row in changers]
+        positions += [(row.section_count, row.solved_section_count) for row in self.shunts]
+        if not any(abs(given - solved) > 0 for given, solved in positions):
+            return None
+        self.loaded.apply_solved_tap_position_and_section_count_values()
+        return Network(self.loaded)
+
     def rows(self, table: str, **options: Any) -> list[Row]:
         return list(
             getattr(self.loaded, f"get_{table}")(all_attributes=True, **options).itertuples()
@@ -68,6 +78,10 @@ class Network:
         branches = (self.lines, 2), (self.transformers, 2), (self.three_winding_transformers, 3)
         for rows, sides in branches:
             yield from ((row, side, str(side)) for row in rows for side in range(1, sides + 1))
+
+    @cached_property
+    def transformer_ids(self) -> set[str]:
+        return {row.Index for row in (*self.transformers, *self.three_winding_transformers)}
 
     @cached_property
     def aliases(self) -> dict[tuple[str, str], str]:

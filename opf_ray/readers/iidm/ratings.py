@@ -8,6 +8,7 @@ from opf_ray.common.errors import some
 from opf_ray.readers.iidm.layout import Layout
 from opf_ray.readers.iidm.network import Network, Row
 from opf_ray.readers.iidm.nodes import BASE_MVA, Nodes
+from opf_ray.readers.reading import POWER_AS_CURRENT
 
 SIDES = {"NONE": 1, "ONE": 1, "TWO": 2, "THREE": 3}
 CURRENT, ACTIVE_POWER = "CURRENT", "ACTIVE_POWER"
@@ -15,7 +16,7 @@ UNLIMITED = 1e9  # A or MVA, for which powsybl writes the largest number
 NOTES = {
     "sets": "several sets of limits, of which the tightest holds",
     "active": "a limit on P is held as one on apparent power",
-    "mixed": "beside a limit on current, one on power is held as a current at the highest voltage",
+    "mixed": POWER_AS_CURRENT,
 }
 
 

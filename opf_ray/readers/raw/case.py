@@ -14,11 +14,7 @@ from opf_ray.readers.matpower import Additions, least_generation
 from opf_ray.readers.raw import dc_lines
 from opf_ray.readers.raw.records import Raw, Record, fault, refuse_unmodelled
 from opf_ray.readers.raw.transformers import Section, windings
-from opf_ray.readers.reading import Reading
-
-ASSUMED_BAND = 0.9, 1.1
-# A branch without impedance gets this reactance, so that it keeps its number, flow and rating.
-NO_IMPEDANCE, STAND_IN = 1e-7, 1e-5j
+from opf_ray.readers.reading import ASSUMED_BAND, Reading, with_impedance
 
 
 def as_case(raw: Raw, reading: Reading) -> tuple[dict[str, Any], Additions]:
@@ -240,7 +236,7 @@ class _Case:
     def _branch_table(self, sections: list[Section]) -> Floats:
         rows = []
         for own in sections:
-            z, rates = own.impedance if abs(own.impedance) > NO_IMPEDANCE else STAND_IN, own.ratings
+            z, rates = with_impedance(own.impedance), own.ratings
             ratings = rates.RATEA, rates.RATEC, rates.RATEB  # MATPOWER's third is for emergencies
             rows.append(
                 [
