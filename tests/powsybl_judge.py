@@ -118,7 +118,9 @@ def assert_same_limits(network, grid, names=None):
     """Returns how many ratings were compared."""
     names, compared = names or names_by_id(grid), 0
     kilovolts = dict(zip(grid.names.bus_index, grid.names.kilovolts, strict=True))
-    limits = network.get_operational_limits().reset_index()
+    # CGMES selects no set of limits: all hold.
+    every_set = network.source_format == "CGMES"
+    limits = network.get_operational_limits(show_inactive_sets=every_set).reset_index()
     limits = limits[(limits.acceptable_duration == -1) & (limits.value < 1e9)]
     ours = grid.ends.rate.reshape(2, -1) * grid.base_mva
     expected = np.full(ours.shape, np.inf)

@@ -1,6 +1,7 @@
 """CGMES and XIIDM, against pypowsybl's limits and its power flow."""
 
 import io
+import itertools
 import re
 import tracemalloc
 import zipfile
@@ -36,11 +37,16 @@ NETWORKS = {
     "belgium": "micro_grid_be_network",
     "netherlands": "micro_grid_nl_network",
 }
+KINDS = ["XIIDM", "2.4.15", "3.0"]
+UNRATED = {
+    *itertools.product(["ieee14", "ieee57", "ieee118", "tie_lines"], KINDS),
+    ("power_limits", "2.4.15"),  # powsybl writes none of them
+}
 END = "</rdf:RDF>"
 
 
 def built(name):
-    return getattr(pypowsybl.network, f"create_{NETWORKS[name]}")()
+    return getattr(pypowsybl.network, f"create_{NETWORKS.get(name, name)}")()
 
 
 def two_buses():
@@ -75,20 +81,21 @@ def two_buses():
 COSTS = {"generator": ["G1", "G2"], "c1": [10, 50]}
 
 
-# powsybl writes no boundary set, which the CGMES of these two would need.
+# powsybl's own CGMES of these is not the network: it writes no boundary set for the micro grids,
+# and averages the unequal shunts of a line of ieee118.
 @pytest.mark.parametrize(
     ("name", "kind"),
     [
         (name, kind)
         for name in NETWORKS
-        for kind in ["XIIDM", "2.4.15", "3.0"][: 1 if name in ("belgium", "netherlands") else 3]
+        for kind in KINDS[: 1 if name in ("belgium", "netherlands", "ieee118") else 3]
     ],
 )
 def test_limits_and_flows_are_those_of_powsybl(tmp_path, name, kind):
     path = exported(built(name), tmp_path, kind)
     grid, network = load_grid(path), pypowsybl.network.load(path)
     assert not [note for note in grid.names.notes if "not known" in note]
-    assert assert_same_limits(network, grid) or name.startswith("ieee")
+    assert assert_same_limits(network, grid) or (name, kind) in UNRATED
     # Some of these networks cannot keep their own limits.
     row = solved_row(grid, overload_price=100, voltage_price=1e5)
     assert row.status != "unsolved"

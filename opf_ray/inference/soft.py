@@ -33,6 +33,7 @@ NETWORK_MARGIN = 4.0
 # Prices end hundreds of times above the plain ones, so the path must begin far from every limit.
 FIRST, START_BARRIER, START_PRICE = settings(push=0.3, penalty=1e3), 0.3, 0.5
 NEAR, NEAR_BARRIER = settings(push=0.3, penalty=1e3, max_steps=40), 0.01  # from a network's start
+COLLAPSE, LOWER_BARRIERS = 0.05, (3e-2, 1e-3)  # p.u. under a band; shares of the start's
 VALUES_AT_ONCE = 2_000_000
 # Changes the optima of some rows in place. They are of the larger problem if the flag is set, and
 # if not, it returns the rows that must go there.
@@ -111,12 +112,22 @@ class SoftSolver:
         solutions = self.solver.attempt(how, own, loads, edits, True, advance)
         if start is not None and not solutions.is_optimal.all():
             self.solver.try_again(FIRST, self.start, loads, edits, ~solutions.is_optimal, solutions)
+        # A high barrier outweighs the price of voltage, and may lead to a flow's low solution.
+        for share in LOWER_BARRIERS:
+            if (rows := self._has_collapsed(solutions)).any():
+                lower = self.start._replace(barrier=share * self.start.barrier)
+                self.solver.try_again(FIRST, lower, loads, edits, rows, solutions)
         # Beside the price of shedding, any other looks so low that waste might pay.
         solutions.found.wasteful[
             solutions.is_optimal & (np.median(solutions.found.price[:, : self._grid.n_bus], 1) > 0)
         ] = 0
         self.solver.settle(loads, edits, solutions, was_first=False)
         return solutions
+
+    def _has_collapsed(self, solutions: Solutions) -> Mask:
+        voltage = solutions.found.state[:, self.relaxed.entries[: self._grid.n_bus]]
+        least = self._grid.lower[: self._grid.n_bus] - COLLAPSE
+        return solutions.is_optimal & ((voltage > 0) & (voltage < least)).any(1)
 
     def reachable(self, loads: Floats, edits: Edits) -> CutOff:
         if self.penalties.shed is None:

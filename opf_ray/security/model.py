@@ -179,7 +179,7 @@ class OutageModel:
         """The P in each island, where each demand draws so much."""
         count, at_demands = self.island.max() + 1, self.island[demand_buses(self.grid)]
         of_stores = np.bincount(self.island, loss.store_demand.real, count)
-        return of_stores + np.bincount(at_demands, drawn * loss.demands, count)
+        return (of_stores + np.bincount(at_demands, drawn * loss.demands, count)).astype(float)
 
 
 def _chosen(pairs: Pairs, outage: int, count: int) -> Mask:

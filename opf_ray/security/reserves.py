@@ -102,6 +102,6 @@ class Reserves:
         """Of each copy: the excess, and the multiplier of more lost P where that binds."""
         multiplier = self._sign * self._duals[0] * (self._duals[0] > 0.01 * self._pair[0])
         return (
-            np.bincount(self._copy, self._excess.clip(0), self._copies),
-            np.bincount(self._copy, multiplier, self._copies),
+            np.bincount(self._copy, self._excess.clip(0), self._copies).astype(float),
+            np.bincount(self._copy, multiplier, self._copies).astype(float),
         )

@@ -49,7 +49,8 @@ class Topology:
         start = np.searchsorted(outage, np.arange(count + 2))
         found = np.zeros(count + 1, np.intp)  # the last is of the intact grid
         scratch = np.zeros(self._grid.n_bus, np.intp)
-        count_islands(*self._ends.copy(), self.closed.copy(), start, branch, scratch, found)
+        source, target = self._ends.copy()
+        count_islands(source, target, self.closed.copy(), start, branch, scratch, found)
         # A bus that was an island by itself makes no further one.
         outage, bus = self._isolated
         was_joined = np.bincount(self.island)[self.island[bus]] > 1
@@ -68,7 +69,7 @@ class Topology:
             for island in np.unique(self.island[self._ends[0, opened]]):
                 numbers = np.unique(part[(self.island == island) & (part >= 0)])
                 if len(numbers) > 1:
-                    parts = (np.flatnonzero(part == k).astype(np.int32) for k in numbers)
+                    parts = (np.flatnonzero(part == k) for k in numbers)
                     # Without load, the largest part stays.
                     found.append((outage, sorted(parts, key=len, reverse=True)))
         return found

@@ -27,7 +27,8 @@ SHORT, SURPLUS = "generation is short", "generation is in surplus"
 WEAK_GRID = "the grid cannot carry it"
 NO_POINT = "no solver found a state in balance"
 TOO_FINE = "the tolerance is finer than the solvers reach"
-LAST_RESORT = 30.0  # times the usual price: what explains is what gives way first
+# Times the usual one. Where that sheds load, the higher one shows the limit behind it.
+SHEDDING_PRICES = 1.0, 30.0
 
 
 class Cause(NamedTuple):
@@ -77,22 +78,27 @@ def causes(
         else:
             found.append(Cause(WEAK_GRID if limits else TOO_FINE, "", limits))
             unclear += [row] * bool(limits)
-    if unclear:
-        solver, own = soft(_explaining(grid, given)), loads[unclear]
+    for dearer in SHEDDING_PRICES:
+        if not unclear:
+            break
+        solver, own = soft(_explaining(grid, given, dearer)), loads[unclear]
         again = solver.solve(*solver.reachable(own, edits_of(grid, own))[:2], prices=False)
         broken = namer.of_rows(own, again.state, not_binding, again.relief[:, SHARES:])
-        for row, status, limits in zip(unclear, again.status, broken, strict=True):
-            spilled = {ACTIVE, reasons.NO_GRID} if given.shed is not None else {reasons.NO_GRID}
+        spilled = {ACTIVE, reasons.NO_GRID} if given.shed is not None else {reasons.NO_GRID}
+        rows, unclear = unclear, []
+        for row, status, limits in zip(rows, again.status, broken, strict=True):
             limits = [limit for limit in limits if limit.kind not in excused | spilled]
             if status != answers.UNSOLVED and limits:
                 found[row] = Cause(WEAK_GRID, "", limits)
+            if status == answers.UNSOLVED or {reasons.LOST, ACTIVE} & {one.kind for one in limits}:
+                unclear.append(row)
     return found
 
 
-def _explaining(grid: Grid, given: Penalties) -> Penalties:
+def _explaining(grid: Grid, given: Penalties, dearer: float) -> Penalties:
     usual = SoftPrices(soft=True).per_unit(grid)
     assert usual.shed is not None
-    shed = usual.shed * LAST_RESORT if given.shed is None else given.shed
+    shed = usual.shed * dearer if given.shed is None else given.shed
     overload = usual.overload if given.overload is None else given.overload
     return Penalties(shed, overload, usual.voltage if given.voltage is None else given.voltage)
 

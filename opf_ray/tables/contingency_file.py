@@ -184,7 +184,7 @@ class _Reader:
 def _up_to_end(
     statements: Iterator[tuple[int, list[str]]], what: str
 ) -> list[tuple[int, list[str]]]:
-    found = []
+    found: list[tuple[int, list[str]]] = []
     for number, words in statements:
         if words[0].lower() == "end":
             return found

@@ -48,7 +48,7 @@ class Elements:
 
     @cached_property
     def _keyed(self) -> dict[tuple[str, ...], list[str]]:
-        found = defaultdict(list)
+        found = defaultdict[tuple[str, ...], list[str]](list)
         for name, _, key in (entry.partition("=") for entry in self._grid.names.keys):
             *buses, circuit = key.split("_")
             found[name.partition("_")[0], *sorted(buses), circuit.lower()].append(name)
@@ -56,7 +56,7 @@ class Elements:
 
     @cached_property
     def _titled(self) -> dict[str, list[str]]:
-        found = defaultdict(list)
+        found = defaultdict[str, list[str]](list)
         entries = (entry.partition("=")[::2] for entry in self._grid.names.titles)
         for name, title in dict.fromkeys([*titles_of(self._grid).items(), *entries]):
             is_word = re.search(r"[^\W\d_]", title) is not None

@@ -48,7 +48,7 @@ def load_grid(
     `boundary` is the archive with a CGMES model's boundary set.
     """
     reading = Reading(
-        dc_lines, needs_costs=costs is None, boundary=boundary and os.fspath(boundary)
+        dc_lines, needs_costs=costs is None, boundary=os.fspath(boundary) if boundary else None
     )
     grid = read_grid(source, flow_limit, reading)
     for note in () if isinstance(source, Grid) else grid.names.notes:

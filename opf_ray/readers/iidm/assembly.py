@@ -230,7 +230,8 @@ class _Assembly:
 
     def _generators(self, units: list[Unit]) -> model.Generators:
         limits = np.vstack([_column(units, power).reshape(-1, 2) for power in "pq"]) / BASE_MVA
-        return model.Generators(self._at(units), *limits.T.copy(), np.full(len(units), np.nan))
+        lower, upper = limits.T.copy()
+        return model.Generators(self._at(units), lower, upper, np.full(len(units), np.nan))
 
     def _links(self, first: int, lines: list[tuple[Unit, Unit]]) -> model.Links:
         source = first + np.arange(len(lines))

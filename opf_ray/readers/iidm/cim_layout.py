@@ -109,13 +109,13 @@ class _Builder:
             for t in model.of_kind("Terminal")
             if self._place(t).is_connected
         ]
-        for node, topological in within:
-            if node and topological in layout.voltages:
-                layout.voltages.setdefault(node, layout.voltages[topological])
-            if node and topological in layout.kilovolts:
-                layout.kilovolts[node] = layout.kilovolts[topological]
-            if node and topological in layout.buses:
-                layout.joined.append((node, topological))
+        for inner, topological in within:
+            if inner and topological in layout.voltages:
+                layout.voltages.setdefault(inner, layout.voltages[topological])
+            if inner and topological in layout.kilovolts:
+                layout.kilovolts[inner] = layout.kilovolts[topological]
+            if inner and topological in layout.buses:
+                layout.joined.append((inner, topological))
 
     def _close_switches(self) -> None:
         rated = []
@@ -201,7 +201,7 @@ class _Builder:
             self._layout.notes.append(f"{some(absent)}: no power in the steady state hypothesis")
 
     def _note_lost_limits(self) -> None:
-        model, lost = self._model, {}
+        model, lost = self._model, dict[str, None]()
         kept = self._network.grouped("operational_limits", show_inactive_sets=True)
         for limit in model.of_kind("CurrentLimit", "ApparentPowerLimit", "ActivePowerLimit"):
             limits = model.target(limit, "OperationalLimit.OperationalLimitSet")

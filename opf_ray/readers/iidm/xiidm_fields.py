@@ -73,6 +73,7 @@ ATTRIBUTES = {
     "vscConverterStation": "lossFactor voltageRegulatorOn voltageSetpoint reactivePowerSetpoint",
     "lccConverterStation": "lossFactor powerFactor",
     "ground": "",
+    "hvdcAngleDroopActivePowerControl": "enabled -p -droop",
 }
 # With all that they hold. Of extensions, the reference and the positions are used.
 WITHOUT_BEARING = frozenset(
@@ -120,6 +121,8 @@ def scan(content: bytes, *, dc_lines: bool) -> tuple[dict[str, LoadModel], list[
             unknown |= {f"{tag}.{name}" for name in names if name not in KNOWN[tag]}
         elif tag not in DETAILED_DC:
             unknown.add(tag)
+        if tag == "hvdcAngleDroopActivePowerControl" and element.get("enabled") == "true":
+            notes.append(f"{parent.get('id')}: its power does not follow the angle across it")
         if tag in ("zipModel", "exponentialModel"):
             models[parent.get("id", "")] = _load_model(element)
     if unknown:
