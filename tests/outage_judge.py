@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import pandapower as pp
 from pandapower.converter.pypower import from_ppc
+from pandapower.topology import unsupplied_buses
 
 from opf_ray.readers.builtin import pglib_path
 from opf_ray.readers.matlab import parse_case
@@ -12,6 +13,10 @@ from opf_ray.readers.matlab import parse_case
 from nets import limit
 
 TOLERANCE = 1e-4
+CHANGED = [
+    *"line trafo trafo3w impedance dcline gen sgen load ext_grid".split(),
+    *"res_gen res_sgen res_load res_ext_grid".split(),
+]
 
 
 def _run(net):
@@ -37,6 +42,7 @@ class NetJudge:
 
     def take(self, result, row):
         result.write_to(self.net, row)
+        self.net.pop("intact", None)
 
     def elements(self, name):
         return [
@@ -69,29 +75,45 @@ class NetJudge:
         gens = self.net.gen
         slack = self.net.ext_grid.iloc[0]
         power = np.r_[gens.p_mw, self.net.res_ext_grid.p_mw.iloc[0]]
-        most = np.r_[gens.max_p_mw * gens.in_service, slack.max_p_mw]
-        while lost > 1e-9 and (free := power < most - 1e-12).any():
-            more = np.minimum(lost * most * free / (most @ free), (most - power).clip(0))
-            power, lost = power + more, lost - more.sum()
+        weight = np.r_[gens.max_p_mw * gens.in_service, slack.max_p_mw * slack.in_service]
+        sign, side = (1, "max_p_mw") if lost > 0 else (-1, "min_p_mw")
+        bound, lost = np.r_[gens[side], slack[side]], abs(lost)
+        while lost > 1e-9 and (free := (sign * (bound - power) > 1e-12) & (weight > 0)).any():
+            more = np.minimum(lost * weight / (weight @ free), sign * (bound - power)) * free
+            power, lost = power + sign * more, lost - more.sum()
         gens["p_mw"] = power[:-1]
         return lost / self.net.sn_mva
 
-    def after(self, name):
-        net, elements, lacking = self.net, self.elements(name), 0.0
-        before, units = net.gen.p_mw.copy(), [index for kind, index in elements if kind == "gen"]
-        assert not units or _run(net)
+    def _take_out(self, elements):
+        """Returns the generation that is lost, less the load."""
+        net = self.net
         for kind, index in elements:
-            net[kind].loc[index, "in_service"] = False
-        if units:
-            lacking = self._share(before[units].sum())
+            if kind in ("line", "trafo") and net[kind].parallel[index] > 1:
+                net[kind].loc[index, "parallel"] -= 1
+            else:
+                net[kind].loc[index, "in_service"] = False
+        if not net.ext_grid.in_service.any():
+            net.gen.loc[net.gen.max_p_mw.idxmax(), "slack"] = True
+        cut_off, lost = list(unsupplied_buses(net)), 0.0
+        for kind, sign in (("ext_grid", 1), ("gen", 1), ("sgen", 1), ("load", -1)):
+            is_lost = ~net[kind].in_service | net[kind].bus.isin(cut_off)
+            net[kind]["in_service"] = ~is_lost
+            lost += sign * net[f"res_{kind}"].p_mw[is_lost].sum()
+        return lost
+
+    def after(self, name):
+        net, lacking = self.net, 0.0
+        if "intact" not in net:
+            assert _run(net)
+            net["intact"] = {table: net[table].copy() for table in CHANGED}
+        if lost := self._take_out(self.elements(name)):
+            lacking = self._share(lost)
         vm = net.res_bus.vm_pu.copy() if _run(net) else None
         excess = np.inf
         if vm is not None:
             beyond = np.fmax(vm - limit(net.bus, "max_vm_pu"), limit(net.bus, "min_vm_pu") - vm)
             excess = np.nanmax([self.overload(), lacking, *(beyond - self.wider)])
-        for kind, index in elements:
-            net[kind].loc[index, "in_service"] = True
-        net.gen["p_mw"] = before
+        net.update({table: frame.copy() for table, frame in net["intact"].items()})
         return vm, excess
 
 

@@ -323,8 +323,8 @@ def test_names_emergency_limits_and_columns_by_buses(tmp_path):
         .read(tmp_path)
     )
     assert {"bus_1=B1", "branch_4=L", "branch_5=Main"} <= set(grid.names.titles)
-    emergency = grid.branches.emergency_rate / grid.branches.rate
-    assert (emergency[3], grid.bands.emergency_min[0]) == pytest.approx((1.2, 0.85))
+    emergency = grid.branches.emergency_rate[3] / grid.branches.rate[3]
+    assert (emergency, grid.bands.emergency_min[0]) == pytest.approx((1.2, 0.85))
     solver = Solver.exact(grid)
     keyed = solver.solve({"branch_1_3_B2_in_service": 0, "gen_2_W_max_p_mw": 2})
     assert keyed.cost == solver.solve({"branch_4_in_service": 0, "gen_3_max_p_mw": 2}).cost

@@ -236,7 +236,9 @@ def test_names_stay_text_in_the_list_of_violations(tmp_path):
 
 def test_a_radial_grid_has_only_outages_that_split_it():
     result = Solver.exact(solar_feeder()).solve(NOMINAL, secure="branches")
-    assert len(result._verdicts.rows[0].unstudied) == 6 and result.to_pandas().secure[0]
+    row = result.to_pandas().iloc[0]
+    assert row.unstudied_outages == result.summary()["unstudied_outages"] == 6
+    assert not row.secure
 
 
 @pytest.mark.parametrize(

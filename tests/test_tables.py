@@ -100,7 +100,7 @@ def test_absent_columns_get_one_note_and_kw_a_warning(read, caplog):
         (CLEAN.replace("load_35_p_mw", "gen_1_status"), r"is it gen_1_in_service\?"),
         (CLEAN.replace("load_35_p_mw", "load_scaling"), r"is it load_scale\?"),
         (CLEAN.replace("35_p_mw", "20_p_mw.1"), "not a valid input name"),
-        (EUROPEAN.replace("70", "1.070,5"), "row 2, column load_35_p_mw: '1.070,5' does not fit"),
+        (EUROPEAN.replace("70", "1,070.5"), "row 2, column load_35_p_mw: '1,070.5' does not fit"),
         ('load_20_p_mw,x\n"1,234",a\n', "can be read two ways"),
         ("load_20_p_mw;x\n1.234;a\n950;b\n", "can be read two ways"),
         (CLEAN.replace("007", '"007'), "row 3"),
