@@ -9,7 +9,7 @@ from opf_ray.common.text import decoded
 BY_SUFFIX = {".m": "matlab", ".mat": "mat", ".raw": "psse", ".aux": "powerworld", ".uct": "ucte"}
 BY_SUFFIX |= {".ucte": "ucte", ".zip": "cgmes", ".json": "json"}
 BY_SUFFIX |= dict.fromkeys((".xiidm", ".iidm", ".jiidm", ".biidm"), "iidm")
-POWERIO = "convert it with the package powerio: emit(parse(FILE), 'matpower')"
+POWERIO = "convert it in Python: from powerio import *; emit(parse(PATH), 'matpower', 'grid.m')"
 NOT_READ = {
     ".sav": "a PSS/E saved case; have PSS/E write it as a RAW file",
     ".rawx": f"a PSS/E RAWX file; have PSS/E write it as a RAW file, or {POWERIO}",
@@ -22,13 +22,14 @@ NOT_READ = {
     ".sin": "a PSS SINCAL project; have SINCAL export it as a RAW file or as CGMES",
     ".dss": "an OpenDSS feeder, whose phases may differ; only balanced grids are modelled",
     ".glm": "a GridLAB-D feeder, whose phases may differ; only balanced grids are modelled",
-    ".nc": f"perhaps a PyPSA network; export it as a folder of CSV files, and {POWERIO}",
+    ".nc": "perhaps a PyPSA network; write it with export_to_csv_folder(PATH), delete "
+    f"snapshots.csv and every file with a dash in its name there, and {POWERIO}",
     ".p": "a pickled pandapower net, which could run code; save it with pandapower.to_json",
     ".veragrid": "a VeraGrid file; have VeraGrid save it as a RAW file",
     ".gridcal": "a GridCal file; have GridCal save it as a RAW file",
 }
 OTHER_JSON = {
-    '"time_series_input"': f"a GO Competition 3 problem; {POWERIO}",
+    '"time_series_input"': "a GO Competition 3 problem, which is not read; those of the first are",
     '"elements"': f"perhaps an Egret model; {POWERIO}",
     '"caseid"': f"a PSS/E RAWX file; have PSS/E write it as a RAW file, or {POWERIO}",
 }

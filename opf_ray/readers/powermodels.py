@@ -62,7 +62,7 @@ def completed(text: str, network: Any, case: dict[str, Any], more: Additions) ->
         )
         power = row[RATE] or float("inf")
         if power > currents[0] * lowest * (1 + 1e-6):  # else that on power is always the tighter
-            mixed += [f"branch_{k + 1}"] * (power < currents[0] * highest)
+            mixed += [f"branch_{k + 1}"] * bool(power < currents[0] * highest)
             row[RATE : RATE + 3] = [min(currents[0], power / highest), *currents[1:], 0, 0][:3]
             is_current[k] = True
     if mixed:

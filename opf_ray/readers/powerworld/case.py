@@ -160,7 +160,7 @@ class _Case:
             vm = bus.number(
                 "BusPUVolt", bus.number("BusKVVolt", math.nan) / (kilovolts or math.nan)
             )
-            square = vm * vm if vm > 0 else 1.0
+            square = vm * vm if vm > 0.1 else 1.0
             shunt = [bus.number(f"{k}:1", bus.number(k, 0.0) / square) for k in ("BusG", "BusB")]
             is_slack = bus.flag("BusSlack") or bus.word("BusCat").startswith("slack")
             area, zone = bus.number("AreaNum", 1.0), bus.number("ZoneNum", 1.0)
