@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import resource
 import shutil
 import subprocess
 import sys
@@ -16,7 +18,7 @@ from opf_ray.common import config
 from opf_ray.common.config_file import options_for
 from opf_ray.common.errors import import_extra
 
-from helpers import SIX_BUS, STORED_RUN
+from helpers import SIX_BUS, STORED_RUN, start, wait_for
 
 
 @pytest.fixture
@@ -30,6 +32,9 @@ def workplace(tmp_path, monkeypatch):
     Path("bad.toml").write_text("lamda = 3\n")
     Path("deep.toml").write_text("a = " + "[" * 5000 + "]" * 5000)
     Path("kept.csv").write_text("precious")
+    Path("costs.csv").write_text("generator,c1\ngen_1,10\n")
+    Path("list.csv").write_text("outage\nbranch_3\n")
+    Path("stores.csv").write_text("bus,power_mw,energy_mwh\n20,5,10\n")
     return tmp_path
 
 
@@ -70,6 +75,12 @@ def contents(folder):
         ("solve run missing.csv --out kept.csv", "no such file"),
         ("solve run bad.csv --out kept.csv", "row 3, column load_20_p_mw"),
         ("solve run loads.csv --out loads.csv", "overwrite the loads"),
+        ("solve six.m loads.csv --costs costs.csv --out ./costs.csv", "overwrite the costs"),
+        ("solve run loads.csv --outages list.csv --out list.csv", "would overwrite"),
+        ("solve run loads.csv --screen list.csv --out a.csv --violations list.csv", "overwrite"),
+        ("solve run loads.csv --screen all --out a.csv --violations a.csv", "what --out writes"),
+        ("solve run loads.csv --horizon 3 --storage stores.csv --out stores.csv", "overwrite"),
+        ("solve run loads.csv --out a.csv --report kept.csv/a.html", "kept.csv"),
         ("solve run loads.csv --out a.txt", ".csv or .parquet"),
         ("solve run loads.csv --out a.csv --tolerance 0", "tolerance"),
         ("solve run loads.csv --out run/history.parquet", "a part of the run"),
@@ -99,6 +110,42 @@ def test_a_refusal_is_one_line_with_status_2_and_changes_nothing(workplace, cli,
 def test_a_bad_table_is_refused_before_the_kernels_are_compiled(workplace, cli, monkeypatch):
     monkeypatch.delattr("opf_ray.exact.solver.iterate")
     assert "no such file" in cli("solve", "run", "missing.csv", "--out", "a.csv", status=2)[1]
+
+
+def begun_solve(workplace):
+    """A process that is writing its answers, and the partial file."""
+    Path("many.csv").write_text("load_scale\n" + "0.9\n" * 400_000)
+    process = start("solve", "case118", "many.csv", "--out", "a.csv")
+    return process, wait_for(lambda: [p for p in workplace.glob(".*.partial") if p.stat().st_size])
+
+
+def test_a_terminated_run_leaves_no_partial_file(workplace):
+    process, _ = begun_solve(workplace)
+    process.terminate()
+    assert "terminated" in process.communicate()[1]
+    assert process.returncode == 143
+    assert not [*workplace.glob(".*.partial"), *workplace.glob("a.csv")]
+
+
+def test_a_later_run_removes_what_a_killed_one_left_but_not_a_living_ones(workplace, cli):
+    process, (partial,) = begun_solve(workplace)
+    try:
+        cli("solve", "run", "loads.csv", "--out", "a.csv")
+        assert partial.exists()
+    finally:
+        process.kill()
+        process.communicate()
+    cli("solve", "run", "loads.csv", "--out", "b.csv")
+    assert not partial.exists()
+
+
+def test_a_failed_write_names_its_file(workplace):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (900, 900))
+
+    process = start("solve", "run", "loads.csv", "--out", "kept.csv", preexec_fn=limit)
+    assert re.search(r"too large: .*kept\.csv", process.communicate()[1])
+    assert Path("kept.csv").read_text() == "precious"
 
 
 def test_inspect_then_solve_its_template(workplace, cli):

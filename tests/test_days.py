@@ -172,6 +172,55 @@ def test_lookahead_carries_energy_and_ramps_from_one_horizon_to_the_next():
     assert list(ramped.sgen_0_p_mw) == pytest.approx([50, 50, 70, 90], abs=0.02)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_with_the_whole_series_in_view_rolling_horizons_cost_what_one_does(seed):
+    random, grid = np.random.default_rng(seed), load_grid(["case14", "case30"][seed % 2])
+    steps, horizon = int(random.integers(9, 20)), int(random.integers(1, 7))
+    table, solver = {"load_scale": wave(steps, random)}, Solver.exact(grid)
+    options = {"storage": stores_of(grid, random), "ramp": [None, 0.3][seed // 2 % 2]}
+    options |= {"soft": seed >= 4, "step_hours": random.choice([0.25, 1])}
+    whole = solver.solve(table, horizon=steps, **options)
+    rolling = solver.solve(table, horizon=horizon, lookahead=steps, **options)
+    assert set(rolling.status) == {"optimal"}
+    assert rolling.cost.sum() == pytest.approx(whole.cost.sum(), rel=1e-6)
+    assert_stores_add_up(rolling.to_pandas(), options["storage"], options["step_hours"])
+
+
+def test_a_view_that_ends_on_a_peak_may_use_the_store():
+    net = market(max_e_mwh=40, soc_percent=50)
+    net.ext_grid.max_p_mw = 0
+    found = Solver.exact(net).solve({"load_scale": [1, 1.1, 0.5, 0.5]}, horizon=1, lookahead=1)
+    assert set(found.status) == {"optimal"}
+    assert found.to_pandas().storage_0_energy_mwh.iloc[-1] == pytest.approx(20, abs=1e-3)
+
+
+def test_a_store_that_is_cut_off_forms_no_grid():
+    table = {"load_scale": 0.5, "outage": ["", "branch_3+branch_4+branch_5"]}
+    found = Solver.exact(SIX_BUS).solve(
+        table, horizon=2, storage=BATTERY | {"bus": [40]}, extras="limits"
+    )
+    assert "a store forms no grid" in found.to_pandas().limits[1]
+
+
+def test_the_ramps_of_a_file_are_noted(caplog):
+    case = six_bus_case()
+    case["gen"] = np.pad(case["gen"], ((0, 0), (0, 21 - case["gen"].shape[1])))
+    case["gen"][0, 18] = 40
+    Solver.exact(compile_case(case, "ramped", "power")).solve({"load_scale": [1, 1]}, horizon=2)
+    assert "gen_1: the ramps in the grid's file apply" in caplog.text
+
+
+@pytest.mark.parametrize("soft", [False, True])
+@pytest.mark.parametrize(
+    "options", [{"horizon": 3, "storage": BATTERY}, {"secure": ["branch_3"], "emergency_rating": 2}]
+)
+def test_an_optimum_keeps_a_fine_tolerance(options, soft):
+    table = {"load_scale": [0.6, 0.7, 0.8]}
+    found = Solver.exact(SIX_BUS).solve(table, tolerance=1e-9, soft=soft, **options)
+    assert set(found.status) == {"optimal"}
+    assert found.to_pandas().max_violation_pu.max() <= 1e-9
+
+
 def test_a_unit_that_is_switched_is_not_bound_by_its_ramp():
     table = {
         "sgen_0_in_service": [0, 1, 1, 1, 0],
@@ -328,11 +377,11 @@ def test_a_trained_solver_reaches_the_same_optimum(solver, soft):
     assert solver.solve(table, **plan).cost.sum() == pytest.approx(exact.cost.sum(), rel=1e-5)
 
 
-def test_a_matpower_store_is_tracked():
-    case = six_bus_case()
+def test_a_matpower_store_is_tracked(tmp_path):
     # Its bus, P, Q, energy, size, two ratings, two efficiencies, thermal rating, Q limits, ...
-    case["storage"] = np.array([[20, 0, 0, 10, 30, 20, 20, 0.9, 0.8, 100, 0, 0, 0, 0, 0, 0, 1.0]])
-    table, grid = {"load_scale": [0.6, 0.6, 1.0, 1.0]}, compile_case(case, "stored", "power")
+    block = "mpc.storage = [\n20 0 0 10 30 20 20 0.9 0.8 100 0 0 0 0 0 0 1;\n];\n"
+    (grid := tmp_path / "stored.m").write_text(SIX_BUS.read_text() + block)
+    table = {"load_scale": [0.6, 0.6, 1.0, 1.0]}
     store = BATTERY | {"initial_mwh": 10, "charge_efficiency": 0.9, "discharge_efficiency": 0.8}
     ours = Solver.exact(grid).solve(table, horizon=4)
     assert_stores_add_up(ours.to_pandas(), store, 1)
@@ -355,6 +404,7 @@ def test_a_store_without_a_horizon_gets_a_warning(caplog):
         ({"horizon": 2, "lookahead": -1}, "whole number"),
         ({"horizon": 2, "ramp": np.nan}, "--ramp is a share"),
         ({"horizon": 2, "step_hours": 0}, "positive"),
+        ({"soft": True, "step_hours": -2}, "positive"),
         ({"horizon": 2, "outages": "all"}, "cannot go with --horizon"),
         ({"horizon": 2, "repair": False}, "rules out"),
         ({"horizon": 2, "series": "year"}, "no column 'year'"),
@@ -382,6 +432,14 @@ def test_a_faulty_store_is_refused_with_its_row(tmp_path, cells, message):
     path.write_text(f"bus,power_mw,energy_mwh,initial_mwh,charge_efficiency\n57,1,2,,\n{cells}\n")
     with pytest.raises(InputError, match=message):
         Solver.exact(SIX_BUS).solve({"load_scale": [1, 1]}, horizon=2, storage=path)
+
+
+@pytest.mark.parametrize("total", ["Total,,30,50", "Summe,,30,50"])
+def test_a_total_under_the_stores_is_no_store(tmp_path, total):
+    text = f"name,bus,power_mw,energy_mwh\nA,20,10,20\nB,40,20,30\n{total}\n"
+    (stores := tmp_path / "stores.csv").write_text(text)
+    found = Solver.exact(SIX_BUS).solve({"load_scale": [1, 1]}, horizon=2, storage=stores)
+    assert found.to_pandas().filter(like="energy_mwh").shape[1] == 2
 
 
 def test_a_misspelt_column_of_the_stores_is_refused():

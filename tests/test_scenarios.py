@@ -225,3 +225,13 @@ def test_a_network_learns_a_grid_with_a_dc_line():
 def test_rts_gmlc_with_its_dc_line():
     grid = load_grid(matpower_path("case_RTS_GMLC"))
     assert nominal_optimum(grid).cost[0] == pytest.approx(by_ipopt(grid), rel=1e-6)
+
+
+def test_availability_of_a_unit_that_is_out_of_service_gets_a_warning(caplog):
+    case = six_bus_case()
+    case["gen"][1, 7] = 0
+    solver = Solver.exact(compile_case(case, "idle", "power"))
+    solver.solve({"load_scale": 0.5, "gen_2_max_p_mw": 30, "gen_2_in_service": 1})
+    assert "is out of service" not in caplog.text
+    solver.solve({"load_scale": 0.5, "gen_2_max_p_mw": 30})
+    assert "gen_2 is out of service, until gen_2_in_service switches it on" in caplog.text

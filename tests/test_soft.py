@@ -233,3 +233,21 @@ def test_the_year_with_outages_at_small_size():
     assert set(answers.status) <= {"optimal", "violated"}
     lost = unserved_energy.energy_not_served(answers, 0.25)
     assert lost.max() > 0 == lost[""]
+
+
+def test_a_high_price_of_shedding_does_not_end_in_a_collapsed_voltage():
+    solver, table = Solver.exact("case30"), {"load_scale": 0.75, "outage": ["branch_10"]}
+    found = solver.solve(table, soft=True, shed_price=3e5).to_pandas().iloc[0]
+    assert found.filter(like="vm_pu").min() > 0.9
+    assert found.cost + found.penalty < 1000
+
+
+def test_an_unsolved_row_is_explained_by_what_soft_finds():
+    solver, table = Solver.exact("case30"), {"load_scale": [0.75, 1]}
+    firm, soft = (
+        solver.solve(table, outages="branches", extras="limits", soft=soft).to_pandas()
+        for soft in (False, True)
+    )
+    is_weak = firm.limits.str.startswith("the grid cannot") & (soft.shed_mw + soft.spilled_mw == 0)
+    assert is_weak.sum() > 5
+    assert (firm.limits[is_weak] == "the grid cannot carry it: " + soft.limits[is_weak]).all()

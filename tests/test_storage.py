@@ -45,7 +45,7 @@ def test_a_model_of_format_1_gives_the_answers_that_it_gave_when_stored(six_bus)
     assert solver.grid.fingerprint == six_bus.fingerprint
 
 
-@pytest.mark.parametrize("version", ["format2", "format3", "format4"])
+@pytest.mark.parametrize("version", ["format2", "format3", "format4", "format5"])
 def test_a_later_model_gives_the_answers_that_it_gave_when_stored(version):
     answers = Solver.load(DATA / version / "run").solve(DATA / version / "loads.csv")
     expected = pd.read_csv(DATA / version / "answers.csv")
@@ -61,7 +61,7 @@ def test_labels_of_format_1_still_match_a_net_whose_hidden_limits_are_gone():
     np.testing.assert_allclose(ExactLabeler(former).label(labels.loads).cost, labels.cost, 1e-6)
 
 
-@pytest.mark.parametrize("version", ["format1", "format2", "format3", "format4"])
+@pytest.mark.parametrize("version", [f"format{k}" for k in range(1, versions.FORMAT + 1)])
 def test_a_stored_run_opens_whole(version):
     stored = DATA / version / "run"
     folder, six_bus = Folder(stored), Solver.load(stored).grid

@@ -10,6 +10,7 @@ from playwright.sync_api import sync_playwright
 from real_year import GRID, hourly_table
 
 from opf_ray import Solver, load_grid
+from opf_ray.readers.matpower import compile_case
 from opf_ray.request import Request
 from opf_ray.studies import timeline
 from opf_ray.studies.charts import Axis
@@ -18,7 +19,7 @@ from opf_ray.studies.tally import Tally
 from opf_ray.tables.options import DETECTED
 from opf_ray.workflows.parts import Job, Source
 
-from helpers import SIX_BUS
+from helpers import SIX_BUS, six_bus_case
 from nets import solar_feeder
 
 MARKUP = '</script><img src=x onerror="document.title=1"><b>%{x}$a$'
@@ -262,3 +263,12 @@ def test_a_year_of_case1354_stays_under_15_mb(study, tmp_path):
         pd.DataFrame({"load_scale": 0.85 + 0.1 * np.sin(np.arange(8760) / 3.8)}, hours),
     )
     assert totals(page)["optimal"] == 8760 and (tmp_path / "study.html").stat().st_size < 15e6
+
+
+@pytest.mark.parametrize(("fuel", "is_renewable"), [("hydro", True), ("pumped hydro", False)])
+def test_hydro_is_renewable_unless_it_is_pumped(fuel, is_renewable):
+    case = six_bus_case()
+    case["genfuel"] = [fuel, *["coal"] * (len(case["gen"]) - 1)]
+    solver = Solver.exact(compile_case(case, "fuels", "power"))
+    table = solver.solve({"load_scale": 0.5}, extras="curtailment").to_pandas()
+    assert ("gen_1_curtailed_mw" in table) == is_renewable

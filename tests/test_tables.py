@@ -100,7 +100,7 @@ def test_absent_columns_get_one_note_and_kw_a_warning(read, caplog):
         (CLEAN.replace("load_35_p_mw", "gen_1_status"), r"is it gen_1_in_service\?"),
         (CLEAN.replace("load_35_p_mw", "load_scaling"), r"is it load_scale\?"),
         (CLEAN.replace("35_p_mw", "20_p_mw.1"), "not a valid input name"),
-        (EUROPEAN.replace("70", "1,070.5"), "row 2, column load_35_p_mw: '1,070.5' does not fit"),
+        (EUROPEAN.replace("70", "1,070.5"), "row 2, column load_20_p_mw: '21,5' does not fit"),
         ('load_20_p_mw,x\n"1,234",a\n', "can be read two ways"),
         ("load_20_p_mw;x\n1.234;a\n950;b\n", "can be read two ways"),
         (CLEAN.replace("007", '"007'), "row 3"),
@@ -111,6 +111,16 @@ def test_absent_columns_get_one_note_and_kw_a_warning(read, caplog):
 def test_refusals_name_the_cell(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize("number", ["1,200.5", "1.200,5", "1\xa0200,5", "1\u202f200.5", "1'200.5"])
+def test_a_number_with_both_marks_has_one_meaning(read, number):
+    assert read(f"load_20_p_mw;x\n{number};a\n").inputs[0, 0] == 1200.5
+
+
+def test_a_row_of_units_may_have_a_dash(read):
+    head, rows = CLEAN.split("\n", 1)
+    assert_clean(read(f"{head}\n-,MW,Mvar,MW\n{rows}"))
 
 
 def test_stated_decimal_mark_and_encoding(read):

@@ -49,6 +49,10 @@ def on(day, *clocks):
         ({"time": [46034.97917, 46034.98958, 46035.0]}, 0.25),
         ({"timestamp": [1768260600, 1768262400]}, 0.5),
         ({"note": ["a", "a"]}, 1),
+        ({"Zeitpunkt": ["01-Jan-2024 10:15", "01-Jan-2024 10:30"]}, 0.25),
+        ({"when": ["11:45 AM", "12:00 PM", "12:15 PM"]}, 0.25),
+        ({"x": ["1/1/2024 12:30 AM", "1/1/2024 1:00 AM"]}, 0.5),
+        ({"interval": ["20240101T1015Z", "20240101T1030Z"]}, 0.25),
     ],
 )
 def test_the_step_comes_from_the_time_column(six_bus, columns, hours):
@@ -72,6 +76,14 @@ def test_the_step_comes_from_the_time_column(six_bus, columns, hours):
 def test_a_fault_in_the_time_column_is_refused_with_its_row(six_bus, columns, message):
     with pytest.raises(InputError, match=message):
         timeline(six_bus, **columns)
+
+
+def test_uneven_times_give_no_step(tmp_path, cli):
+    times = [f"2024-07-{day} 17:00,1" for day in ("01", "02", "03", "26")]
+    (tmp_path / "a.csv").write_text("\n".join(["time,load_scale", *times]))
+    said = cli("solve", SIX_BUS, tmp_path / "a.csv", "--soft", "--out", tmp_path / "b.csv")[1]
+    assert "so they give no step" in said
+    assert "of 4 hours (1 h a row)" in said
 
 
 def test_only_independent_horizons_may_lie_apart(six_bus):

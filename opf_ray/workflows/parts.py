@@ -1,11 +1,13 @@
 """Cuts a table into parts of bounded size, which are answered one by one."""
 
+import errno
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import chain
-from tempfile import TemporaryFile
-from typing import NamedTuple
+from tempfile import TemporaryFile, gettempdir
+from typing import IO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -137,9 +139,21 @@ def warm_up(solver: Solver, grid: Grid, job: Job) -> None:
         solver._solve(Scenarios(grid, nominal.repeat(rows, 0)), request)
 
 
+@contextmanager
+def _held_violations() -> Iterator[IO[bytes]]:
+    """A temporary file has no name, so a failed write names its folder."""
+    try:
+        with TemporaryFile(buffering=0) as held:
+            yield held
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT) and error.filename is None:
+            error.filename = f"a temporary file in {gettempdir()}"
+        raise
+
+
 def write_answers(parts: Iterator[Answered], out: Location, violations: Location | None) -> Tally:
     total = Tally()
-    with TemporaryFile() as held:
+    with _held_violations() as held:
         with pa.ipc.new_stream(held, VIOLATIONS) as stream:
 
             def tables() -> Iterator[pa.Table]:
