@@ -44,7 +44,8 @@ def edited(path, profile, change):
     with zipfile.ZipFile(path) as archive:
         files = {name: archive.read(name).decode() for name in archive.namelist()}
     (name,) = (name for name in files if name.endswith(f"_{profile}.xml"))
-    assert (changed := change(files[name])) != files[name]
+    changed = change(files[name])
+    assert changed != files[name]
     with zipfile.ZipFile(path, "w") as archive:
         for member, text in (files | {name: changed}).items():
             archive.writestr(member, text)

@@ -167,7 +167,8 @@ def with_equipment(path, kind, equipment, hypothesis=""):
     )[1]
     terminal = "<cim:Terminal rdf:{}>{}</cim:Terminal>"
     added = {
-        "EQ": f'<cim:{kind} rdf:ID="_X"><cim:IdentifiedObject.name>Extra</cim:IdentifiedObject.name>'
+        "EQ": f'<cim:{kind} rdf:ID="_X">'
+        "<cim:IdentifiedObject.name>Extra</cim:IdentifiedObject.name>"
         f'<cim:Equipment.EquipmentContainer rdf:resource="#_V2"/>{equipment}</cim:{kind}>'
         + terminal.format(
             'ID="_XT"',
