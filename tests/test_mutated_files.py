@@ -4,11 +4,11 @@ import random
 import re
 
 import pytest
-from aux_files import AuxFile
 
 from opf_ray import InputError, load_grid
 from opf_ray.tables.outage_lists import read_outages
 
+from aux_files import AuxFile
 from helpers import SIX_BUS
 from raw_files import RawFile
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from aux_files import AuxFile
 
 from opf_ray import InputError
 from opf_ray.grid.equations import bus_admittance
 
+from aux_files import AuxFile
 from powsybl_judge import solved_row
 
 SERIES = 1 / 0.1j
