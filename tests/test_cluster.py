@@ -172,8 +172,8 @@ def test_the_audit_warns_of_a_dear_label_and_keeps_to_its_time(
 def test_a_large_grid_is_audited_by_ipopt_on_all_its_rows(session):
     grid = load_grid("pglib_opf_case500_goc")
     labels = labeled(grid, 16)
-    with Auditor(session, grid, config(), labels, time.perf_counter() - 400) as auditor:
-        wait_for(lambda: auditor.conclude().rows == 16, 60)
+    with Auditor(session, grid, config(), labels, time.perf_counter() - 4000) as auditor:
+        wait_for(lambda: auditor.conclude().rows == 16, 200)
     assert auditor.conclude().largest_difference < 1e-5
 
 

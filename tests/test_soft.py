@@ -243,7 +243,7 @@ def test_a_high_price_of_shedding_does_not_end_in_a_collapsed_voltage():
 
 
 def test_an_unsolved_row_is_explained_by_what_soft_finds():
-    solver, table = Solver.exact("case30"), {"load_scale": [0.75, 1]}
+    solver, table = Solver.exact("case30"), {"load_scale": [0.75, 0.85, 0.9, 0.95, 1]}
     firm, soft = (
         solver.solve(table, outages="branches", extras="limits", soft=soft).to_pandas()
         for soft in (False, True)
