@@ -19,7 +19,6 @@ from opf_ray import load_grid
 from opf_ray.algorithm import train_until_covered
 from opf_ray.common.budgets import sized_for
 from opf_ray.common.config import TrainConfig
-from opf_ray.inference.answering import Answerer, SolveOptions
 from opf_ray.inference.model import Model
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
@@ -39,6 +38,7 @@ from opf_ray.learning.sampling import (
 )
 from opf_ray.learning.schedule import Schedule
 from opf_ray.learning.trainer import Trainer
+from opf_ray.pipeline.answering import Answerer, SolveOptions
 from opf_ray.studies.attack import attack
 
 from timing import use_one_thread

@@ -13,13 +13,13 @@ import numpy as np
 from opf_ray.algorithm import train_until_covered
 from opf_ray.common.budgets import sized_for
 from opf_ray.common.config import TrainConfig, validate
-from opf_ray.inference.answering import Answerer
-from opf_ray.inference.task_labeler import labeler_for
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.learning.miner import Miner
 from opf_ray.learning.sampling import SAMPLES, TESTS, fresh_loads, sample, stream
 from opf_ray.learning.schedule import Schedule
 from opf_ray.learning.trainer import Trainer
+from opf_ray.pipeline.answering import Answerer
+from opf_ray.pipeline.task_labeler import labeler_for
 from opf_ray.workflows.grids import box_for, grid_for
 
 from timing import use_one_thread

@@ -7,11 +7,11 @@ from scipy import linalg
 
 from opf_ray.exact.rows import Start
 from opf_ray.grid.changes import edits_of
-from opf_ray.inference.answering import SolveOptions, repair_settings
 from opf_ray.inference.model import Box
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.guide import CHOICES
+from opf_ray.pipeline.answering import SolveOptions, repair_settings
 
 LABELS, PIECES, TUNED_BUS_ROWS = 2000, 16, 40_000
 STRENGTHS = (0.1, 1.0, 10.0, 100.0)

@@ -44,8 +44,8 @@ def compare(name: str) -> None:
     free, limited = (
         Solver(own, None, 1)
         ._answerer(own)
-        .screen(outages, Emergency())
-        .of_row(own.nominal, Edits.none(1))
+        .screener(outages, Emergency())
+        .screen.of_row(own.nominal, Edits.none(1))
         for own in (without_q_limits(grid), grid)
     )
     with tempfile.TemporaryDirectory() as folder:

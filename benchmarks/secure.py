@@ -19,7 +19,7 @@ import numpy as np
 from opf_ray import Solver
 from opf_ray.exact.control import OPTIMAL
 from opf_ray.security.program import SecureProgram
-from opf_ray.security.rounds import UNSURVIVABLE
+from opf_ray.security.watchlist import UNSURVIVABLE
 
 from secure_rival import OneProgram
 from timing import seconds, use_one_core
@@ -44,8 +44,9 @@ def rounds_of(solver: Solver) -> list[tuple]:
 
     def noted(program: SecureProgram, *arguments: Any) -> Any:
         outcome = solve(program, *arguments)
-        if outcome.verdict == OPTIMAL and not arguments[-1].is_trial:
-            rounds.append((*arguments, outcome))
+        posed, start, (watched,), strategy, _ = arguments
+        if outcome.verdict == OPTIMAL and not strategy.is_trial:
+            rounds.append((posed.controls[0], posed.loads, start, watched, outcome))
         return outcome
 
     SecureProgram.solve = noted
@@ -56,12 +57,13 @@ def rounds_of(solver: Solver) -> list[tuple]:
 
 def against_ipopt(name: str) -> None:
     solver, theirs = Solver.exact(name, threads=1), 0.0
-    for row, loads, _, start, watched, _, outcome in rounds_of(solver):
-        rival = OneProgram(solver.grid, 1.5, 0.04, int(row.model.references().argmax()))
+    for row, loads, start, watched, outcome in rounds_of(solver):
+        reference = int(row.model.references(row.model.no_loss).argmax())
+        rival = OneProgram(solver.grid, 1.5, 0.04, reference)
         outage, branch = row.model.opened
         near = [
             np.union1d(rival.near_limits(a.state), rival.near_limits(b.state))
-            for a, b in zip(watched, outcome.watched, strict=True)
+            for a, b in zip(watched, outcome.watched[0], strict=True)
         ]
         built = rival.build([branch[outage == own.outage] for own in watched], near)
         began = time.perf_counter()

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from opf_ray.grid.changes import edits_of
-from opf_ray.inference.answering import SolveOptions, repair_settings
 from opf_ray.inference.engine import Engine
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.learning.guide import CHOICES
+from opf_ray.pipeline.answering import SolveOptions, repair_settings
 from opf_ray.storage.datasets import read_dataset
 from opf_ray.storage.model_file import find_model
 

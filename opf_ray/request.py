@@ -7,48 +7,32 @@ from typing import Any
 import numpy as np
 
 from opf_ray.common.config import NO_OUTAGES
-from opf_ray.common.errors import InputError, likely
+from opf_ray.common.errors import InputError, likely, some, warn
 from opf_ray.grid import Grid
 from opf_ray.grid.horizons import Days, check_step_hours
 from opf_ray.grid.model import Task
 from opf_ray.grid.relief import SoftPrices
-from opf_ray.inference.answering import TOLERANCE, SolveOptions
+from opf_ray.grid.variations import CORRECTIVE
+from opf_ray.pipeline.answering import TOLERANCE, SolveOptions
 from opf_ray.security.options import Emergency
 from opf_ray.tables.outage_lists import read_outages
 from opf_ray.tables.result import EXTRAS
 
+EMERGENCY = "emergency_rating", "emergency_voltage", "splitting", "corrective"
+
 
 @dataclass(frozen=True)
 class Security:
-    outages: Any  # a list as the user gave it, or a tuple of `Outage` once it has been read
-    is_enforced: bool
+    """Each list is as the user gave it, or a tuple of `Outage` once it has been read."""
+
+    secured: Any
+    screened: Any
     emergency: Emergency
 
-    @classmethod
-    def of(
-        cls,
-        screen: Any,
-        secure: Any,
-        emergency_rating: float | None,
-        emergency_voltage: float | None,
-        violations: Any = None,
-        splitting: bool | None = None,
-    ) -> "Security | None":
-        if screen is not None and secure is not None:
-            raise InputError("--screen cannot go with --secure, which screens its own outages")
-        emergency = Emergency(emergency_rating, emergency_voltage, bool(splitting))
-        if screen is not None or secure is not None:
-            return cls(screen if secure is None else secure, secure is not None, emergency)
-        given = {
-            "emergency-rating": emergency_rating,
-            "emergency-voltage": emergency_voltage,
-            "violations": violations,
-            "splitting": splitting or None,
-        }
-        for name, value in given.items():
-            if value is not None:
-                raise InputError(f"--{name} needs --screen or --secure")
-        return None
+    @property
+    def reported(self) -> Any:
+        """The list of which the output's columns tell."""
+        return self.secured if self.screened is None else self.screened
 
 
 @dataclass(frozen=True)
@@ -61,6 +45,7 @@ class Request:
     trace: int | None = None
     days: Days | None = None
     security: Security | None = None
+    after_outages: Emergency = Emergency()  # noqa: RUF009  # the limits in rows that `outages` adds
 
     @classmethod
     def of(
@@ -76,6 +61,7 @@ class Request:
         trace: int | None = None,
         days: Days | None = None,
         security: Security | None = None,
+        after_outages: Emergency = Emergency(),  # noqa: B008
     ) -> "Request":
         if not 0 < tolerance < np.inf:
             raise InputError(f"the tolerance must be a positive number of p.u., not {tolerance}")
@@ -90,7 +76,7 @@ class Request:
         prices = "prices" in extras
         flags = bool(repair), bool(fallback), bool(optimal or prices), prices
         options = SolveOptions(float(tolerance), *flags, soft=soft)
-        request = cls(options, extras, outages, trace, days, security)
+        request = cls(options, extras, outages, trace, days, security, after_outages)
         if not (repair and fallback):
             if optimal or prices:
                 raise InputError(
@@ -102,14 +88,6 @@ class Request:
                 raise InputError("--horizon rules out --no-repair and --no-fallback")
             if request.is_secure:
                 raise InputError("--secure rules out --no-repair and --no-fallback")
-        if days and request.is_secure:
-            raise InputError(
-                "--secure cannot go with --horizon; --screen tells which steps are secure"
-            )
-        if days and outages is not None:
-            raise InputError(
-                "--outages cannot go with --horizon; an outage column takes elements out in a step"
-            )
         if "shed" in extras and not soft:
             raise InputError("--extras shed needs --shed-price or --soft")
         if trace is not None and (not isinstance(trace, int | np.integer) or trace < 1):
@@ -118,14 +96,17 @@ class Request:
 
     @property
     def is_secure(self) -> bool:
-        return self.security is not None and self.security.is_enforced
+        return self.security is not None and self.security.secured is not None
 
     def with_lists_read(self, grid: Grid) -> "Request":
         """For the grid of a table, which may have taken in spare elements."""
         if self.security is None:
             return self
-        outages = tuple(read_outages(grid, self.security.outages))
-        return replace(self, security=replace(self.security, outages=outages))
+        secured, screened = (
+            None if listed is None else tuple(read_outages(grid, listed))
+            for listed in (self.security.secured, self.security.screened)
+        )
+        return replace(self, security=Security(secured, screened, self.security.emergency))
 
 
 def request_of(task: Task, given: dict[str, Any]) -> Request:
@@ -141,32 +122,43 @@ def request_of(task: Task, given: dict[str, Any]) -> Request:
 
 
 def _asked_of(task: Task, given: dict[str, Any]) -> dict[str, Any]:
-    """`soft` and `security` for a request: those that are `given`, or else the trained ones."""
-    secure = given["secure"]
-    limits = [given["emergency_rating"], given["emergency_voltage"], given["splitting"]]
+    """The soft limits and the outages: those that are `given`, or else the trained ones."""
+    secure, screen = given["secure"], given["screen"]
+    limits = [given[name] for name in EMERGENCY]
     prices = [given["shed_price"], given["overload_price"], given["voltage_price"]]
     if task.is_soft and given["soft"] is not False:
         prices = _or_else(prices, task.prices)
     if secure is False or (isinstance(secure, str) and secure == NO_OUTAGES):
         secure = None
     elif task.is_secure:
-        if secure is None and (
-            other := "screen" * (given["screen"] is not None)
-            or "horizon" * (given["horizon"] is not None)
-        ):
-            raise InputError(
-                f"this solver was trained with --secure, which cannot go with --{other}; "
-                f"add --secure {NO_OUTAGES}"
-            )
         listed = {"outage": task.outage_elements, "name": task.outage_names}
         secure = (task.outage_kind or listed) if secure is None else secure
-        limits = _or_else(limits, (task.emergency_rating, task.emergency_voltage, task.splitting))
-    return {
-        "soft": SoftPrices(prices[0], prices[1], prices[2], bool(given["soft"])),
-        "security": Security.of(
-            given["screen"], secure, limits[0], limits[1], given["violations"], limits[2]
-        ),
-    }
+        limits = _or_else(limits, (getattr(task, name) for name in EMERGENCY))
+    emergency = Emergency(limits[0], limits[1], bool(limits[2]), limits[3])
+    soft = SoftPrices(prices[0], prices[1], prices[2], bool(given["soft"]))
+    if secure is not None or screen is not None:
+        return {"soft": soft, "security": Security(secure, screen, emergency)}
+    _refuse_without_security(given)
+    return {"soft": soft, "after_outages": emergency}
+
+
+def _refuse_without_security(given: dict[str, Any]) -> None:
+    for name in (*EMERGENCY, "violations", "actions"):
+        goes_with_outages = name.startswith("emergency")
+        is_given = given[name] is not None and given[name] is not False
+        if is_given and not (goes_with_outages and given["outages"] is not None):
+            others = ", or --outages" * goes_with_outages
+            raise InputError(f"--{name.replace('_', '-')} needs --screen or --secure{others}")
+
+
+def note_corrective(grid: Grid, request: Request, *, lists_actions: bool) -> None:
+    """`grid` has the table's columns."""
+    columns = [name for name in grid.varied if name.endswith(CORRECTIVE)]
+    if request.security is None:
+        if columns:
+            warn("NOT USED: column %s; a corrective move needs --screen or --secure", some(columns))
+    elif lists_actions and request.security.emergency.corrective is None and not columns:
+        raise InputError(f"--actions needs --corrective, or a column such as gen_1_{CORRECTIVE}")
 
 
 def _or_else(given: Iterable[Any], trained: Iterable[Any]) -> list[Any]:

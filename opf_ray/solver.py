@@ -20,15 +20,16 @@ from opf_ray.grid.changes import edits_of
 from opf_ray.grid.checks import note_missing_limits
 from opf_ray.grid.horizons import Days, groups_of, note_unused_links
 from opf_ray.grid.model import Penalties, Task
-from opf_ray.inference.answering import TOLERANCE, Answerer
-from opf_ray.inference.answers import Answers
 from opf_ray.inference.model import Model
-from opf_ray.inference.security import screened
-from opf_ray.inference.soft import SoftSolver
 from opf_ray.labeling.builtin import BuiltinSolver
-from opf_ray.request import Request, request_of
+from opf_ray.pipeline.answering import TOLERANCE, Answerer
+from opf_ray.pipeline.answers import Answers
+from opf_ray.pipeline.horizon import Asked
+from opf_ray.pipeline.security import SecureAnswerer, screened
+from opf_ray.pipeline.soft import SoftSolver
+from opf_ray.request import Request, note_corrective, request_of
 from opf_ray.storage.model_file import find_model
-from opf_ray.storage.outputs import check_outputs
+from opf_ray.storage.outputs import check_listings
 from opf_ray.tables import columns
 from opf_ray.tables.causes import Cause
 from opf_ray.tables.grids import load_grid
@@ -39,7 +40,7 @@ from opf_ray.tables.result import Result
 from opf_ray.tables.scenarios import Scenarios, as_scenarios
 from opf_ray.tables.stores import with_storage
 from opf_ray.tables.timeline import with_timeline
-from opf_ray.tables.writer import check_table_path, write_tables
+from opf_ray.tables.writer import write_tables
 
 if TYPE_CHECKING:
     from opf_ray.learning.network import Network
@@ -145,7 +146,9 @@ class Solver:
         emergency_rating: float | None = None,
         emergency_voltage: float | None = None,
         splitting: bool | None = None,
+        corrective: float | None = None,
         violations: Location | None = None,
+        actions: Location | None = None,
         **table: str | None,
     ) -> Result:
         """Answer each row of a DataFrame, an Arrow table, a dict, a 2-D array or a file.
@@ -175,6 +178,9 @@ class Solver:
         side. With `splitting`, outages that split the grid are studied too. `violations` is a CSV
         or Parquet file for every limit that an outage breaks.
 
+        With `corrective`, generators may move by that share of their range after an outage.
+        `actions` is a file for the least such moves.
+
         A solver that was trained with soft limits or with `secure` uses those options, unless it is
         given others, `soft=False` or `secure=False`.
 
@@ -186,11 +192,11 @@ class Solver:
             request = self._default_request
         else:
             request = request_of(self._task, dict(zip(DEFAULTS, given, strict=True)))
-        if violations is not None:
-            check_table_path(violations)
+        paths = {"violations": violations, "actions": actions}
+        if listings := {name: path for name, path in paths.items() if path is not None}:
             lists = {"outages": outages, "screened outages": screen, "secured outages": secure}
             inputs = {"loads": loads, "stores": storage} | lists | self._sources
-            check_outputs({"--violations": violations}, inputs)
+            check_listings(listings, {}, inputs)
         reading = (
             TableOptions.of(table, inspect.signature(self.solve).parameters) if table else DETECTED
         )
@@ -203,19 +209,21 @@ class Solver:
             note_missing_limits(scenarios.grid)
             self._has_noted_limits = True
         note_unused_links(scenarios.grid, request.days)
+        if scenarios.grid.varied or actions is not None:
+            note_corrective(scenarios.grid, request, lists_actions=actions is not None)
         request = request.with_lists_read(scenarios.grid)
         if request.days is not None:
             scenarios = with_timeline(scenarios, request.days)
         if outages is not None:
-            scenarios = Outages(scenarios.grid, outages).expand(scenarios)
+            scenarios = Outages(scenarios.grid, outages, request.after_outages).expand(scenarios)
         if trace is not None:
             if trace > len(scenarios):
                 raise InputError(f"there is no row {trace} to trace, but only {len(scenarios)}")
             solver._trace(scenarios, trace - 1, request)
         result = solver._solve(scenarios, request)
         result._step_hours = step_hours
-        if violations is not None:
-            write_tables(violations, [result._violations()])
+        for name, location in listings.items():
+            write_tables(location, [result._security.listing(name)])
         return result
 
     @cached_property
@@ -226,26 +234,28 @@ class Solver:
     def _solve(
         self, scenarios: Scenarios, request: Request, advance: Advance = unwatched
     ) -> Result:
-        security, options = request.security, request.options
-        if security is None:
-            if request.days is not None:
-                return self._solve_days(scenarios, request, request.days, advance)
-            return self._solve_rows(scenarios, request, advance)
-        answerer, loads = self._answerer(scenarios.grid), scenarios.per_unit
-        if security.is_enforced:
-            securer = answerer.securer(security.outages, security.emergency, options)
+        """The pipeline: a dispatch by horizons, secured or by rows, and then any screen of it."""
+        security, options, loads = request.security, request.options, scenarios.per_unit
+        answerer, securer = self._answerer(scenarios.grid), None
+        if security is not None and security.secured is not None:
+            securer = answerer.securer(security.secured, security.emergency, options)
+        is_screened = security is not None and security.screened is not None
+        watch = unwatched if is_screened else advance
+
+        if request.days is not None:
+            result = self._solve_days(scenarios, request, request.days, securer, watch)
+        elif securer is not None:
             found, verdicts = securer.answer(
-                loads, prices=options.prices, optimal=options.optimal, advance=advance
+                loads, prices=options.prices, optimal=options.optimal, advance=watch
             )
             result = self._result(scenarios, request, found)
+            result._verdicts = verdicts
         else:
-            result = self._solve(scenarios, replace(request, security=None))
-            screen, threads = (
-                answerer.screen(security.outages, security.emergency),
-                answerer.exact.threads,
-            )
-            verdicts = screened(screen, loads, result._found, options.tolerance, threads, advance)
-        result._verdicts = verdicts
+            result = self._solve_rows(scenarios, request, watch)
+
+        if security is not None and is_screened:
+            screener = answerer.screener(security.screened, security.emergency, options.tolerance)
+            result._verdicts = screened(screener, loads, result._found, advance)
         return result
 
     def _result(
@@ -296,7 +306,12 @@ class Solver:
         return self._result(scenarios, request, found)
 
     def _solve_days(
-        self, scenarios: Scenarios, request: Request, days: Days, advance: Advance
+        self,
+        scenarios: Scenarios,
+        request: Request,
+        days: Days,
+        securer: SecureAnswerer | None,
+        advance: Advance,
     ) -> Result:
         answerer, options = self._answerer(scenarios.grid), request.options
         grid = answerer.exact.grid
@@ -307,15 +322,9 @@ class Solver:
             names = {name: k for k, name in enumerate(columns.inputs(grid).names)}
             known = np.array([names[name] for name in trained.columns], np.intp)
             predict = partial(engine.start_in, answerer.exact, known)
+        asked = Asked(options.prices, options.tolerance, predict, securer)
         linked = answerer.day_solver(options.soft).answer(
-            scenarios.per_unit,
-            groups_of(chain),
-            days,
-            hours,
-            prices=options.prices,
-            tolerance=options.tolerance,
-            predict=predict,
-            advance=advance,
+            scenarios.per_unit, groups_of(chain), days, hours, asked, advance
         )
         if engine is not None:
             linked.found.outside[:] = engine.start(scenarios.per_unit[:, known].copy())[1] > 0
@@ -324,7 +333,10 @@ class Solver:
             alone = Request(replace(options, optimal=True))
             own = self._solve(scenarios.take(failure.rows), alone)._causes
             causes |= horizon_causes(failure, {int(failure.rows[k]): own[k] for k in own})
-        return self._result(scenarios, request, linked.found, linked, causes)
+        verdicts = None if securer is None else securer.judged(linked.found, linked.verdicts)
+        result = self._result(scenarios, request, linked.found, linked, causes)
+        result._verdicts = verdicts
+        return result
 
     def _trace(self, scenarios: Scenarios, row: int, request: Request) -> None:
         """An answer depends on no row outside its chain, so alone it takes the very same steps."""

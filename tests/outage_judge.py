@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 import pandapower as pp
+import pytest
 from pandapower.converter.pypower import from_ppc
 from pandapower.topology import unsupplied_buses
 
@@ -101,13 +102,18 @@ class NetJudge:
             lost += sign * net[f"res_{kind}"].p_mw[is_lost].sum()
         return lost
 
-    def after(self, name):
+    def after(self, name, moves=()):
+        """`moves` are pairs of a generator and its change."""
         net, lacking = self.net, 0.0
         if "intact" not in net:
             assert _run(net)
             net["intact"] = {table: net[table].copy() for table in CHANGED}
         if lost := self._take_out(self.elements(name)):
             lacking = self._share(lost)
+        for element, change in moves:
+            ((kind, index),) = self.elements(element)
+            if kind != "ext_grid":
+                net[kind].loc[index, "p_mw"] += change
         vm = net.res_bus.vm_pu.copy() if _run(net) else None
         excess = np.inf
         if vm is not None:
@@ -149,12 +155,17 @@ class CaseJudge(NetJudge):
         return worst / self.case["baseMVA"]
 
 
-def assert_same_verdicts(judge, result, row=0):
+def assert_same_verdicts(judge, result, row=0, actions=None):
     """Returns the insecure outages. One within rounding of the tolerance may go either way."""
     verdict, names = result._verdicts.rows[row], np.array(result._security.names)
     judge.take(result, row)
     for k in np.setdiff1d(np.arange(len(names)), verdict.unstudied):
-        excess = judge.after(names[k])[1]
+        moves = ()
+        if actions is not None:
+            listed = actions[(actions.scenario == row + 1) & (actions.outage == names[k])]
+            assert listed.change_mw.sum() == pytest.approx(0, abs=1e-9)
+            moves = zip(listed.element, listed.change_mw, strict=True)
+        excess = judge.after(names[k], moves)[1]
         assert (k in verdict.insecure) == (excess > TOLERANCE) or abs(excess - TOLERANCE) < 1e-6, (
             names[k],
             excess,

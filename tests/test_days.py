@@ -14,9 +14,9 @@ from opf_ray.exact.horizon_links import HorizonLinks
 from opf_ray.exact.settings import settings
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.horizons import Horizon
-from opf_ray.inference import days
 from opf_ray.kernels import band
 from opf_ray.labeling.horizon_program import HorizonProgram
+from opf_ray.pipeline import days
 from opf_ray.readers.matpower import compile_case
 
 from edited_grids import drawn_case, drawn_case_row, drawn_net, drawn_net_row
@@ -405,7 +405,6 @@ def test_a_store_without_a_horizon_gets_a_warning(caplog):
         ({"horizon": 2, "ramp": np.nan}, "--ramp is a share"),
         ({"horizon": 2, "step_hours": 0}, "positive"),
         ({"soft": True, "step_hours": -2}, "positive"),
-        ({"horizon": 2, "outages": "all"}, "cannot go with --horizon"),
         ({"horizon": 2, "repair": False}, "rules out"),
         ({"horizon": 2, "series": "year"}, "no column 'year'"),
     ],

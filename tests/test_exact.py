@@ -18,12 +18,12 @@ from opf_ray.exact.trace import Trace, traced
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.equations import excess
-from opf_ray.inference.answering import SolveOptions, repair_settings
 from opf_ray.kernels import compiling
 from opf_ray.kernels.check import COST
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning.sampling import fresh_loads, load_box
+from opf_ray.pipeline.answering import SolveOptions, repair_settings
 from opf_ray.readers.matpower import compile_case
 
 from helpers import ROOT, SIX_BUS, draw, six_bus_case, start
@@ -143,9 +143,7 @@ def test_what_the_solver_cannot_settle_goes_to_ipopt_and_is_counted(
     expected = ExactLabeler(six_bus).label(draw(six_bus, 4))
     for name in ("FIRST", "CAREFUL", "COLD", "INSISTENT"):
         monkeypatch.setattr(solver_module, name, settings(max_steps=1))
-    monkeypatch.setattr(
-        "opf_ray.inference.answering.repair_settings", lambda *_: solver_module.COLD
-    )
+    monkeypatch.setattr("opf_ray.pipeline.answering.repair_settings", lambda *_: solver_module.COLD)
     solutions = BuiltinSolver(six_bus).solve(expected.loads, how=solver_module.COLD)
     np.testing.assert_allclose(solutions.summary[:, COST], expected.cost, rtol=1e-6)
     (tmp_path / "a.csv").write_text("load_scale\n1\n0.9\n")

@@ -1,12 +1,12 @@
 """Outages of any element, reserves and split grids: against `runpp` and closed forms."""
 
-import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
 
 from opf_ray import Solver
 
+from nets import add_gen, small_net
 from outage_judge import NetJudge, assert_same_verdicts
 
 NOMINAL = {"load_scale": [1.0]}
@@ -24,41 +24,8 @@ def two_buses(km=5, ka=2.0, lines=2, supply=300, **line):
     return net
 
 
-def add_gen(net, bus, most, price=30, q=99):
-    unit = pp.create_gen(net, bus, 0, min_p_mw=0, max_p_mw=most, min_q_mvar=-q, max_q_mvar=q)
-    pp.create_poly_cost(net, unit, "gen", price)
-    return net
-
-
 def row_of(net, scenario=NOMINAL, **options):
     return Solver.exact(net).solve(scenario, **options).to_pandas().iloc[0]
-
-
-def small_net(seed):
-    """A ring with a chord and a spur, loaded so that some outages break a limit."""
-    random = np.random.default_rng(seed)
-    net = pp.create_empty_network(sn_mva=100)
-    pp.create_buses(net, 7, 110, min_vm_pu=0.93, max_vm_pu=1.07)
-    pp.create_ext_grid(
-        net, 0, 1.03, min_p_mw=0, max_p_mw=random.uniform(90, 200), min_q_mvar=-200, max_q_mvar=200
-    )
-    pp.create_poly_cost(net, 0, "ext_grid", 20)
-    for ends in ((0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 0), (1, 4), (3, 6)):
-        km, ka, circuits = random.uniform(10, 40), random.uniform(0.2, 0.45), random.choice([1, 2])
-        pp.create_line_from_parameters(
-            net, *ends, km, 0.1, 0.4, 9, ka, parallel=circuits, max_loading_percent=100
-        )
-    add_gen(net, 2, random.uniform(30, 70), random.uniform(10, 40), q=30)
-    for bus in (1, 3, 4, 5, 6):
-        p, (z, i) = random.uniform(10, 40), random.dirichlet([1, 1, 1])[:2] * 100
-        follows = {"const_z_p_percent": z, "const_i_p_percent": i, "const_z_q_percent": i}
-        # runpp lets all that lies at a bus follow its voltage, the units too.
-        pp.create_load(net, bus, p, p / 4, **follows if bus in (3, 4) else {})
-    pp.create_sgen(net, 6, random.uniform(5, 50))
-    pp.create_sgen(net, 1, random.uniform(5, 30))
-    box = {"min_q_from_mvar": -8, "min_q_to_mvar": -8, "max_q_from_mvar": 8, "max_q_to_mvar": 8}
-    pp.create_dcline(net, 1, 5, 5, 1.5, 0.1, 1, 1, max_p_mw=random.uniform(10, 30), **box)
-    return net
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -32,8 +32,10 @@ def assert_agrees_with_runpp(solver, judge, outages, loads=NOMINAL, **options):
     )
     grid, inputs = result._grid, result._scenarios.per_unit
     insecure = assert_same_verdicts(judge, result)
-    screen = solver._answerer(grid).screen(
-        result._verdicts.listed.outages, Emergency(judge.rating, judge.wider)
+    screen = (
+        solver._answerer(grid)
+        .screener(result._verdicts.listed.outages, Emergency(judge.rating, judge.wider))
+        .screen
     )
     own = screen.of_row(inputs[0], edits_of(grid, inputs))
     states = own.run(inputs[0], result._found.state[0], 1e-4, states=True).state
@@ -244,8 +246,6 @@ def test_a_radial_grid_has_only_outages_that_split_it():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"screen": "all", "secure": "all"}, "--screen cannot go with --secure"),
-        ({"secure": "all", "horizon": 2}, "--secure cannot go with --horizon"),
         ({"secure": "all", "repair": False}, "--secure rules out"),
         ({"emergency_rating": 1.2}, "--emergency-rating needs --screen or --secure"),
         ({"violations": "v.csv"}, "--violations needs"),
@@ -269,7 +269,9 @@ def test_a_state_without_a_magnitude_angle_or_power_survives_no_outage(place, va
     solver = Solver.exact(SIX_BUS)
     result = solver.solve(NOMINAL, screen="branches", emergency_rating=9.0, emergency_voltage=0.5)
     grid, inputs, state = result._grid, result._scenarios.per_unit, result._found.state[0].copy()
-    screen = solver._answerer(grid).screen(result._verdicts.listed.outages, Emergency(9.0, 0.5))
+    screen = (
+        solver._answerer(grid).screener(result._verdicts.listed.outages, Emergency(9.0, 0.5)).screen
+    )
     own = screen.of_row(inputs[0], edits_of(grid, inputs))
     assert not own.run(inputs[0], state, 1e-4).is_insecure.any()
     state[place] = value

@@ -5,7 +5,7 @@ import pytest
 
 from opf_ray import Solver
 from opf_ray.readers.matpower import compile_case
-from opf_ray.security.rounds import UNSURVIVABLE
+from opf_ray.security.watchlist import UNSURVIVABLE
 
 from edited_grids import drawn_case, small_case
 from nets import random_net

@@ -7,11 +7,10 @@ import pandas as pd
 import pytest
 import torch
 
-from opf_ray import InputError, Solver
+from opf_ray import Solver
 from opf_ray.common.budgets import sized_for
 from opf_ray.common.config import TrainConfig
 from opf_ray.common.folder import Folder
-from opf_ray.inference.task_labeler import labeler_for
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.learning.miner import Miner
 from opf_ray.learning.network import Network, initial_model
@@ -20,7 +19,8 @@ from opf_ray.learning.outage_guide import log_odds
 from opf_ray.learning.physics import columns, rows
 from opf_ray.learning.sampling import sample
 from opf_ray.learning.trainer import Trainer
-from opf_ray.security.rounds import PREDICTED
+from opf_ray.pipeline.task_labeler import labeler_for
+from opf_ray.security.watchlist import PREDICTED
 from opf_ray.storage import datasets
 from opf_ray.storage.model_file import write_model
 from opf_ray.workflows.grids import box_for, grid_for
@@ -94,9 +94,13 @@ def test_other_options_and_other_loads_are_solved_without_the_network(secure):
         np.testing.assert_allclose(ours.cost, theirs.cost, rtol=1e-5)
     light = secure.solver.solve({"load_scale": 0.6})
     assert light.outside_range[0] and light.status[0] == "optimal" and not light.repaired[0]
-    for other in ({"screen": "branches"}, {"horizon": 2}):
-        with pytest.raises(InputError, match=r"trained with --secure.*--secure none"):
-            secure.solver.solve(loads, **other)
+    for other in ({"screen": "branches"}, {"horizon": 2, "ramp": 0.5}):
+        ours, theirs = (
+            secure.solver.solve(loads, **other),
+            secure.exact.solve(loads, **WIDE, **other),
+        )
+        np.testing.assert_allclose(ours.cost, theirs.cost, rtol=2e-4)
+        assert ours.to_pandas().secure.all()
     assert not secure.solver.solve(loads, secure="none", screen="branches").to_pandas().secure.any()
 
 

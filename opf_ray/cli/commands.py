@@ -71,7 +71,9 @@ def solve(parsed: Namespace) -> None:
 
     if not names_a_grid(parsed.run):  # a file that also served `train` holds how to read a grid
         settings = settings.changed(**_pick(parsed, "costs", "dc_lines", "boundary"))
-    given = settings.model_dump() | _pick(parsed, "violations") | {"extras": settings.extras or ()}
+    paths = {name: getattr(parsed, name, None) for name in ("violations", "actions")}
+    listings = {name: path for name, path in paths.items() if path}
+    given = settings.model_dump() | paths | {"extras": settings.extras or ()}
     request = request_of(task_of(parsed.run), given)
     if parsed.report and settings.repair and settings.fallback:  # it shows prices
         options = dataclasses.replace(request.options, optimal=True, prices=True)
@@ -80,10 +82,11 @@ def solve(parsed: Namespace) -> None:
         request,
         is_studied=bool(parsed.report),
         step_hours=settings.step_hours,
-        lists_violations=bool(parsed.violations),
+        listings=tuple(listings),
     )
-    more: dict[str, Any] = _pick(parsed, "report", "resume", "violations") | {
-        "table": _table(parsed)
+    more: dict[str, Any] = _pick(parsed, "report", "resume") | {
+        "listings": listings,
+        "table": _table(parsed),
     }
     more["storage"] = settings.storage
     with Display() as display:
@@ -91,7 +94,7 @@ def solve(parsed: Namespace) -> None:
             solve_file(parsed.run, parsed.loads, parsed.out, job, settings, display, **more)
         )
     _say_where("dispatch", parsed.out)
-    for name in ("violations", "report"):
+    for name in (*listings, "report"):
         if location := getattr(parsed, name):
             _say_where(name, location)
 

@@ -9,7 +9,7 @@ from opf_ray.common.errors import InputError
 
 LISTS = ("outages", "screen", "secure")
 READ = ("grid", "run", "loads", "data", "config", "costs", "boundary", "storage", *LISTS)
-WRITTEN = ("--out", "--template", "--report", "--violations")
+WRITTEN = ("--out", "--template", "--report", "--violations", "--actions")
 # A job's working folder is deleted when it ends.
 RESULTS = PurePosixPath("~/opf-ray-runs")
 

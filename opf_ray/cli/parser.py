@@ -138,6 +138,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _output(sub, "a .csv or .parquet file", resumable=False)
     sub.add_argument("--violations", metavar="FILE", help="list every limit that an outage breaks")
+    sub.add_argument("--actions", metavar="FILE", help="list the least corrective moves")
     sub.add_argument("--report", metavar="FILE.html", help="draw a study; implies --optimal")
     _text_format(sub)
     _options(sub, SolveConfig, left_out={"labeler", "seed", "address"})

@@ -90,6 +90,9 @@ class TaskConfig(Config):
     splitting: bool | None = _option(
         None, "also study the outages that split the grid: the part with the most load is judged"
     )
+    corrective: float | None = _option(
+        None, "after an outage, generators may move by this share of their range"
+    )
 
 
 TASK = tuple(name for name in TaskConfig.model_fields if name not in Config.model_fields)

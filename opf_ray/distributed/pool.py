@@ -26,8 +26,8 @@ from opf_ray.distributed.metrics import PoolMetrics
 from opf_ray.distributed.requests import LoadsRequest, Request, Task, rows_per_chunk
 from opf_ray.distributed.session import Cluster
 from opf_ray.grid import Grid
-from opf_ray.inference.task_labeler import labeler_for
 from opf_ray.labeling.labels import Labels
+from opf_ray.pipeline.task_labeler import labeler_for
 
 CHUNK_SECONDS = 1.0
 CHUNKS_PER_SECOND = 20  # a large pool gets longer chunks, to spare the driver

@@ -9,10 +9,10 @@ from typing import Any
 
 from opf_ray.common.arrays import Indices
 from opf_ray.exact import conditions, control, links, newton
-from opf_ray.exact.joint import factor_and_solve, most_of, solve_again, sum_of
 from opf_ray.exact.links import UNWATCHED, Controls, Links
 from opf_ray.exact.problem import Problem
 from opf_ray.exact.settings import Settings
+from opf_ray.exact.together import factor_and_solve, most_of, solve_again, sum_of
 from opf_ray.exact.workspace import Workspace
 from opf_ray.kernels import band
 from opf_ray.kernels.compiling import entry, kernel

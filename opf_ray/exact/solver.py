@@ -80,6 +80,12 @@ class Solutions:
             if len(kept):
                 kept[rows[chosen]] = found[chosen]
 
+    def with_one_verdict(self) -> "Solutions":
+        """Of rows that were solved together: if the check refuses one, it refuses all."""
+        if self.is_unsettled.any():
+            self.found.verdict[:] = UNSETTLED
+        return self
+
     def of_rows(self, rows: Indices) -> "Solutions":
         found = Found._make(own[rows] if len(own) else own for own in self.found)
         return Solutions(found, self.summary[rows], self.source[rows])

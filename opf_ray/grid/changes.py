@@ -352,6 +352,7 @@ def _faults(rows: RowValues) -> Iterator[tuple[str, Indices, Mask]]:
         ("a scale cannot be negative", scales, lambda v: v < 0),
         ("a rating cannot be 0; set its in_service to 0", [kinds.RATE_SCALE], lambda v: v == 0),
         ("a ramp cannot be negative", [kinds.RAMP], lambda v: v < 0),
+        ("a corrective move cannot be negative", [kinds.CORRECTIVE], lambda v: v < 0),
         ("a tap ratio cannot be negative", [kinds.TAP_RATIO], lambda v: v < 0),
         ("a voltage limit is in p.u., from 0 to 10", kinds.OF_BUSES, lambda v: (v < 0) | (v > 10)),
         ("the upper voltage limit must be above 0", [kinds.MAX_VM], lambda v: v == 0),

@@ -9,6 +9,7 @@ from opf_ray.grid.compiled import Grid
 from opf_ray.grid.model import Hinges, branch_id
 from opf_ray.grid.spares import spare_names, take_in, take_in_loads, without_costs
 from opf_ray.grid.variations import (
+    CORRECTIVE,
     DEFAULT_MOVE_PRICE,
     IN_SERVICE,
     OF_BUSES,
@@ -66,7 +67,7 @@ def possible_columns(grid: Grid) -> list[str]:
     return [
         f"{element}_{kind}"
         for elements, kinds in (
-            ([*switchable_generators(grid), *generators], (*OF_GENERATORS, RAMP)),
+            ([*switchable_generators(grid), *generators], (*OF_GENERATORS, RAMP, CORRECTIVE)),
             (branches, (IN_SERVICE, RATE_SCALE)),
             (parallel_branches(grid), (PARALLEL,)),
             (other_switchable(grid), (IN_SERVICE,)),

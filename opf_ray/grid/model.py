@@ -225,6 +225,7 @@ class Task:
     overload_price: float | None = None
     voltage_price: float | None = None
     splitting: bool | None = None  # outages that split the grid count too
+    corrective: float | None = None
 
     @property
     def is_secure(self) -> bool:

@@ -20,15 +20,15 @@ IN_SERVICE, MIN_P, MAX_P, COST_SCALE, MIN_Q, MAX_Q, SCHEDULE, UP_PRICE, DOWN_PRI
     *("schedule_p_mw", "up_price", "down_price"),
 )
 RATE_SCALE, TAP_RATIO, SHIFT, TAP_POSITION = "rate_scale", "tap_ratio", "shift_degree", "tap_pos"
-RAMP, PARALLEL = "ramp_mw_per_h", "parallel"
+RAMP, CORRECTIVE, PARALLEL = "ramp_mw_per_h", "corrective_mw", "parallel"
 MIN_VM, MAX_VM = OF_BUSES = "min_vm_pu", "max_vm_pu"
 OF_REDISPATCH, SETTINGS = (
     (SCHEDULE, UP_PRICE, DOWN_PRICE),
     (TAP_RATIO, SHIFT, TAP_POSITION, PARALLEL),
 )
-KINDS = (*OF_GENERATORS, RATE_SCALE, *SETTINGS, *OF_BUSES, RAMP)
+KINDS = (*OF_GENERATORS, RATE_SCALE, *SETTINGS, *OF_BUSES, RAMP, CORRECTIVE)
 # Training's physics follows these. A row that changes any other takes steps of the exact solver.
-LEARNT = (IN_SERVICE, MIN_P, MAX_P, COST_SCALE, RATE_SCALE, MIN_Q, MAX_Q, RAMP)
+LEARNT = (IN_SERVICE, MIN_P, MAX_P, COST_SCALE, RATE_SCALE, MIN_Q, MAX_Q, RAMP, CORRECTIVE)
 COLUMN = re.compile(rf"([a-z0-9_]+?_\d+)_({'|'.join(KINDS)})")
 DEFAULT_MOVE_PRICE = 1.0
 
@@ -76,7 +76,12 @@ class Variations:
         )
         is_price = np.isin(kind, (UP_PRICE, DOWN_PRICE))
         self.unit = np.select(
-            [is_limit | (kind == SCHEDULE), is_price, kind == SHIFT, kind == RAMP],
+            [
+                is_limit | (kind == SCHEDULE),
+                is_price,
+                kind == SHIFT,
+                np.isin(kind, (RAMP, CORRECTIVE)),
+            ],
             [sign * base, 1 / base, 180 / np.pi, base],
             1.0,
         )
@@ -96,6 +101,7 @@ class Variations:
         grid, idle, kind = self._grid, set(self._grid.idle), self.kind
         nominal = np.where(self.is_status, [name not in idle for name in elements], 1.0)
         nominal[self.is_above | self.is_below] = DEFAULT_MOVE_PRICE * grid.base_mva
+        nominal[kind == CORRECTIVE] = 0
         ends = ((self.is_lower, grid.generators.lower), (self.is_upper, grid.generators.upper))
         for chosen, limits in ends:
             nominal[chosen] = limits[(self.generator + grid.n_gen * self.is_reactive)[chosen]]

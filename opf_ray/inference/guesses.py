@@ -9,11 +9,11 @@ from opf_ray.grid import Grid
 from opf_ray.inference.engine import Engine
 from opf_ray.inference.model import Model
 from opf_ray.security.copies import Watched
-from opf_ray.security.rounds import IMPATIENT, Guess
+from opf_ray.security.rounds import QUICK, Guess
 
 SURE = 3.0  # the log odds from which an outage is given up without a trial
 LEAST_ACTIVITY = -0.05  # of an outage that is worth a further group of copies
-NEAR = IMPATIENT._replace(barrier=1e-3, rounding=3e-3, push=0.1)
+NEAR = QUICK._replace(barrier=1e-3, smoothing=3e-3, push=0.1)
 REPAIR_GAP = 5e-5  # a bound, as a plain repair's is
 
 
@@ -56,7 +56,7 @@ class Guesser:
             start,
             list(watched.values()),
             doubtful=guide.outage[odds >= 0].tolist(),
-            manner=NEAR if optimal else NEAR._replace(gap=REPAIR_GAP),
+            strategy=NEAR if optimal else NEAR._replace(gap=REPAIR_GAP),
             given_up=() if optimal else tuple(guide.outage[odds > SURE].tolist()),
             is_near=True,
         )

@@ -208,6 +208,17 @@ def forward(factors: Factors, right: Lanes) -> None:
         forward_column(factors, right, bus)
 
 
+@inline
+def backward_column(factors: Factors, right: Lanes, bus: int) -> None:
+    pattern, known = factors.pattern, _load(right, SIDE * bus)
+    for block in range(pattern.start[bus + 1] - 1, pattern.start[bus], -1):
+        below = SIDE * pattern.row[block]
+        for i in range(SIDE):
+            row = _load(factors.blocks, BLOCK * block + SIDE * i)
+            known = _minus_multiple(known, right[below + i], row)
+    _store(right, SIDE * bus, known)
+
+
 @kernel
 def backward(factors: Factors, right: Lanes, clears: bool) -> None:
     """right := L' \\ right. With `clears`, each column is then zeroed while it is in the cache."""

@@ -4,7 +4,11 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Generic, TypeVar
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, Generic, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 from opf_ray.common.interrupts import in_background, result_of
 
@@ -34,6 +38,41 @@ class Buffers(Generic[T]):
         self.give_back(width, buffer)
 
 
+class _Stopped(BaseException):
+    """Ends a thread whose work nobody waits for any more."""
+
+
+_STOP: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
+
+
+def raise_if_stopped() -> None:
+    """For a long part of shared work. The main thread hears Ctrl-C by itself."""
+    if (stop := _STOP.get()) is not None and stop.is_set():
+        raise _Stopped
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+_blas_lock, _blas_users = threading.Lock(), list[Any]()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Our matrices are small, and rows run side by side. The last thread to leave restores it."""
+    with _blas_lock:
+        first = None if _blas_users else _libraries().limit(limits=1, user_api="blas")
+        _blas_users.append(first)
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            if (first := _blas_users.pop()) is not None:
+                first.restore_original_limits()
+
+
 def share(work: Callable[[], Iterator[None]], threads: int) -> None:
     """Each thread runs its own `work()` to the end. Between two of its parts, it can be stopped."""
     if threads <= 1:
@@ -43,10 +82,12 @@ def share(work: Callable[[], Iterator[None]], threads: int) -> None:
     stop = threading.Event()
 
     def run() -> None:
+        _STOP.set(stop)
         try:
             for _ in work():
-                if stop.is_set():
-                    return
+                raise_if_stopped()
+        except _Stopped:
+            return
         except BaseException:
             stop.set()
             raise

@@ -38,7 +38,7 @@ class HorizonProgram:
             state = ca.SX.zeros(grid.n_state)
             state[step.entries.tolist()] = program.x[: step.grid.n_state]
             powers.append(state[2 * grid.n_bus :])
-        variables, constraints = _links(horizon, powers)
+        variables, constraints = link_rules(horizon, powers)
         x, lbx, ubx = stack([*((own.x, own.lbx, own.ubx) for own in self._programs), *variables])
         g, lbg, ubg = stack([*((own.g, own.lbg, own.ubg) for own in self._programs), *constraints])
         p, f = ca.vertcat(*(own.p for own in self._programs)), sum(own.f for own in self._programs)
@@ -86,7 +86,7 @@ class HorizonProgram:
         return HorizonOptimum(float(found["f"]), state, price, charge, discharge)
 
 
-def _links(horizon: Horizon, powers: list[ca.SX]) -> tuple[list[Constraint], list[Constraint]]:
+def link_rules(horizon: Horizon, powers: list[ca.SX]) -> tuple[list[Constraint], list[Constraint]]:
     variables, constraints, stores = list[Constraint](), list[Constraint](), horizon.grid.stores
     (least, most), (into, out_of) = horizon.energy_limits, horizon.efficiencies
     held, last = (

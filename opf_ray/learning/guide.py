@@ -10,12 +10,12 @@ from scipy import linalg
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.equations import one_sided_slack
-from opf_ray.inference.answering import TOLERANCE, Answerer, SolveOptions, repair_settings
 from opf_ray.inference.model import LARGEST_TRUSTED_GAP, Guide, Model
 from opf_ray.kernels.check import COST, WORST
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.scoring import gap_percent
+from opf_ray.pipeline.answering import TOLERANCE, Answerer, SolveOptions, repair_settings
 
 RIDGE, BLOCK = 1e-2, 512
 BINDS = 1e-4  # a multiplier of this share of the mean price

@@ -15,8 +15,6 @@ from torch.nn.functional import softplus
 from opf_ray.common.arrays import Floats
 from opf_ray.common.config import TrainConfig
 from opf_ray.grid import Grid
-from opf_ray.inference.answering import Answerer, SolveOptions
-from opf_ray.inference.answers import FEASIBLE, UNSOLVED
 from opf_ray.inference.model import Box, Model
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
@@ -28,6 +26,8 @@ from opf_ray.learning.network import Network
 from opf_ray.learning.outage_flows import OutageExcess, OutageFlows
 from opf_ray.learning.physics import columns, rows, violation
 from opf_ray.learning.roles import Mined, MiningRequest
+from opf_ray.pipeline.answering import Answerer, SolveOptions
+from opf_ray.pipeline.answers import FEASIBLE, UNSOLVED
 
 BATCH, STARTS_PER_MINED, LEAST_STARTS = 128, 2, 16
 WINDOW = 100  # steps over which the change of the objective is measured

@@ -7,11 +7,11 @@ there the network is at its worst. The exact solver needs no witness.
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Mask
-from opf_ray.inference.answering import Answerer, SolveOptions
-from opf_ray.inference.answers import FEASIBLE
 from opf_ray.inference.model import Box
 from opf_ray.kernels.check import VIOLATION
 from opf_ray.learning.sampling import consistent, is_status
+from opf_ray.pipeline.answering import Answerer, SolveOptions
+from opf_ray.pipeline.answers import FEASIBLE
 
 CHILDREN = 4
 MOVED = (0.02, 0.3)  # the share of a child's inputs that differ from its parent's

@@ -9,7 +9,7 @@ from opf_ray.common.arrays import Floats, Indices
 from opf_ray.inference.model import OutageGuide
 from opf_ray.labeling.labels import Labels
 from opf_ray.security.findings import ASIDE, MARGIN, MULTIPLIER, NEARNESS, Findings
-from opf_ray.security.rounds import CLOSE, FAR
+from opf_ray.security.watchlist import CLOSE, FAR
 
 ERROR_SCALE = 1.0  # of an outage's activity: this error counts like a typical limit's spread
 BINDING = 0.3  # the least activity of an outage that binds

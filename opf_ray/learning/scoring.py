@@ -6,12 +6,12 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.grid import Grid
-from opf_ray.inference.answering import TOLERANCE, Answerer, SolveOptions
-from opf_ray.inference.answers import NETWORK, PENALTY
 from opf_ray.inference.model import Model
 from opf_ray.kernels.check import COST, VIOLATION, WORST
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
+from opf_ray.pipeline.answering import TOLERANCE, Answerer, SolveOptions
+from opf_ray.pipeline.answers import NETWORK, PENALTY
 from opf_ray.security.findings import insecure_in
 
 MINOR_WEIGHT = 0.1

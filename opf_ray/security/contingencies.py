@@ -14,7 +14,11 @@ Pairs = tuple[Indices, Indices]  # outages, ascending, and an element of each
 
 
 class Contingencies:
-    def __init__(self, grid: Grid, outages: Sequence[Outage], emergency: Emergency) -> None:
+    def __init__(
+        self, grid: Grid, outages: Sequence[Outage], emergency: Emergency, given: Grid | None = None
+    ) -> None:
+        """`given` is the user's grid, where `grid` is its larger problem with soft limits."""
+        self.given = given or grid
         self.grid, self.outages, self.emergency = grid, tuple(outages), emergency
         owner = np.array([k for k, outage in enumerate(outages) for _ in outage.elements], np.intp)
         elements = [name for outage in outages for name in outage.elements]

@@ -1,5 +1,6 @@
 """What the intact grid hands on to its copies, and what each outage makes of that."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,15 @@ class Takers(NamedTuple):
     upper: Floats
     tripped: Mask  # their P is shared
     fixed: float  # the further P to be shared, of what is no control
+
+
+class Movers(NamedTuple):
+    """Who may correct after an outage. Arrays are over the controls that are powers."""
+
+    allowance: Floats
+    lower: Floats
+    upper: Floats
+    island: Indices
 
 
 class After(NamedTuple):
@@ -67,6 +77,27 @@ class RowControls:
         """In a point: the balance that each power feeds, and each voltage."""
         power, bus = np.divmod(self.model.grid.generation_row[self.entries], len(position))
         return np.r_[SIDE * position[bus] + P + power, SIDE * position[self.buses] + VOLTAGE]
+
+    def in_state(self, state: Floats) -> Floats:
+        """Their values."""
+        generation = state[2 * self.model.grid.n_bus :]
+        return np.r_[generation[self.entries], np.log(state[self.buses])]
+
+    def of_generators(self, powers: Floats) -> Floats:
+        """The P of each generator, from values of the controls that are powers."""
+        generation = np.zeros(2 * self.model.grid.n_gen)
+        generation[self.entries] = powers
+        return generation[: self.model.grid.n_gen]
+
+    @cached_property
+    def movers(self) -> Movers | None:
+        model, grid = self.model, self.model.grid
+        if not model.allowance.any():
+            return None
+        unit = self.entries % grid.n_gen
+        lower, upper = model.move_limits[:, unit].clip(-UNLIMITED, UNLIMITED)
+        allowance = model.allowance[unit] * (self.entries < grid.n_gen)
+        return Movers(allowance, lower, upper, model.island[grid.generators.bus[unit]])
 
     def after(self, outage: int) -> After:
         if outage not in self._after:

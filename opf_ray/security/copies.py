@@ -11,28 +11,33 @@ from typing import Any
 import numpy as np
 
 from opf_ray.common.arrays import Floats
-from opf_ray.exact import kinds
+from opf_ray.exact import kinds, phases
+from opf_ray.exact.control import PENALTY_RISE
 from opf_ray.exact.problem import ANGLE, DIAGONAL, VOLTAGE, P, Problem, Q, Supply, pose
-from opf_ray.exact.settings import Settings
+from opf_ray.exact.settings import settings
 from opf_ray.exact.solver import LANES
 from opf_ray.exact.workspace import make_workspace
 from opf_ray.grid import Grid
 from opf_ray.grid.edits import Parameters
 from opf_ray.grid.model import Controls, Costs, Generators, Hinges, Links, Penalties
 from opf_ray.grid.variations import SETTINGS
+from opf_ray.joint.loop import COPY_PENALTY, Strategy
+from opf_ray.joint.measures import Advance, Aim, Correction, Measures, Prediction
 from opf_ray.kernels.factors import SIDE
 from opf_ray.kernels.responses import Ports
 from opf_ray.kernels.spans import lanes
-from opf_ray.security import coupling, phases
-from opf_ray.security.controls import RowControls, Takers
+from opf_ray.security import coupling
+from opf_ray.security.controls import Movers, RowControls, Takers
 from opf_ray.security.coupling import Coupling
+from opf_ray.security.moves import Moves
+from opf_ray.security.redispatch import Redispatch
 from opf_ray.security.reserves import RESERVE
-from opf_ray.security.sharing import Share, Sharing
 
 MOST_RELIEF_BUSES = 6
 NO_RELIEF = 1e-9  # p.u.; its bounds must differ, or it would be held still
 NO_Q_LIMIT = 1e4
 VOLTAGE_ALERT = 0.02  # p.u.
+LEAST_EXCESS = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +53,11 @@ class Watched:
     excess: float = 0.0  # of its limits and its relief, summed
     reserve_price: float = 0.0  # of more lost P, where the others have just room for it
     share_price: float = 0.0  # the mean `price` at those who take up lost P
+    moves: Floats | None = None  # of each generator, where it may correct
+
+    @property
+    def is_violated(self) -> bool:
+        return self.excess > LEAST_EXCESS
 
     @property
     def binds(self) -> bool:
@@ -98,13 +108,13 @@ def _with(record: Any, **changes: Any) -> Any:
 
 
 class Copies:
-    """Up to `LANES` of them."""
+    """One in each lane."""
 
-    def __init__(self, posed: CopyProblem) -> None:
-        self._posed = posed
+    def __init__(self, posed: CopyProblem, width: int) -> None:
+        self._posed, self.width = posed, width
         self.supply: Supply = _with(posed.problem.supply)  # its own, as relief moves
         self.problem: Problem = _with(posed.problem, supply=self.supply)
-        self.work = make_workspace(self.problem, posed.sizes, LANES)
+        self.work = make_workspace(self.problem, posed.sizes, width)
 
     def load(
         self,
@@ -113,11 +123,11 @@ class Copies:
         watched: list[Watched],
         takers: list[list[Takers]],
         setpoints: Floats,
-        how: Settings,
+        strategy: Strategy,
         weight: float,
-        barrier: float,
     ) -> None:
         """`setpoints` are the controls that the copies start from."""
+        how, barrier = settings(penalty=COPY_PENALTY, push=strategy.push), strategy.barrier
         posed, work, n = self._posed, self.work, len(self._posed.buses)
         self._row, self.watched, self._how = row, watched, how
         self._places = places = row.places_in(posed.position)
@@ -125,7 +135,7 @@ class Copies:
         sizes |= dict.fromkeys(("power", "slope"), len(row.entries))
         sizes |= dict.fromkeys(("side", "side_error", "side_slope"), 2 * len(row.buses))
         arrays = {
-            name: lanes(sizes.get(name, len(row.buses)), LANES)
+            name: lanes(sizes.get(name, len(row.buses)), self.width)
             for name in list(Coupling.__annotations__)[1:]
         }
         self.coupling, self._columns = (
@@ -136,16 +146,16 @@ class Copies:
             getattr(work.limits, name)[:] = 0
         work.limits.excess[:] = 0
         work.point[:], self.coupling.slope[:] = 0, 1
-        work.progress.busy[:] = np.arange(LANES) < len(watched)
+        work.progress.busy[:] = np.arange(self.width) < len(watched)
         work.progress.cost_weight[:], work.progress.barrier[:], work.progress.damping[:] = (
             weight,
             barrier,
             0,
         )
-        self._sharings = [[Sharing(some) for some in each if some.weight.any()] for each in takers]
         for lane, own in enumerate(watched):
             self._load_grid(lane, own, loads)
             self._load_start(lane, own, setpoints, weight)
+        self.redispatch = Redispatch(self.problem, work, self.coupling, takers)
         self._band = work.scenario.lower[:n].copy(), work.scenario.upper[:n].copy()
         is_free = self._band[0] < self._band[1]
         given = work.limits.multiplier[self.problem.limits.start[kinds.MAGNITUDE] :][: 2 * n] > 0
@@ -153,6 +163,19 @@ class Copies:
             work.scenario.lower[:n][is_free & ~given[::2]],
             work.scenario.upper[:n][is_free & ~given[1::2]],
         ) = -np.inf, np.inf
+
+    def allow_moves(
+        self, movers: Movers, controls: Floats, strategy: Strategy, price: float
+    ) -> None:
+        """After `load`."""
+        allowance = np.zeros(self.coupling.power.shape)
+        for lane, copy in enumerate(self.watched):
+            allowance[:, lane] = movers.allowance * self._row.after(copy.outage).runs
+            running = np.bincount(movers.island, allowance[:, lane] > 0)
+            allowance[running[movers.island] < 2, lane] = 0  # one alone has nobody to swap with
+        if allowance.any():
+            power = self.redispatch.power_at(controls, strategy.smoothing)
+            self.redispatch.moves = Moves(movers, allowance, power, strategy, price)
 
     def _watch_voltages(self) -> None:
         """Most stay far from their limits, whose barriers would only pull at the controls."""
@@ -238,74 +261,66 @@ class Copies:
     def _at_buses(self, lane: int) -> Floats:
         return self.work.point[: SIDE * len(self._posed.buses), lane].reshape(-1, SIDE)
 
-    def linearise(self, controls: Floats, rounding: float, terms: Floats) -> None:
-        tied, count = self.coupling, len(self._row.entries)
+    def linearise(self, controls: Floats, smoothing: float, terms: Floats) -> list[Measures]:
+        """Adds to `terms`, as `coupling.linearise` does."""
+        work, gain = self.work, self._row.gain
         self._watch_voltages()
-        np.multiply(controls[:count, None], tied.slope != 0, out=tied.power)
-        self._shares: list[tuple[int, Share]] = []
-        for lane, sharings in enumerate(self._sharings):
-            power, slope = (
-                controls[:count],
-                self._row.after(self.watched[lane].outage).runs if sharings else 1,
-            )
-            for sharing in sharings:
-                share = sharing.at(power, rounding)
-                power, slope = share.power, slope * share.slope
-                tied.power[:, lane], tied.slope[:, lane] = power * (slope != 0), slope
-                self._shares.append((lane, share))
-                terms[0, :count] -= share.given * (
-                    share.taken @ self.work.point[self._places[:count], lane]
-                )
+        self.redispatch.set_powers(controls, smoothing * gain)
         coupling.linearise(
-            self.problem, self.work, self._how, tied, controls, self._row.gain, rounding, terms
+            self.problem, work, self._how, self.coupling, controls, gain, smoothing * gain, terms
         )
+        of_moves = self.redispatch.linearise(terms[0], work.progress.cost_weight[0, 0])
+        self._residual = work.residual.copy()
+        return [Measures.of(work, COPY_PENALTY), *of_moves]
 
-    def factor(self, ports: Ports, stiffness: Floats, force: Floats) -> None:
-        """Adds to the lower triangle of the controls' stiffness, and to the force on them."""
-        phases.factor(self.problem, self.work, ports, self._columns, -1.0, stiffness)
-        self.project(force)
-        work, count = self.work, len(self._row.entries)
-        rows, first = self._places[:count], self._places - self._places % SIDE
-        waiting = self._shares
-        while waiting:  # one solve serves a share in each lane
-            now = dict(waiting)
-            waiting = [(lane, share) for lane, share in waiting if now[lane] is not share]
-            work.step[:] = 0
-            for lane, share in now.items():
-                np.subtract.at(work.step[:, lane], rows, share.taken)
-            phases.divide(work)
-            sides = np.zeros((2, len(now), len(first)))
-            for k, (lane, share) in enumerate(now.items()):
-                step, price = work.step[:, lane], work.point[rows, lane]
-                vectors = self.coupling.vectors[:, lane].reshape(-1, SIDE)
-                corner = ((share.taken @ price - price) * share.bend).clip(0)
-                own = share.taken @ step[rows] + corner @ share.pace**2
-                sides[0, k] = -(vectors * step[first[:, None] + np.arange(SIDE)]).sum(1)
-                sides[0, k, :count] += corner * share.pace + own / 2 * share.given
-                sides[1, k, :count] = share.given
-                stiffness[range(count), range(count)] += corner
-            stiffness += np.tril(np.vstack(sides).T @ np.vstack(sides[::-1]))  # type: ignore[call-overload]
+    def factor(self, ports: Ports, hessian: Floats | None, gradient: Floats) -> None:
+        """Adds to the lower triangle of the controls' Hessian, and as `solve_alone` does."""
+        self.redispatch.condense(Aim())
+        phases.factor(self.problem, self.work)
+        if hessian is not None:
+            phases.respond(self.work, ports, self._columns, -1.0, hessian)
+        self.redispatch.factor(hessian)
+        self._project(gradient)
 
-    def project(self, force: Floats) -> None:
-        coupling.project(self.work, self.coupling, force)
-        for lane, share in self._shares:
-            rows = self._places[: len(share.given)]
-            force[: len(rows)] -= share.given * (share.taken @ self.work.step[rows, lane])
+    def solve_alone(self, aim: Aim, gradient: Floats) -> None:
+        """As if the controls stood still. Adds to the gradient by them."""
+        self.work.residual[:] = self._residual
+        self.redispatch.condense(aim)
+        phases.solve(self.problem, self.work, *aim, False)
+        self._project(gradient)
 
-    def push(self, change: Floats, sign: float) -> None:
-        coupling.push(self.work, self.coupling, change, sign)
-        for lane, share in self._shares:
-            rows = self._places[: len(share.given)]
-            np.subtract.at(
-                self.work.residual[:, lane],
-                rows,
-                share.taken * (sign * share.given @ change[: len(rows)]),
-            )
+    def _project(self, gradient: Floats) -> None:
+        coupling.project(self.work, self.coupling, gradient)
+        self.redispatch.project(gradient)
 
-    def _share_price(self, lane: int) -> float:
-        rows = self._places[: len(self._row.entries)]
-        shares = (share for at, share in self._shares if at == lane)
-        return float(sum(share.taken @ self.work.point[rows, lane] for share in shares))
+    def follow(self, change: Floats, aim: Aim) -> None:
+        """Finds the step for this change of the controls."""
+        coupling.push(self.work, self.coupling, change, 1.0)
+        self.redispatch.push(change)
+        phases.solve(self.problem, self.work, *aim, aim.barrier > 0)
+        self.redispatch.follow()
+
+    def predict(self) -> list[Prediction]:
+        found, moves = [Prediction(*phases.predict(self.problem, self.work))], self.redispatch.moves
+        return found if moves is None else [*found, moves.predict()]
+
+    def correct(self, change: Floats, aim: Aim) -> list[Correction]:
+        step, moves = (
+            Correction(*phases.correct(self.problem, self.work, aim.correction)),
+            self.redispatch.moves,
+        )
+        bend = coupling.bend(self.work, self.coupling, change)
+        step = step._replace(curvature=step.curvature + bend)
+        return [step] if moves is None else [step, moves.correct()]
+
+    def advance(self, change: Floats, step: Advance, damping: float) -> None:
+        primal, dual, raises_penalty = step
+        coupling.advance(self.work, self.coupling, change, self._row.gain, primal, dual)
+        if raises_penalty:
+            self.coupling.multiplier[:] /= PENALTY_RISE
+        if self.redispatch.moves is not None:
+            self.redispatch.moves.advance(step)
+        phases.advance(self.problem, self.work, primal, dual, damping, raises_penalty)
 
     def results(self, setpoints: Floats, weight: float) -> list[Watched]:
         posed, row, tied, limits, found = (
@@ -316,6 +331,9 @@ class Copies:
             [],
         )
         scale = row.cost_unit / weight
+        moves, excess = self.redispatch.moves, self.work.progress.violation[0]
+        if moves is not None:
+            moved, excess = moves.spread(moves.move), excess + moves.violation
         for lane, own in enumerate(self.watched):
             va, voltage, *prices = self._at_buses(lane)[posed.position].T
             q, regulation = np.zeros((2, len(va)))
@@ -334,8 +352,9 @@ class Copies:
                     price=np.r_[*prices, regulation] * scale,
                     multiplier=dict(zip(binds.tolist(), multiplier[binds] * scale, strict=True)),
                     slack=-limits.excess[posed.limits, lane] * (slack > 0),
-                    excess=self.work.progress.violation[0, lane],
-                    share_price=self._share_price(lane) * scale,
+                    excess=excess[lane],
+                    share_price=self.redispatch.share_price(lane) * scale,
+                    moves=None if moves is None else row.of_generators(moved[:, lane]),
                 )
             )
         phases.forget(self.work)

@@ -11,9 +11,9 @@ from typing import Any
 from opf_ray.common.arrays import Floats
 from opf_ray.exact import condensing, conditions, limits
 from opf_ray.exact.condensing import FIXED
-from opf_ray.exact.joint import sum_of
 from opf_ray.exact.problem import DIAGONAL, VOLTAGE, P, Problem, Q
 from opf_ray.exact.settings import Settings
+from opf_ray.exact.together import sum_of
 from opf_ray.exact.workspace import Workspace
 from opf_ray.kernels.compiling import entry, inline, kernel
 from opf_ray.kernels.factors import SIDE

@@ -8,7 +8,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices
-from opf_ray.security.rounds import CLOSE, Secured
+from opf_ray.security.rounds import Secured
+from opf_ray.security.watchlist import CLOSE
 
 KIND, OUTAGE, LIMIT, VALUE = range(4)
 # Of an outage: how far its severity is above `CLOSE`, and why it is left insecure. Of a limit after
@@ -18,10 +19,14 @@ NEARNESS, ASIDE, MULTIPLIER, MARGIN = range(4)
 
 def findings_of(found: Secured) -> Floats:
     nearness = found.screened.severity.clip(None, 0) - CLOSE
-    nearness[[copy.outage for copy in found.watched if copy.reserve_price]] = -CLOSE
+    nearness[[copy.outage for copy in found.outages.watched if copy.reserve_price]] = -CLOSE
     rows = [(NEARNESS, k, 0, nearness[k]) for k in np.flatnonzero(nearness > 0).tolist()]
-    rows += [(ASIDE, k, 0, why) for k, why in found.aside.items() if found.screened.is_insecure[k]]
-    for own in found.watched:
+    rows += [
+        (ASIDE, k, 0, why)
+        for k, why in found.outages.aside.items()
+        if found.screened.is_insecure[k]
+    ]
+    for own in found.outages.watched:
         for kind, values in ((MULTIPLIER, own.multiplier), (MARGIN, own.margin)):
             rows += [(kind, own.outage, limit, value) for limit, value in values.items()]
     return np.array(rows, float).reshape(-1, 4)

@@ -81,3 +81,9 @@ class Injections:
         lost_load = losses.lost_load(power, drawn)
         powers = np.vstack([after, power])
         return Injected(demand, supply, demand_after, supply_after, lacking, lost_load, powers)
+
+    def of_moves(self, moves: Floats, state: Floats) -> dict[str, Floats]:
+        """How these changes of the generators' P change the supply and the demand."""
+        grid, change = self._model.grid, np.pad(moves, (0, len(moves)))
+        factor = grid.dependence.factor(state[: grid.n_bus])
+        return {"supply": self._supplies @ change, "demand": -(self._relieves @ change) / factor}

@@ -7,10 +7,12 @@ import numpy as np
 
 from opf_ray.common.arrays import Complexes, Floats, Mask
 from opf_ray.grid import Grid
-from opf_ray.grid.changes import RowValues, open_ended_lines
+from opf_ray.grid.changes import RowValues, edits_of, open_ended_lines
 from opf_ray.grid.edited import with_parameters
 from opf_ray.grid.edits import Edits, Parameters
+from opf_ray.grid.horizons import ramps_by_share
 from opf_ray.grid.relief import demand_buses, fixed_buses
+from opf_ray.grid.variations import CORRECTIVE
 from opf_ray.security.contingencies import Pairs
 from opf_ray.security.topology import Topology, joined
 
@@ -156,6 +158,36 @@ class OutageModel:
         np.maximum.at(band[0], grid.names.bus_index, low - (wider or 0))
         np.minimum.at(band[1], grid.names.bus_index, high + (wider or 0))
         return np.where(self.live, band, [[0.0], [np.inf]])
+
+    @cached_property
+    def _given_row(self) -> RowValues:
+        return (
+            self._row
+            if self.listed.given is self.grid
+            else RowValues(self.listed.given, self._row.inputs)
+        )
+
+    @cached_property
+    def allowance(self) -> Floats:
+        """How far each generator may move after an outage. Loads and stores keep their P."""
+        given, share = self.listed.given, self.listed.emergency.corrective
+        usual = ramps_by_share(given, share) if share else np.zeros(given.n_gen)
+        columns = given.variations.generators(given.variations.kind == CORRECTIVE)
+        allowance = np.zeros(self.grid.n_gen)
+        allowance[: given.n_gen] = self._given_row.table(usual, columns)[0]
+        may_move = (self.weight > 0) & (self.move_limits[0] < self.move_limits[1])
+        # No move need be larger than all the load.
+        return allowance.clip(0, 2 * abs(given.total_load(given.nominal)) + 1) * may_move
+
+    @cached_property
+    def move_limits(self) -> Floats:
+        """[lower, upper] of P. Soft limits let a unit spill, but not after an outage."""
+        given, limits = self.listed.given, np.stack([self.lower[0], self.upper[0]])
+        if given is not self.grid:
+            at = Parameters.of(given)
+            edits = edits_of(given, self._given_row.inputs)
+            limits[0, : given.n_gen] = edits.applied(at.defaults, at.lower[: given.n_gen])[0]
+        return limits
 
     def shared_units(self, loss: Loss) -> Mask:
         """Those whose P the others take up. Within an island, a DC line only changes the losses."""

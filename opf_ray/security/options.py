@@ -22,11 +22,13 @@ class Emergency:
     rating: float | None = None  # times the normal one
     voltage: float | None = None  # p.u. wider on each side
     splitting: bool = False  # outages that split the grid are studied too
+    corrective: float | None = None  # the share of its range by which a generator may then move
 
     def __post_init__(self) -> None:
         for value, lowest, highest, wanted in (
             (self.rating, 0.1, 100, "--emergency-rating is a multiple of the rating, such as 1.2"),
             (self.voltage, 0, 0.99, "--emergency-voltage is in p.u., such as 0.05"),
+            (self.corrective, 0, 1 + 1e-9, "--corrective is a share from 0 to 1, such as 0.1"),
         ):
             is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
             if value is not None and not (is_number and lowest <= value < highest):
@@ -41,4 +43,5 @@ def trained_for(grid: Grid) -> tuple[tuple[Outage, ...], Emergency]:
         names = elements = tuple(outage_elements(grid, task.outage_kind))
     listed = zip(names, elements, strict=True)
     outages = tuple(Outage(name, tuple(own.split("+"))) for name, own in listed)
-    return outages, Emergency(task.emergency_rating, task.emergency_voltage, bool(task.splitting))
+    limits = task.emergency_rating, task.emergency_voltage
+    return outages, Emergency(*limits, bool(task.splitting), task.corrective)

@@ -1,37 +1,38 @@
-"""Finds one row's secure dispatch: screen, watch what fails, solve, and again."""
+"""Finds the secure dispatch of a row or a horizon: screen, watch what fails, solve, and again."""
 
-from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from opf_ray.common.arrays import Floats, Indices
+from opf_ray.common.arrays import Floats
 from opf_ray.exact.control import INFEASIBLE, OPTIMAL, UNSETTLED
 from opf_ray.exact.rows import Start
-from opf_ray.exact.solver import LANES, InteriorPoint, Solutions
+from opf_ray.exact.solver import InteriorPoint, Solutions
 from opf_ray.grid.edits import Edits
+from opf_ray.joint.lending import Linked
+from opf_ray.joint.loop import Strategy
 from opf_ray.security.contingencies import Contingencies
-from opf_ray.security.copies import Watched
-from opf_ray.security.program import Outcome, SecureProgram
-from opf_ray.security.reserves import RESERVE
+from opf_ray.security.copies import LEAST_EXCESS, Watched
+from opf_ray.security.program import Outcome, Posed, SecureProgram
 from opf_ray.security.screen import Screen, Screened
-from opf_ray.security.steps import Manner
+from opf_ray.security.watchlist import (
+    IN_CONFLICT,
+    NOT_CONVERGED,
+    PREDICTED,
+    UNSURVIVABLE,
+    Watchlist,
+)
 
-# Why an outage was set aside: no dispatch survives it, or none was found that survives the rest
-# too, or a network was sure of one of these, or the solver came to no verdict.
-UNSURVIVABLE, IN_CONFLICT, PREDICTED, NOT_CONVERGED = 1, 2, 3, 4
-FIRST_WATCHED = 2 * LANES
-CLOSE, FAR = -0.15, -0.03  # severities from which an outage fills a spare lane, and may leave one
-MOST_MARGINS = 8  # for one outage
-VOLTAGE_RISE = 0.01  # p.u., where the screen finds no power flow and the program does
-LEAST_EXCESS = 1e-6
 MINOR_EXCESS = 0.01  # of the worst outage's, which may well be its cause
 EASED = 0.9  # of the tolerance
-USUAL, CAREFUL = Manner(), Manner(barrier=0.1, push=0.3, longest_step=0.1)
+USUAL, CAREFUL = Strategy(), Strategy(barrier=0.1, push=0.3, longest_step=0.1)
 # A violation is mostly one outage's own, which a trial shows sooner than a rising penalty.
-IMPATIENT = Manner(least_weight=0.1)
-NEARBY = IMPATIENT._replace(barrier=1e-5, rounding=1e-3)  # where only margins have changed
+QUICK = Strategy(least_weight=0.1)
+NEARBY = QUICK._replace(barrier=1e-5, smoothing=1e-3)  # where only margins have changed
+LAST = CAREFUL._replace(least_weight=1e-6)  # before an outage is given up, whatever it costs
 
 
 class Guess(NamedTuple):
@@ -40,7 +41,7 @@ class Guess(NamedTuple):
     start: Start
     watched: list[Watched]
     doubtful: list[int]  # outages that may not be survivable
-    manner: Manner = IMPATIENT
+    strategy: Strategy = QUICK
     given_up: tuple[int, ...] = ()  # without a trial
     is_near: bool = False  # a network's: the copies start from their power flows at `start`
     is_last: bool = False  # no round is to follow, whatever fails
@@ -48,270 +49,263 @@ class Guess(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Secured:
+    """One row."""
+
     solutions: Solutions
     screened: Screened
-    watched: list[Watched]
-    aside: dict[int, int]
+    outages: Watchlist
     attempts: int  # joint solves and trials
     steps: int
-    price: Floats
+
+    @property
+    def price(self) -> Floats:
+        return self.outages.price(self.solutions.found.price[0])
 
 
 class SecureSolver:
-    def __init__(self, exact: InteriorPoint, listed: Contingencies) -> None:
-        self.exact, self.screen = exact, Screen(exact.problem, listed)
-        self.program = SecureProgram(exact, listed)
+    def __init__(self, exact: InteriorPoint, listed: Contingencies, tolerance: float) -> None:
+        self.exact, self.tolerance = exact, tolerance
+        self.screen = Screen(exact.problem, listed)
+
+    @cached_property
+    def program(self) -> SecureProgram:
+        return SecureProgram(self.exact, self.screen.listed)
+
+    def _watchlist(self, loads: Floats, edits: Edits) -> Watchlist:
+        return Watchlist(self.program, self.screen, loads, edits, self.tolerance)
 
     def solve(
+        self, loads: Floats, edits: Edits, plain: Solutions, guess: Guess | None = None
+    ) -> Secured:
+        """All are of one row, whose plain optimum has its duals."""
+        outages = self._watchlist(loads, edits)
+        rounds = _Rounds(self, outages.alone, [outages], Outcome.unsecured(plain))
+        if guess is not None:
+            rounds.follow(guess)
+        doubtful, is_last = (guess.doubtful, guess.is_last) if guess else ([], False)
+        return rounds.run(doubtful, is_last=is_last)[0]
+
+    def solve_linked(
         self,
         loads: Floats,
         edits: Edits,
-        plain: Solutions,
-        tolerance: float,
-        guess: Guess | None = None,
-    ) -> Secured:
-        """All are of one row, whose plain optimum has its duals."""
-        return _Rounds(self, loads, edits, plain, tolerance).run(guess)
+        linked: Linked,
+        unsecured: Outcome,
+        alone: Sequence[Secured | None],
+    ) -> tuple[list[Secured], Floats]:
+        """With the links' variables. What a row cannot survive `alone`, it cannot with links."""
+        lists, watched = [], []
+        for row, known in enumerate(alone):
+            lists.append(outages := self._watchlist(loads[[row]], edits.of_rows(np.array([row]))))
+            watched.append([] if known is None else known.outages.watched)
+            if known is not None:
+                outages.aside |= known.outages.aside
+                outages.tried |= known.outages.tried
+        posed = Posed([outages.screen.controls for outages in lists], loads, edits, linked)
+        rounds = _Rounds(self, posed, lists, unsecured)
+        rounds.begin_with(watched, alone)
+        return rounds.run([]), rounds.best.variables
 
-    def guess_from(self, loads: Floats, edits: Edits, found: Secured) -> Guess:
-        """The outages that bind, and the closest others."""
-        rounds = _Rounds(self, loads, edits, found.solutions, np.inf)
-        rounds.watched = [replace(own, margin={}) for own in found.watched if own.binds]
-        rounds.aside, known = found.aside, {own.outage: own for own in found.watched}
-        closest = rounds.started(rounds.filled([], found.screened))
-        watched = [
-            *rounds.watched,
-            *(replace(known.get(own.outage, own), margin={}) for own in closest),
-        ]
+    def with_least_moves(self, found: Secured) -> Secured:
+        state = found.solutions.found.state[0]
+        return replace(found, screened=found.outages.with_least_moves(state, found.screened))
+
+    def guess_from(self, found: Secured) -> Guess:
+        optimum, outages = found.solutions.found, found.outages
         return Guess(
-            rounds.start, watched, [k for k, why in found.aside.items() if why == UNSURVIVABLE]
+            self.exact.start_at(optimum, np.ones(1)),
+            outages.for_other_rows(optimum.state[0], found.screened),
+            [outage for outage, why in outages.aside.items() if why == UNSURVIVABLE],
         )
 
 
 class _Rounds:
     def __init__(
-        self, solver: SecureSolver, loads: Floats, edits: Edits, best: Solutions, tolerance: float
+        self, solver: SecureSolver, posed: Posed, lists: list[Watchlist], unsecured: Outcome
     ) -> None:
-        self._solver, self._loads, self._edits, self._tolerance = solver, loads, edits, tolerance
-        self._screen = solver.screen.of_row(loads[0], edits)
-        self._row = self._screen.controls
-        self.best, self.watched = best, list[Watched]()  # the last optimum, and what it keeps
-        self._plain = best
-        self.aside: dict[int, int] = {}
-        self._tried: set[int] = set()  # alone
-        self._released: set[int] = set()
-        self._eased: set[int] = set()
-        self._margins, self._attempts, self._steps = Counter[int](), 0, 0
+        self._solver, self._posed, self._lists = solver, posed, lists
+        self.best = self._unsecured = unsecured  # the last optimum
+        self._attempts = self._steps = 0
 
-    @property
-    def start(self) -> Start:
-        return self._solver.exact.start_at(self.best.found, np.ones(1))
+    def _state(self, row: int) -> Floats:
+        return self.best.solutions.found.state[row]
 
-    def run(self, guess: Guess | None) -> Secured:
-        if guess is not None:
-            self._follow(guess)
-        screened = self._run_screen()
-        while True:
-            failing = [
-                k for k in np.flatnonzero(screened.is_insecure).tolist() if k not in self.aside
-            ]
-            if not failing or (guess and guess.is_last):
-                counts = self._attempts, self._steps
-                return Secured(self.best, screened, self.watched, self.aside, *counts, self._price)
-            before, new = self.best, self._worst(failing, screened)
-            doubtful = guess.doubtful if guess else []
-            new = [
-                k
-                for k in new
-                if not (np.isinf(screened.severity[k]) or k in doubtful) or self._may_be_survived(k)
-            ]
-            kept = self._with_margins(screened)
-            if new or any(own.outage in failing for own in self.watched):
-                watched = [*kept, *self.started(self.filled(new, screened, kept))]
-                self._solve(watched, IMPATIENT if new else NEARBY)
+    def _start(self, row: int | None = None) -> Start:
+        """For one row, or for all."""
+        optima = self.best.solutions
+        optima = optima if row is None else optima.of_rows(np.array([row]))
+        return self._solver.exact.start_at(optima.found, np.ones(1))
+
+    def _keep(self, outcome: Outcome) -> None:
+        self.best = outcome
+        for outages, watched in zip(self._lists, outcome.watched, strict=True):
+            outages.watched = watched
+
+    def _screened(self) -> list[Screened]:
+        return [outages.screened(self._state(row)) for row, outages in enumerate(self._lists)]
+
+    def run(self, doubtful: list[int], *, is_last: bool = False) -> list[Secured]:
+        screened = self._screened()
+        while not is_last and any(map(Watchlist.failing, self._lists, screened)):
+            before = self.best
+            self._round(screened, doubtful)
             if self.best is not before:
-                screened = self._run_screen()
-
-    @property
-    def _price(self) -> Floats:
-        """A load draws its power in every copy too, and in one that loses it, it is shared."""
-        price = self.best.found.price[0].copy()
-        for copy in self.watched:
-            if copy.price is not None:
-                price += copy.price[: len(price)]
-                is_lost = self._row.after(copy.outage).loss.buses
-                price[: len(is_lost)][is_lost] += copy.share_price - copy.reserve_price
-        return price
-
-    def _run_screen(self, outages: Indices | None = None) -> Screened:
-        return self._screen.run(self._loads[0], self.best.found.state[0], self._tolerance, outages)
-
-    def _follow(self, guess: Guess) -> None:
-        """Unless the plain optimum survives those outages as it is."""
-        usable = self._screen.model.is_studied & ~self._screen.is_unreferenced
-        watched = [
-            own for own in guess.watched if usable[own.outage] and np.isfinite(own.state).all()
+                screened = self._screened()
+        return [
+            Secured(
+                self.best.solutions.of_rows(np.array([row])),
+                found,
+                outages,
+                self._attempts,
+                self._steps,
+            )
+            for row, (outages, found) in enumerate(zip(self._lists, screened, strict=True))
         ]
-        outages = [own.outage for own in watched]
-        self.aside |= dict.fromkeys(guess.given_up, PREDICTED)
-        if not (watched and self._run_screen(np.array(outages)).is_insecure.any()):
+
+    def _round(self, screened: list[Screened], doubtful: list[int]) -> None:
+        watched, has_new, has_margins = [], False, False
+        for row, (outages, found) in enumerate(zip(self._lists, screened, strict=True)):
+            has_margins |= any(found.is_insecure[copy.outage] for copy in outages.watched)
+            new = [
+                outage
+                for outage in outages.worst(found)
+                if not (np.isinf(found.severity[outage]) or outage in doubtful)
+                or self._may_be_survived(row, outage)
+            ]
+            has_new |= bool(new)
+            kept = outages.kept(found)
+            watched.append(
+                [*kept, *outages.started(self._state(row), outages.filled(new, kept, found))]
+            )
+        if has_new or has_margins:
+            self._solve(watched, QUICK if has_new else NEARBY)
+
+    def follow(self, guess: Guess) -> None:
+        """Of one row, unless its plain optimum survives those outages as it is."""
+        (outages,) = self._lists
+        usable = outages.screen.model.is_studied & ~outages.screen.is_unreferenced
+        watched = [
+            copy for copy in guess.watched if usable[copy.outage] and np.isfinite(copy.state).all()
+        ]
+        numbers = [copy.outage for copy in watched]
+        outages.aside |= dict.fromkeys(guess.given_up, PREDICTED)
+        if not (
+            watched and outages.without_moves(self._state(0), np.array(numbers)).is_insecure.any()
+        ):
             return
         if guess.is_near:
-            started = zip(watched, self.started(outages, guess.start.state[0]), strict=True)
-            watched = [replace(own, state=flow.state) for own, flow in started]
+            flows = outages.started(guess.start.state[0], numbers)
+            watched = [
+                replace(copy, state=flow.state) for copy, flow in zip(watched, flows, strict=True)
+            ]
         if guess.is_near and not guess.is_last:
-            self._solve(watched, guess.manner, guess.start)
-        elif (outcome := self._attempt(guess.start, watched, guess.manner)).verdict == OPTIMAL:
-            self.best, self.watched = outcome.solutions, outcome.watched
+            self._solve([watched], guess.strategy, guess.start)
+        elif (
+            outcome := self._attempt(self._posed, guess.start, [watched], guess.strategy)
+        ).verdict == OPTIMAL:
+            self._keep(outcome)
 
-    def _worst(self, failing: list[int], screened: Screened) -> list[int]:
-        """Of those not yet watched: each without a power flow, and the worst for each limit."""
-        excess = np.abs(screened.value - screened.bound) * np.isin(screened.outage, failing)
-        order = np.lexsort((-excess, screened.limit))
-        leading = {
-            *screened.outage[order[np.unique(screened.limit[order], return_index=True)[1]]].tolist()
-        }
-        known = {own.outage for own in self.watched}
-        new = [
-            k
-            for k in failing
-            if k not in known and (k in leading or np.isinf(screened.severity[k]))
-        ]
-        return sorted(new, key=lambda k: -screened.severity[k])[: max(FIRST_WATCHED, len(known))]
+    def begin_with(self, watched: list[list[Watched]], alone: Sequence[Secured | None]) -> None:
+        """Of linked rows: from the secure optimum of each alone, whose copies fit that."""
+        optima = self.best.solutions.of_rows(np.arange(len(alone)))
+        for row, known in enumerate(alone):
+            if known is not None and known.outages.watched:
+                optima.put(np.array([row]), known.solutions, np.ones(1, bool))
+        if any(watched):
+            self._solve(watched, QUICK, self._solver.exact.start_at(optima.found, np.ones(1)))
 
-    def filled(
-        self, new: list[int], screened: Screened, kept: list[Watched] | None = None
-    ) -> list[int]:
-        """A spare lane costs nothing, so it takes the next closest outage."""
-        taken = {*new, *(own.outage for own in (self.watched if kept is None else kept))}
-        close = np.flatnonzero((screened.severity > CLOSE) & np.isfinite(screened.severity))
-        close = close[np.argsort(-screened.severity[close], kind="stable")].tolist()
-        return [
-            *new,
-            *[k for k in close if k not in taken and k not in self.aside][: -len(taken) % LANES],
-        ]
-
-    def started(self, outages: list[int], state: Floats | None = None) -> list[Watched]:
-        """Each from its power flow, or for want of one from the intact state."""
-        grid, state = self._solver.exact.grid, self.best.found.state[0] if state is None else state
-        q = state[2 * grid.n_bus + grid.n_gen :] * self._screen.model.regulates
-        intact = np.r_[state[: 2 * grid.n_bus], np.bincount(grid.generators.bus, q, grid.n_bus)]
-        chosen = np.array(outages, np.intp)
-        states = self._screen.run(self._loads[0], state, self._tolerance, chosen, states=True).state
-        return [
-            Watched(k, own if np.isfinite(own).all() else intact)
-            for k, own in zip(outages, states, strict=True)
-        ]
-
-    def _with_margins(self, screened: Screened) -> list[Watched]:
-        """The watched outages that stay. Where the screen is stricter than the program, it wins."""
-        kept = []
-        for own in self.watched:
-            if screened.is_insecure[own.outage]:
-                self._margins[own.outage] += 1
-                if self._margins[own.outage] > MOST_MARGINS:
-                    self.aside[own.outage] = NOT_CONVERGED
-                own = self._tightened(own, screened)
-            is_idle = not own.binds and screened.severity[own.outage] < FAR
-            if is_idle and len(self.watched) >= LANES and own.outage not in self._released:
-                self._released.add(own.outage)
-            elif own.outage not in self.aside:
-                kept.append(own)
-        return kept
-
-    def _tightened(self, own: Watched, screened: Screened) -> Watched:
-        assert own.slack is not None
-        margin, broken, grid = (
-            dict(own.margin),
-            screened.outage == own.outage,
-            self._solver.exact.grid,
-        )
-        excess = dict(
-            zip(
-                screened.limit[broken].tolist(),
-                np.abs(screened.value - screened.bound)[broken],
-                strict=True,
-            )
-        )
-        if not excess:
-            vm = np.where(self._row.after(own.outage).is_reference, np.inf, own.state[: grid.n_bus])
-            excess = {len(grid.ends.rate) + int(vm.argmin()): VOLTAGE_RISE}
-        for limit, amount in excess.items():
-            slack = 0.0 if limit == RESERVE else max(own.slack[limit], 0.0)
-            margin[limit] = margin.get(limit, 0.0) + amount + slack
-        return replace(own, margin=margin)
-
-    def _may_be_survived(self, outage: int) -> bool:
-        """If it were the only one. It is set aside if not."""
-        if self._screen.is_unreferenced[outage]:
-            self.aside[outage] = UNSURVIVABLE
-        elif outage not in self._tried:
-            self._tried.add(outage)
-            alone = self.started([outage])
-            for manner in (USUAL, CAREFUL):
-                outcome = self._attempt(self.start, alone, manner._replace(is_trial=True))
+    def _may_be_survived(self, row: int, outage: int) -> bool:
+        """If it were the only one, in that row alone. It is set aside if not."""
+        outages = self._lists[row]
+        if outages.screen.is_unreferenced[outage]:
+            outages.aside[outage] = UNSURVIVABLE
+        elif outage not in outages.tried:
+            outages.tried.add(outage)
+            copy = outages.started(self._state(row), [outage])
+            for strategy in (USUAL, CAREFUL):
+                trial = strategy._replace(is_trial=True)
+                outcome = self._attempt(outages.alone, self._start(row), [copy], trial)
                 if (verdict := outcome.verdict) != UNSETTLED:
                     break
-            if verdict != OPTIMAL and not self._is_slight(outcome, outcome.watched[0]):
-                self.aside[outage] = UNSURVIVABLE if verdict == INFEASIBLE else NOT_CONVERGED
-        return outage not in self.aside
+            if verdict != OPTIMAL and not self._is_slight(outcome, outcome.watched[0][0]):
+                outages.aside[outage] = UNSURVIVABLE if verdict == INFEASIBLE else NOT_CONVERGED
+        return outage not in outages.aside
 
-    def _solve(self, watched: list[Watched], manner: Manner, start: Start | None = None) -> None:
+    def _solve(
+        self, watched: list[list[Watched]], strategy: Strategy, start: Start | None = None
+    ) -> None:
         """Set outages aside until the rest can be kept. None is traded against another's excess."""
-        while watched != self.watched:
-            outcome = (
-                self._attempt(start or self.start, watched, manner)
-                if watched
-                else Outcome(OPTIMAL, self._plain, [])
-            )
+        while watched != self.best.watched:
+            outcome = self._unsecured
+            if any(watched):
+                outcome = self._attempt(self._posed, start or self._start(), watched, strategy)
             if outcome.verdict == OPTIMAL:
-                self.best, self.watched = outcome.solutions, outcome.watched
-                return
-            ranked = sorted(outcome.watched[::-1], key=lambda own: -np.nan_to_num(own.excess))
-            least = MINOR_EXCESS * np.nan_to_num(ranked[0].excess)
-            ranked = [own for own in ranked if own.excess >= least]
-            failing = [own.outage for own in ranked if own.excess > LEAST_EXCESS] or [
-                watched[-1].outage
+                return self._keep(outcome)
+            failing = _most_violated(outcome)
+            slight = [
+                (row, copy)
+                for row, copy in failing
+                if self._is_slight(outcome, copy) and copy.outage not in self._lists[row].eased
             ]
-            if outcome.verdict == UNSETTLED and manner is not CAREFUL:
-                manner = CAREFUL
-            elif not all([self._may_be_survived(k) for k in failing]):
-                manner = IMPATIENT
-            elif manner.least_weight > USUAL.least_weight:
-                manner = USUAL
-            elif slight := {
-                own.outage: own
-                for own in ranked
-                if self._is_slight(outcome, own) and own.outage not in self._eased
-            }:
-                watched = [
-                    self._ease(own, slight[own.outage]) if own.outage in slight else own
-                    for own in watched
-                ]
+            if outcome.verdict == UNSETTLED and strategy not in (CAREFUL, LAST):
+                strategy = CAREFUL
+            elif not all([self._may_be_survived(row, copy.outage) for row, copy in failing]):
+                strategy = QUICK
+            elif strategy.least_weight > USUAL.least_weight:
+                strategy = USUAL
+            elif strategy is not LAST and self._may_all_be_survived(watched):
+                strategy = LAST
+            elif slight:
+                for row, copy in slight:
+                    watched[row] = self._eased(row, watched[row], copy)
             else:
                 why = IN_CONFLICT if outcome.verdict == INFEASIBLE else NOT_CONVERGED
-                self.aside |= dict.fromkeys(failing[: 1 + len(failing) // 3], why)
-            watched = [own for own in watched if own.outage not in self.aside]
+                for row, copy in failing[: 1 + len(failing) // 3]:
+                    self._lists[row].aside[copy.outage] = why
+            watched = [
+                [copy for copy in copies if copy.outage not in outages.aside]
+                for copies, outages in zip(watched, self._lists, strict=True)
+            ]
 
-    def _is_slight(self, outcome: Outcome, own: Watched) -> bool:
+    def _may_all_be_survived(self, watched: list[list[Watched]]) -> bool:
+        """Whether a trial, which has next to no cost, leaves any hope for these together."""
+        trial = self._attempt(self._posed, self._start(), watched, USUAL._replace(is_trial=True))
+        return trial.verdict != INFEASIBLE
+
+    def _is_slight(self, outcome: Outcome, copy: Watched) -> bool:
         """It cannot keep its limits, but might within the tolerance."""
+        tolerance = self._solver.tolerance
         return (
             outcome.verdict == INFEASIBLE
-            and own.slack is not None
-            and LEAST_EXCESS < -own.slack.min() < EASED * self._tolerance
-            and own.excess < 10 * self._tolerance
+            and copy.slack is not None
+            and LEAST_EXCESS < -copy.slack.min() < EASED * tolerance
+            and copy.excess < 10 * tolerance
         )
 
-    def _ease(self, own: Watched, failed: Watched) -> Watched:
-        self._eased.add(own.outage)
-        return replace(
-            own, margin=dict.fromkeys(failed.multiplier, -EASED * self._tolerance) | own.margin
-        )
+    def _eased(self, row: int, watched: list[Watched], failed: Watched) -> list[Watched]:
+        self._lists[row].eased.add(failed.outage)
+        looser = dict.fromkeys(failed.multiplier, -EASED * self._solver.tolerance)
+        return [
+            replace(copy, margin=looser | copy.margin) if copy.outage == failed.outage else copy
+            for copy in watched
+        ]
 
-    def _attempt(self, start: Start, watched: list[Watched], manner: Manner) -> Outcome:
+    def _attempt(
+        self, posed: Posed, start: Start, watched: list[list[Watched]], strategy: Strategy
+    ) -> Outcome:
         outcome = self._solver.program.solve(
-            self._row, self._loads, self._edits, start, watched, manner, self._tolerance
+            posed, start, watched, strategy, self._solver.tolerance
         )
         self._attempts += 1
         self._steps += int(outcome.solutions.found.steps[0])
         return outcome
+
+
+def _most_violated(outcome: Outcome) -> list[tuple[int, Watched]]:
+    """With their rows, the worst first. If none is violated, the last that came in."""
+    copies = [(row, copy) for row, watched in enumerate(outcome.watched) for copy in watched]
+    ranked = sorted(copies[::-1], key=lambda pair: -np.nan_to_num(pair[1].excess))
+    least = MINOR_EXCESS * np.nan_to_num(ranked[0][1].excess)
+    return [pair for pair in ranked if pair[1].excess >= least and pair[1].is_violated] or copies[
+        -1:
+    ]

@@ -1,7 +1,7 @@
 """Runs the power flows after a dispatch's outages, and reads their verdicts."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -36,6 +36,7 @@ from opf_ray.security.topology import Topology
 PRECISION = 1e-8  # p.u.
 ROUNDING = 1e-14  # of a balance, in shares of the largest admittance
 KEPT_MODELS = 8
+LEAST_MOVE = 2e-5  # p.u.; less is the barrier's doing
 
 
 def _nothing() -> Floats:
@@ -56,12 +57,29 @@ class Screened:
     state: Floats = field(default_factory=_nothing)
     lost_load: Floats = field(default_factory=_nothing)  # of each outage
     overruns_reference: bool = False  # after some outage, a reference passes its P or Q limits
+    moves: dict[int, Floats] = field(default_factory=dict)  # of each generator, by outage
 
     @cached_property
     def is_insecure(self) -> Mask:
         insecure = np.isposinf(self.severity)
         insecure[self.outage] = True
         return insecure
+
+    def with_outcomes(self, other: "Screened", taken: Mask | None = None) -> "Screened":
+        """Of the `taken` outages; by default, all that the other has studied."""
+        taken = ~np.isnan(other.severity) if taken is None else taken
+        ours, theirs = ~taken[self.outage], taken[other.outage]
+        broken = {
+            name: np.r_[getattr(self, name)[ours], getattr(other, name)[theirs]]
+            for name in ("outage", "limit", "value", "bound", "share")
+        }
+        moves = self.moves | {k: some for k, some in other.moves.items() if taken[k]}
+        severity = np.where(taken, other.severity, self.severity)
+        return replace(self, severity=severity, moves=moves, **broken)
+
+    def with_better(self, other: "Screened") -> "Screened":
+        is_better = ~other.is_insecure | (self.is_insecure & (other.severity < self.severity))
+        return self.with_outcomes(other, is_better & ~np.isnan(other.severity))
 
 
 class Screen:
@@ -194,12 +212,19 @@ class RowScreen:
         shed: Floats | float = 0.0,
         states: bool = False,
         threads: int = 1,
+        moves: dict[int, Floats] | None = None,
     ) -> Screened:
-        """`loads` are the row's inputs, and `shed` the share that was lost of each demand."""
+        """`loads` are the row's inputs, and `shed` the share that was lost of each demand.
+
+        `moves` are those of each generator after some outages. They are cut to what is allowed.
+        """
         screen, model, n = self._screen, self.model, self._screen.grid.n_bus
         outages = self.studied if outages is None else outages
         injected = self._injections.of(loads, state, shed)
         dispatch = self._dispatch(injected, state, tolerance)
+        moves = {k: self._allowed(k, some, injected) for k, some in (moves or {}).items()}
+        if moves:
+            dispatch = self._with_moves(dispatch, moves, state)
         severity = np.full(len(screen.listed), np.nan)
         severity[outages] = np.inf
         # The kernel's largest mismatch would overlook a NaN.
@@ -234,10 +259,37 @@ class RowScreen:
             share=share,
             state=after,
             lost_load=lost_load,
+            moves=moves,
             overruns_reference=self._references.are_overrun(
                 cases, injected.power, found.taken_up, tolerance
             ),
         )
+
+    def _allowed(self, outage: int, moves: Floats, injected: Injected) -> Floats:
+        """Within each unit's allowance and limits, and in balance in each island."""
+        model = self.model
+        tripped = np.flatnonzero(model.tripping == outage)
+        power = injected.power[tripped[0] if len(tripped) else -1]
+        allowance = model.allowance * ~self.controls.after(outage).loss.units
+        down, up = (model.move_limits - power).clip(-allowance, allowance)
+        moves = moves.clip(down.clip(None, 0), up.clip(0))
+        moves = np.where(np.abs(moves) < LEAST_MOVE, 0, moves)
+        island = model.island[model.grid.generators.bus]
+        rise, fall = (np.bincount(island, part.clip(0))[island] for part in (moves, -moves))
+        larger = np.where(moves > 0, rise, fall)
+        return moves * np.minimum(rise, fall) / np.where(larger > 0, larger, 1)
+
+    def _with_moves(self, dispatch: Dispatch, moves: dict[int, Floats], state: Floats) -> Dispatch:
+        edits, place = dispatch.edits, self._screen.place
+        changes = [(edits.row, edits.place, edits.value)]
+        for outage, some in moves.items():
+            values = edits.of_rows(np.array([outage])).applied(dispatch.parameters)[0]
+            for name, change in self._injections.of_moves(some, state).items():
+                places = place[name][moved := np.flatnonzero(change)]
+                changes.append(
+                    (np.full(len(moved), outage), places, values[places] + change[moved])
+                )
+        return dispatch._replace(edits=Edits.of(len(self._screen.listed), changes))
 
     def _power_flows(
         self, dispatch: Dispatch, cases: Indices, states: bool, threads: int

@@ -41,11 +41,11 @@ class Verdict(NamedTuple):
     def of_secured(cls, found: Secured, plain_cost: float) -> "Verdict":
         binding = {
             copy.outage: [*copy.multiplier, *[RESERVE] * bool(copy.reserve_price)]
-            for copy in found.watched
+            for copy in found.outages.watched
             if copy.binds
         }
         return cls.of(found.screened)._replace(
-            aside=found.aside,
+            aside=found.outages.aside,
             binding=binding,
             plain_cost=plain_cost,
             attempts=found.attempts,
@@ -86,3 +86,11 @@ class Verdicts:
         return np.array(
             [np.nan if row is None else max(row.lost_load.values(), default=0) for row in self.rows]
         )
+
+
+def with_unreached(verdicts: list[Verdict | None], penalties: Floats) -> list[Verdict | None]:
+    """What no power reaches is paid for with or without security."""
+    return [
+        verdict and verdict._replace(plain_cost=verdict.plain_cost + penalty)
+        for verdict, penalty in zip(verdicts, penalties, strict=True)
+    ]

@@ -12,8 +12,8 @@ from opf_ray.common.errors import InputError
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
 from opf_ray.grid.inputs import possible_columns, spare_load_columns
-from opf_ray.inference import answers
 from opf_ray.labeling.labels import Labels
+from opf_ray.pipeline import answers
 from opf_ray.security.findings import insecure_in
 from opf_ray.storage.versions import FORMAT, stamp, unstamp
 from opf_ray.tables import columns

@@ -75,6 +75,7 @@ def _added_in_format_5(leaves: Leaves) -> Leaves:
         "grid.shunts": model.Shunts(),
         "grid.file_balance": model.FileBalance(),
         "grid.task.splitting": None,
+        "grid.task.corrective": None,
     }
     for part in ("grid.branches", "grid.spares.branches"):
         if (rate := leaves.get(f"{part}.rate")) is not None:

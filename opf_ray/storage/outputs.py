@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from opf_ray.common.errors import InputError
-from opf_ray.common.folder import Folder
+from opf_ray.common.folder import Folder, Location
 from opf_ray.storage.run import refuse_to_overwrite
+from opf_ray.tables.writer import check_table_path
 
 
 def _refuse_to_replace(outputs: Mapping[str, Any], inputs: Mapping[str, Any]) -> None:
@@ -30,6 +31,15 @@ def check_outputs(outputs: Mapping[str, Any], inputs: Mapping[str, Any]) -> None
             refuse_to_overwrite(location, flag)
             folder, name = Folder.of_file(location)
             folder.try_writing(name)
+
+
+def check_listings(
+    listings: Mapping[str, Location], others: Mapping[str, Any], inputs: Mapping[str, Any]
+) -> None:
+    """Of the further tables of a solve, by their options' names, and its other outputs."""
+    for location in listings.values():
+        check_table_path(location)
+    check_outputs({**others, **{f"--{name}": path for name, path in listings.items()}}, inputs)
 
 
 def _is_path(value: object) -> bool:

@@ -9,13 +9,13 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
-from opf_ray.inference.answering import Answerer, SolveOptions
 from opf_ray.inference.model import Model
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning import scoring
 from opf_ray.learning.roles import Labeler
 from opf_ray.learning.sampling import TESTS, fresh_loads, paper_test_set, stream
+from opf_ray.pipeline.answering import Answerer, SolveOptions
 from opf_ray.solver import Solver
 from opf_ray.studies.attack import attack
 

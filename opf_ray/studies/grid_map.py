@@ -7,7 +7,7 @@ import numpy as np
 
 from opf_ray.grid import Grid
 from opf_ray.grid.checks import bus_names
-from opf_ray.inference.answers import STATUSES
+from opf_ray.pipeline.answers import STATUSES
 from opf_ray.studies.charts import Axis, listed, plain_text
 from opf_ray.studies.positions import positions
 from opf_ray.studies.timeline import Timeline, extreme_rows

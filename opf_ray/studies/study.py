@@ -14,7 +14,7 @@ import numpy as np
 from plotly.offline import get_plotlyjs
 
 from opf_ray.grid import Grid
-from opf_ray.inference.answers import STATUSES
+from opf_ray.pipeline.answers import STATUSES
 from opf_ray.studies.charts import Charts, Figure
 from opf_ray.studies.grid_map import grid_map
 from opf_ray.studies.tally import Tally

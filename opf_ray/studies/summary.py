@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from opf_ray.grid.relief import SoftPrices
-from opf_ray.inference.answers import STATUSES
+from opf_ray.pipeline.answers import STATUSES
 from opf_ray.studies.tally import Tally
 from opf_ray.tables.plants import CURTAILED_FOR_LOSSES
 

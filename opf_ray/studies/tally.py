@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from opf_ray.inference import answers
-from opf_ray.security.rounds import NOT_CONVERGED, UNSURVIVABLE
+from opf_ray.pipeline import answers
 from opf_ray.security.verdicts import Verdicts
+from opf_ray.security.watchlist import NOT_CONVERGED, UNSURVIVABLE
 from opf_ray.studies.timeline import Timeline
 from opf_ray.tables.result import Result
 

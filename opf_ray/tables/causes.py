@@ -17,9 +17,9 @@ from opf_ray.grid.edits import Parameters
 from opf_ray.grid.model import Penalties
 from opf_ray.grid.operation import islands_of_rows
 from opf_ray.grid.relief import SoftPrices
-from opf_ray.inference import answers
-from opf_ray.inference.answers import SHARES
-from opf_ray.inference.soft import SoftSolver
+from opf_ray.pipeline import answers
+from opf_ray.pipeline.answers import SHARES
+from opf_ray.pipeline.soft import SoftSolver
 from opf_ray.tables import reasons
 from opf_ray.tables.reasons import ACTIVE, CUT_OFF, VIOLATED, Limit, Reasons, rounded_up
 

@@ -11,7 +11,7 @@ from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid import Grid
 from opf_ray.grid.changes import RowValues
 from opf_ray.grid.checks import bus_names
-from opf_ray.inference.answers import STATUSES
+from opf_ray.pipeline.answers import STATUSES
 
 Columns = dict[str, pa.Array | pa.ChunkedArray]
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from opf_ray.common.errors import some
 from opf_ray.grid import Grid
-from opf_ray.inference.days import BINDS, Answered, Failure
+from opf_ray.pipeline.days import BINDS, Answered, Failure
 from opf_ray.tables.causes import NO_POINT, Cause
 from opf_ray.tables.reasons import VIOLATED, rounded_up
 

@@ -15,11 +15,11 @@ from opf_ray.grid.edits import Parameters
 from opf_ray.grid.model import Penalties
 from opf_ray.grid.operation import anywhere, islands_of_rows
 from opf_ray.grid.relief import demands
-from opf_ray.inference import answers
-from opf_ray.inference.answers import PENALTY, SHARES, SHED, SPILLED, Answers
-from opf_ray.inference.days import Answered
-from opf_ray.inference.soft import SoftSolver
 from opf_ray.kernels.check import COST, VIOLATION, WORST
+from opf_ray.pipeline import answers
+from opf_ray.pipeline.answers import PENALTY, SHARES, SHED, SPILLED, Answers
+from opf_ray.pipeline.days import Answered
+from opf_ray.pipeline.soft import SoftSolver
 from opf_ray.security.verdicts import Verdicts
 from opf_ray.tables import columns, reasons
 from opf_ray.tables.causes import NO_POINT, Cause, causes
@@ -282,9 +282,6 @@ class Result:
     def _security(self) -> SecurityColumns:
         assert self._verdicts is not None
         return SecurityColumns(self._verdicts)
-
-    def _violations(self, first_row: int = 0) -> pa.Table:
-        return self._security.violations(first_row)
 
     def _solved_row(self, row: int) -> SolvedRow:
         state, grid = self._found.state[row], self._grid

@@ -13,7 +13,7 @@ from opf_ray.common.errors import InputError
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
 from opf_ray.grid.changes import drop_lost_loads, refuse_faults
-from opf_ray.inference.answering import Intact
+from opf_ray.pipeline.answering import Intact
 from opf_ray.tables import columns
 from opf_ray.tables.blocks import Block
 from opf_ray.tables.header_row import check_columns

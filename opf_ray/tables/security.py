@@ -8,8 +8,8 @@ import pyarrow as pa
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid.checks import bus_names
 from opf_ray.security.reserves import RESERVE
-from opf_ray.security.rounds import NOT_CONVERGED, PREDICTED, UNSURVIVABLE
 from opf_ray.security.verdicts import Verdict, Verdicts
+from opf_ray.security.watchlist import NOT_CONVERGED, PREDICTED, UNSURVIVABLE
 from opf_ray.tables.columns import Columns, numbers
 from opf_ray.tables.reasons import SHOWN, branch_labels, rounded_up
 
@@ -23,6 +23,15 @@ VIOLATIONS = pa.schema(
     {"scenario": pa.int64(), "outage": pa.string(), "element": pa.string()}
     | {"value": pa.float64(), "limit": pa.float64(), "kind": pa.string(), "unit": pa.string()}
 )
+ACTIONS = pa.schema(
+    {
+        "scenario": pa.int64(),
+        "outage": pa.string(),
+        "element": pa.string(),
+        "change_mw": pa.float64(),
+    }
+)
+LISTINGS = {"violations": VIOLATIONS, "actions": ACTIONS}
 
 
 def _whole(counts: Floats) -> pa.Array:
@@ -81,8 +90,23 @@ class SecurityColumns:
         keys = broken.outage * len(self._element_number) + self._element_number[broken.limit]
         return order[np.sort(np.unique(keys[order], return_index=True)[1])]
 
-    def violations(self, first_row: int = 0) -> pa.Table:
-        """Scenarios count the rows of the output, from 1."""
+    def listing(self, name: str, first_row: int = 0) -> pa.Table:
+        """One of `LISTINGS`. Scenarios count the rows of the output, from 1."""
+        return self._actions(first_row) if name == "actions" else self._violations(first_row)
+
+    def _actions(self, first_row: int) -> pa.Table:
+        """Also of an outage that stays insecure, as its violations are those after its moves."""
+        names, cells = self._grid.names, []
+        for row, verdict in enumerate(self._verdicts.rows, first_row + 1):
+            for outage, moves in sorted(verdict.broken.moves.items()) if verdict else ():
+                for unit in np.flatnonzero(moves).tolist():
+                    change = moves[unit] * names.generator_sign[unit] * self._grid.base_mva
+                    cells.append((row, self.names[outage], names.generators[unit], change))
+        return pa.Table.from_pylist(
+            [dict(zip(ACTIONS.names, row, strict=True)) for row in cells], ACTIONS
+        )
+
+    def _violations(self, first_row: int) -> pa.Table:
         parts = [np.zeros((6, 0))]
         for row, own in enumerate(self._verdicts.rows, first_row + 1):
             if own is not None and len(own.insecure):

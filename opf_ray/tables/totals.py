@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from opf_ray.inference.answers import STATUSES
+from opf_ray.pipeline.answers import STATUSES
 
 # Each is summed over the rows as it is for an hour, and so named by its unit for an hour.
 OVER_TIME = (

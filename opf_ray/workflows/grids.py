@@ -46,9 +46,9 @@ def _task(grid: Grid, config: LabelConfig) -> Task:
         raise InputError("--emergency-rating and --emergency-voltage need --secure")
     if (secure or prices) and config.labeler != "builtin":
         raise InputError(f"--secure and soft limits rule out --labeler {config.labeler}")
-    if secure is None and config.splitting:
-        raise InputError("--splitting needs --secure")
-    emergency = Emergency(rating, voltage)
+    if secure is None and (config.splitting or config.corrective is not None):
+        raise InputError(f"--{'splitting' if config.splitting else 'corrective'} needs --secure")
+    emergency = Emergency(rating, voltage, corrective=config.corrective)
     listed = [] if secure is None else read_outages(grid, secure)
     listed = [] if kinds_in(secure) else [outage for outage in listed if outage.elements]
     return Task(
@@ -61,6 +61,7 @@ def _task(grid: Grid, config: LabelConfig) -> Task:
         overload_price=prices.overload_price,
         voltage_price=prices.voltage_price,
         splitting=config.splitting or None,
+        corrective=config.corrective,
     )
 
 

@@ -12,6 +12,7 @@ from opf_ray.grid.checks import bus_names
 from opf_ray.grid.inputs import other_switchable, possible_columns, spare_load_columns, varying
 from opf_ray.grid.spares import spare_names, take_in
 from opf_ray.grid.variations import (
+    CORRECTIVE,
     IN_SERVICE,
     MAX_P,
     MIN_P,
@@ -122,7 +123,7 @@ def _every_column(grid: Grid) -> list[str]:
             element in fixed and kind in (MIN_P, MAX_P)
         )
         is_rare = kind == IN_SERVICE and element in rarely_switched
-        return kind not in (*OF_REDISPATCH, RAMP) and not (is_idle or is_rare)
+        return kind not in (*OF_REDISPATCH, RAMP, CORRECTIVE) and not (is_idle or is_rare)
 
     stores = [name for name in spare_load_columns(grid) if name.startswith("storage")]
     return [*stores, *(name for name in possible_columns(grid) if is_wanted(*parts_of(name)))]

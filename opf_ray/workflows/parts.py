@@ -3,7 +3,7 @@
 import errno
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from itertools import chain
 from tempfile import TemporaryFile, gettempdir
@@ -21,7 +21,7 @@ from opf_ray.studies.tally import Tally
 from opf_ray.tables.options import TableOptions
 from opf_ray.tables.outages import Outages
 from opf_ray.tables.scenarios import Scenarios, Timeline, joined, stream_scenarios
-from opf_ray.tables.security import VIOLATIONS
+from opf_ray.tables.security import LISTINGS
 from opf_ray.tables.writer import write_tables
 
 VALUES_PER_PART, VALUES_PER_BLOCK = 6_000_000, 4_000_000
@@ -32,13 +32,17 @@ class Job:
     request: Request
     is_studied: bool = False  # a report is to follow
     step_hours: float | None = None
-    lists_violations: bool = False
+    listings: tuple[str, ...] = ()
+
+    def outages_in(self, grid: Grid) -> Outages | None:
+        listed = self.request.outages
+        return None if listed is None else Outages(grid, listed, self.request.after_outages)
 
 
 class Answered(NamedTuple):
     table: pa.Table
     tally: Tally
-    violations: pa.Table | None
+    listings: dict[str, pa.Table]
 
 
 @dataclass(frozen=True)
@@ -62,8 +66,8 @@ class Part:
         tally = Tally.of(
             result, time.perf_counter() - began, self.first_row, is_studied=job.is_studied
         )
-        violations = result._violations(self.first_row) if job.lists_violations else None
-        return Answered(result.to_arrow(), tally, violations)
+        listings = {name: result._security.listing(name, self.first_row) for name in job.listings}
+        return Answered(result.to_arrow(), tally, listings)
 
 
 @dataclass(frozen=True)
@@ -81,22 +85,27 @@ class Source:
     def parts(self, job: Job, values: int = VALUES_PER_PART) -> Iterator[Part]:
         if self.timeline is None:
             return parts_of(self.blocks(), job, values)
-        return _parts_in_time(self.blocks(), self.timeline, _rows_per_part(self.grid, job, values))
+        return _parts_in_time(self.blocks(), self.timeline, job, values)
 
 
 def _rows_per_part(grid: Grid, job: Job, values: int) -> int:
     width = grid.n_input + grid.n_state * (3 if job.request.extras or job.is_studied else 1)
     if job.request.security is not None:  # each outage may break a few limits
-        return max(8, values // (width + 8 * len(job.request.security.outages)))
+        return max(8, values // (width + 8 * len(job.request.security.reported)))
     return max(64, values // width)
 
 
-def _parts_in_time(blocks: Iterator[Scenarios], timeline: Timeline, size: int) -> Iterator[Part]:
+def _parts_in_time(
+    blocks: Iterator[Scenarios], timeline: Timeline, job: Job, values: int
+) -> Iterator[Part]:
     """Cut only before a row from which on no chain reaches back."""
     count = len(timeline.chain)
     earliest = np.minimum.accumulate(timeline.chain[::-1])[::-1]
     cuts = np.r_[np.flatnonzero(earliest == np.arange(count)), count]
-    done, held = 0, list[Scenarios]()
+    done, held = 0, [next(blocks)]
+    outages = job.outages_in(held[0].grid)
+    grid, per_row = (outages.grid, outages.per_row) if outages else (held[0].grid, 1)
+    size = max(1, _rows_per_part(grid, job, values) // per_row)
     while done < count:
         stop = int(cuts[np.searchsorted(cuts, min(done + size, count))])
         while sum(map(len, held)) < stop - done:
@@ -106,7 +115,7 @@ def _parts_in_time(blocks: Iterator[Scenarios], timeline: Timeline, size: int) -
             whole.take(np.arange(stop - done)), timeline=timeline.take(np.arange(done, stop))
         )
         held = [whole.take(np.arange(stop - done, len(whole)))]
-        yield Part(own, None, range(len(own)), done)
+        yield Part(own, outages, range(len(own) * per_row), done * per_row)
         done = stop
 
 
@@ -116,8 +125,8 @@ def parts_of(
     """Each holds about so many numbers, however many rows and outages there are."""
     outages, done = None, 0
     for block in blocks:
-        if job.request.outages is not None and outages is None:
-            outages = Outages(block.grid, job.request.outages)
+        if not done:
+            outages = job.outages_in(block.grid)
         grid, per_row = (outages.grid, outages.per_row) if outages else (block.grid, 1)
         size = _rows_per_part(grid, job, values)
         for first in range(0, len(block) * per_row, size):
@@ -140,7 +149,7 @@ def warm_up(solver: Solver, grid: Grid, job: Job) -> None:
 
 
 @contextmanager
-def _held_violations() -> Iterator[IO[bytes]]:
+def _held_listing() -> Iterator[IO[bytes]]:
     """A temporary file has no name, so a failed write names its folder."""
     try:
         with TemporaryFile(buffering=0) as held:
@@ -151,21 +160,23 @@ def _held_violations() -> Iterator[IO[bytes]]:
         raise
 
 
-def write_answers(parts: Iterator[Answered], out: Location, violations: Location | None) -> Tally:
+def write_answers(parts: Iterator[Answered], out: Location, listings: dict[str, Location]) -> Tally:
     total = Tally()
-    with _held_violations() as held:
-        with pa.ipc.new_stream(held, VIOLATIONS) as stream:
+    with ExitStack() as stack:
+        held = {name: stack.enter_context(_held_listing()) for name in listings}
+        streams = {name: pa.ipc.new_stream(held[name], LISTINGS[name]) for name in listings}
 
-            def tables() -> Iterator[pa.Table]:
-                for part in parts:
-                    total.add(part.tally)
-                    if part.violations is not None:
-                        stream.write_table(part.violations)
-                    yield part.table
+        def tables() -> Iterator[pa.Table]:
+            for part in parts:
+                total.add(part.tally)
+                for name, table in part.listings.items():
+                    streams[name].write_table(table)
+                yield part.table
 
-            write_tables(out, tables())
-        if violations is not None:
-            held.seek(0)
-            batches = (pa.Table.from_batches([batch]) for batch in pa.ipc.open_stream(held))
-            write_tables(violations, chain([next(batches, VIOLATIONS.empty_table())], batches))
+        write_tables(out, tables())
+        for name, location in listings.items():
+            streams[name].close()
+            held[name].seek(0)
+            batches = (pa.Table.from_batches([batch]) for batch in pa.ipc.open_stream(held[name]))
+            write_tables(location, chain([next(batches, LISTINGS[name].empty_table())], batches))
     return total

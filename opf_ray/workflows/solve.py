@@ -17,9 +17,10 @@ from opf_ray.grid.checks import note_missing_limits
 from opf_ray.grid.horizons import note_unused_links
 from opf_ray.grid.model import Task
 from opf_ray.readers import names_a_grid
+from opf_ray.request import note_corrective
 from opf_ray.solver import Solver
 from opf_ray.storage.model_file import find_model
-from opf_ray.storage.outputs import check_outputs
+from opf_ray.storage.outputs import check_listings
 from opf_ray.studies.summary import summary
 from opf_ray.tables.options import DETECTED, TableOptions
 from opf_ray.tables.reader import estimate_rows
@@ -73,19 +74,20 @@ def solve_file(
     report: Location | None = None,
     resume: bool = False,
     storage: Location | None = None,
-    violations: Location | None = None,
+    listings: dict[str, Location] | None = None,
 ) -> str:
     """Returns the summary."""
     _refuse_swapped(run, loads)
     check_table_path(out)
-    if violations is not None:
-        check_table_path(violations)
+    listings = listings or {}
     if report is not None and not str(Folder(report)).lower().endswith((".html", ".htm")):
         raise InputError(f"{Folder(report)}: the name of a report must end in .html")
     security = job.request.security
     inputs: dict[str, Any] = {"grid": run, "loads": loads, "stores": storage, "costs": config.costs}
-    inputs |= {"outages": job.request.outages, "listed outages": security and security.outages}
-    check_outputs({"--out": out, "--violations": violations, "--report": report}, inputs)
+    inputs |= {"outages": job.request.outages}
+    if security is not None:
+        inputs |= {"secured outages": security.secured, "screened outages": security.screened}
+    check_listings(listings, {"--out": out, "--report": report}, inputs)
     if resume and config.address is None:
         raise InputError("only a solve with --address keeps parts from which to --resume")
     if job.request.trace and config.address is not None:
@@ -107,19 +109,20 @@ def solve_file(
         first = next(parts)
     note_missing_limits(first.scenarios.grid)
     note_unused_links(first.scenarios.grid, job.request.days)
+    note_corrective(first.scenarios.grid, job.request, lists_actions="actions" in listings)
     total = estimate_rows(loads) * (first.outages.per_row if first.outages else 1)
     parts = itertools.chain([first], parts)
     with display.bar("solving", total) as advance:
         if config.address is None:
             warm_up(solver, (first.outages or first.scenarios).grid, job)
             began, answered = time.perf_counter(), (p.answer(solver, job, advance) for p in parts)
-            tally = write_answers(answered, out, violations)
+            tally = write_answers(answered, out, listings)
         else:
             from opf_ray.workflows.spread import solve_on_cluster
 
             began = time.perf_counter()
             tally = solve_on_cluster(
-                solver, job, source, out, violations, config, advance, resume=resume
+                solver, job, source, out, listings, config, advance, resume=resume
             )
     seconds = time.perf_counter() - began
     if (job.request.trace or 0) > tally.counts["rows"]:

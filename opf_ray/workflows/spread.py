@@ -28,11 +28,11 @@ from opf_ray.solver import Solver
 from opf_ray.storage import datasets
 from opf_ray.storage.versions import stamp, unstamp
 from opf_ray.studies.tally import Tally
-from opf_ray.tables.security import VIOLATIONS
+from opf_ray.tables.security import LISTINGS
 from opf_ray.workflows.parts import Answered, Job, Part, Source, warm_up, write_answers
 
 VALUES_PER_PART, VALUES_PER_SECURE_PART = 1_000_000, 50_000  # a part must end within the timeout
-ABOUT, TALLY, BROKEN = "_solve.json", b"opf_ray_tally", b"opf_ray_violations"
+ABOUT, TALLY = "_solve.json", b"opf_ray_tally"
 
 
 class Worker:
@@ -50,10 +50,10 @@ class _Answer:
     part: Part
 
     def __call__(self, worker: Worker, index: int) -> tuple[bytes, Counter[str]]:
-        table, tally, violations = self.part.answer(worker.solver, worker.job)
+        table, tally, listings = self.part.answer(worker.solver, worker.job)
         metadata = (table.schema.metadata or {}) | {TALLY: tally.to_json()}
-        if violations is not None:  # in the same file, so that a part is whole or absent
-            metadata[BROKEN] = base64.b64encode(datasets.encode(violations))
+        for name, listed in listings.items():  # in the same file, so that a part is whole or absent
+            metadata[f"opf_ray_{name}".encode()] = base64.b64encode(datasets.encode(listed))
         return datasets.encode(table.replace_schema_metadata(metadata)), Counter(rows=len(table))
 
 
@@ -62,7 +62,7 @@ def solve_on_cluster(
     job: Job,
     source: Source,
     out: Location,
-    violations: Location | None,
+    listings: dict[str, Location],
     config: Config,
     advance: Advance,
     *,
@@ -96,7 +96,7 @@ def solve_on_cluster(
             notes_held_back(),
         ):
             _answer_all(parts(), pool, folder, mark, advance)
-        total = write_answers((_read(folder, index) for index in range(count)), out, violations)
+        total = write_answers((_read(folder, index) for index in range(count)), out, listings)
     folder.delete()
     return total
 
@@ -104,11 +104,11 @@ def solve_on_cluster(
 def _read(folder: Folder, index: int) -> Answered:
     table = datasets.read_part(folder, datasets.part_name(index))
     metadata = dict(table.schema.metadata)
-    tally, broken = Tally.from_json(metadata.pop(TALLY)), metadata.pop(BROKEN, None)
-    violations = broken and pq.read_table(pa.BufferReader(base64.b64decode(broken))).cast(
-        VIOLATIONS
-    )
-    return Answered(table.replace_schema_metadata(metadata or None), tally, violations)
+    tally, listings = Tally.from_json(metadata.pop(TALLY)), {}
+    for name, schema in LISTINGS.items():
+        if encoded := metadata.pop(f"opf_ray_{name}".encode(), None):
+            listings[name] = pq.read_table(pa.BufferReader(base64.b64decode(encoded))).cast(schema)
+    return Answered(table.replace_schema_metadata(metadata or None), tally, listings)
 
 
 def _survey(solver: Solver, job: Job, parts: Iterator[Part]) -> tuple[str, int]:

@@ -8,7 +8,6 @@ import numpy as np
 from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
 from opf_ray.grid.costs import total_cost
-from opf_ray.inference.answering import Answerer, SolveOptions
 from opf_ray.inference.model import Box
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.dc import DcSolver
@@ -18,6 +17,7 @@ from opf_ray.learning import physics, scoring
 from opf_ray.learning.heads import VoltageHead
 from opf_ray.learning.layout import choose_layout
 from opf_ray.learning.sampling import TESTS, load_box, sample, stream
+from opf_ray.pipeline.answering import Answerer, SolveOptions
 from opf_ray.readers.matpower import compile_case
 from opf_ray.studies.evaluation import seconds_per_row
 from opf_ray.studies.paper.methods import Budget, method_config, train_alone

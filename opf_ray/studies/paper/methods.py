@@ -11,7 +11,6 @@ import numpy as np
 from opf_ray.algorithm import train_until_covered
 from opf_ray.common.config import TrainConfig, validate
 from opf_ray.grid import Grid
-from opf_ray.inference.answering import Answerer
 from opf_ray.inference.model import Box, Guide, Model
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
@@ -22,6 +21,7 @@ from opf_ray.learning.rounds import Round
 from opf_ray.learning.sampling import SAMPLES, VALIDATION, load_box, sample, stream
 from opf_ray.learning.schedule import Schedule
 from opf_ray.learning.trainer import Trainer
+from opf_ray.pipeline.answering import Answerer
 from opf_ray.studies.attack import attack
 from opf_ray.studies.evaluation import Accuracy, measure_speed
 from opf_ray.tables.grids import load_grid

@@ -4,9 +4,9 @@ import math
 
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.exact import condensing, conditions, control, limits, newton
-from opf_ray.exact.joint import factor_and_solve, most_of, solve_again, sum_of
 from opf_ray.exact.problem import Problem
 from opf_ray.exact.settings import Settings
+from opf_ray.exact.together import factor_and_solve, most_of, solve_again, sum_of
 from opf_ray.exact.workspace import Workspace
 from opf_ray.kernels.compiling import entry
 from opf_ray.kernels.factors import backward, clear, forward
@@ -51,10 +51,12 @@ def measures(work: Workspace) -> tuple[float, ...]:
 
 
 @entry
-def factor(
-    problem: Problem, work: Workspace, ports: Ports, columns: Columns, sign: float, out: Floats
-) -> None:
+def factor(problem: Problem, work: Workspace) -> None:
     factor_and_solve(problem, work)
+
+
+@entry
+def respond(work: Workspace, ports: Ports, columns: Columns, sign: float, out: Floats) -> None:
     add_responses(work.factors, ports, columns.vectors, work.progress.busy[0], sign, out)
 
 

@@ -4,10 +4,9 @@ With soft limits a row is first secured as a plain one. Only where that fails, l
 aside or costs more than giving way would, does it go to the larger problem.
 """
 
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.common.progress import Advance, unwatched
@@ -16,56 +15,46 @@ from opf_ray.exact.trace import current_trace, traced
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.relief import demand_buses
-from opf_ray.inference import answers
-from opf_ray.inference.answers import SHARES, Answers
 from opf_ray.inference.guesses import Guesser
-from opf_ray.inference.soft import SoftSolver
+from opf_ray.joint.lending import Linked
 from opf_ray.kernels.check import COST
-from opf_ray.kernels.threads import in_parts
+from opf_ray.kernels.threads import in_parts, one_blas_thread
+from opf_ray.pipeline import answers
+from opf_ray.pipeline.answers import SHARES, Answers
+from opf_ray.pipeline.soft import SoftSolver
 from opf_ray.security.contingencies import Contingencies
+from opf_ray.security.corrective import Corrector
+from opf_ray.security.program import Outcome
 from opf_ray.security.rounds import Guess, Secured, SecureSolver
-from opf_ray.security.screen import Screen
-from opf_ray.security.verdicts import Verdict, Verdicts
+from opf_ray.security.verdicts import Verdict, Verdicts, with_unreached
 
 ROWS_AT_ONCE = 32 * LANES  # whose plain optima are held with all their duals
 
 
 def screened(
-    screen: Screen,
-    loads: Floats,
-    found: Answers,
-    tolerance: float,
-    threads: int,
-    advance: Advance = unwatched,
+    solver: SecureSolver, loads: Floats, found: Answers, advance: Advance = unwatched
 ) -> Verdicts:
-    grid, rows = screen.grid, list[Verdict | None]([None] * len(loads))
-    edits = edits_of(grid, loads)
+    screen, tolerance, threads = solver.screen, solver.tolerance, solver.exact.threads
+    verdicts, edits = list[Verdict | None]([None] * len(loads)), edits_of(screen.grid, loads)
     shed = found.relief[:, SHARES:] if found.relief.shape[1] else np.zeros(len(loads))
     has_dispatch = (found.status != answers.UNSOLVED) & np.isfinite(found.state).all(1)
     for_outages = threads if len(loads) < threads else 1
 
     def work(part: slice) -> None:
         if has_dispatch[row := part.start]:
-            own = screen.of_row(loads[row], edits.of_rows(np.array([row])))
-            rows[row] = Verdict.of(
-                own.run(
-                    loads[row],
-                    found.state[row],
-                    tolerance,
-                    shed=shed[row],
-                    threads=for_outages,
-                )
-            )
+            of_row = screen.of_row(loads[row], edits.of_rows(np.array([row])))
+            dispatch = loads[row], found.state[row], tolerance
+            outcome = of_row.run(*dispatch, shed=shed[row], threads=for_outages)
+            if of_row.model.allowance.any():
+                with one_blas_thread():
+                    corrector = Corrector(solver.program, of_row, *dispatch, shed[row])
+                    outcome = corrector.corrected(outcome)
+            verdicts[row] = Verdict.of(outcome)
         advance(1)
 
     if len(loads):
         in_parts(work, len(loads), 1, threads)
-    return Verdicts(screen.listed, rows, is_enforced=False)
-
-
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
+    return Verdicts(screen.listed, verdicts, is_enforced=False)
 
 
 class SecureAnswerer:
@@ -78,15 +67,15 @@ class SecureAnswerer:
         guesser: Guesser | None = None,
     ) -> None:
         self._exact, self._listed, self._soft, self._tolerance = exact, listed, soft, tolerance
-        self.solver, self._guesser = SecureSolver(exact, listed), guesser
+        self.solver, self._guesser = SecureSolver(exact, listed, tolerance), guesser
 
     @cached_property
     def _soft_solver(self) -> SecureSolver:
         assert self._soft is not None
         listed = Contingencies(
-            self._soft.relaxed.grid, self._listed.outages, self._listed.emergency
+            self._soft.relaxed.grid, self._listed.outages, self._listed.emergency, self._exact.grid
         )
-        return SecureSolver(self._soft.solver, listed)
+        return SecureSolver(self._soft.solver, listed, self._tolerance)
 
     @cached_property
     @traced(None)
@@ -97,8 +86,8 @@ class SecureAnswerer:
         if not (plain := self._exact.solve(loads, edits)).is_optimal[0]:
             return None
         self._exact.refine(loads, edits, plain, self._tolerance)
-        found = self.solver.solve(loads, edits, plain, self._tolerance)
-        return found, self.solver.guess_from(loads, edits, found)
+        found = self.solver.solve(loads, edits, plain)
+        return found, self.solver.guess_from(found)
 
     def answer(
         self,
@@ -127,9 +116,13 @@ class SecureAnswerer:
                 part.status[is_repaired & (part.status == answers.OPTIMAL)] = answers.FEASIBLE
             found.put(slice(first, first + ROWS_AT_ONCE), part)
             rows += verdicts
-        verdicts_of_rows = Verdicts(self._listed, rows, is_enforced=True)
-        found.status[verdicts_of_rows.counts > 0] = answers.VIOLATED
-        return found, verdicts_of_rows
+        return found, self.judged(found, rows)
+
+    def judged(self, found: Answers, rows: list[Verdict | None]) -> Verdicts:
+        """A row that is left insecure becomes `violated`."""
+        verdicts = Verdicts(self._listed, rows, is_enforced=True)
+        found.status[verdicts.counts > 0] = answers.VIOLATED
+        return verdicts
 
     def optima(
         self,
@@ -180,15 +173,42 @@ class SecureAnswerer:
 
         found, multiplier, unreached = soft.exactly(given, prices=prices, refine=refine)
         advance(len(given) - len(larger))
-        # What no power reaches is paid for with or without security.
-        return (
-            found,
-            multiplier,
-            [
-                own and own._replace(plain_cost=own.plain_cost + more)
-                for own, more in zip(verdicts, unreached, strict=True)
-            ],
-        )
+        return found, multiplier, with_unreached(verdicts, unreached)
+
+    def secure_horizon(
+        self, loads: Floats, edits: Edits, linked: Linked, optimum: Outcome, *, is_soft: bool
+    ) -> tuple[list[Verdict | None], Floats]:
+        """Turns the optimum of linked rows into the secure one. With the links' variables.
+
+        Each row is first secured alone, which finds its outages at a fraction of the cost.
+        """
+        soft, solver, posed, guess = self._soft if is_soft else None, self.solver, edits, None
+        if soft is not None:
+            solver, posed = self._soft_solver, soft.relaxed.edits(loads, edits)
+        alone, states = list[Secured | None]([None] * len(loads)), optimum.solutions.found.state
+
+        def fails(row: int) -> bool:
+            screen = solver.screen.of_row(loads[row], posed.of_rows(np.array([row])))
+            return bool(screen.run(loads[row], states[row], self._tolerance).is_insecure.any())
+
+        def work(part: slice) -> None:
+            rows = np.array(failing[part])
+            scenario = loads[rows], edits.of_rows(rows)
+            plain = self._exact.solve(*scenario) if soft is None else soft.optima(*scenario)
+            if plain.is_optimal[0]:
+                alone[rows[0]] = solver.solve(loads[rows], posed.of_rows(rows), plain, guess)
+
+        with one_blas_thread():
+            if failing := [row for row in range(len(loads)) if fails(row)]:
+                if soft is None and self.reference is not None:
+                    guess = self.reference[1]
+                with traced(None):
+                    in_parts(work, len(failing), 1, self._exact.threads)
+            secured, variables = solver.solve_linked(loads, posed, linked, optimum, alone)
+            verdicts = [
+                _take(solver, found, optimum.solutions, row) for row, found in enumerate(secured)
+            ]
+        return list(verdicts), variables
 
     def _secure(
         self,
@@ -201,7 +221,7 @@ class SecureAnswerer:
         advance: Advance,
     ) -> list[Verdict | None]:
         """Turns the plain optima of the `wanted` rows into secure ones."""
-        verdicts, found = list[Verdict | None]([None] * len(loads)), solutions.found
+        verdicts = list[Verdict | None]([None] * len(loads))
         solver.exact.refine(loads, edits, solutions, self._tolerance)
         is_nominal, reference = (loads == self._exact.grid.nominal).all(1), None
 
@@ -212,26 +232,29 @@ class SecureAnswerer:
                     return reference[0]
                 guess = None if is_nominal[row] else reference[1]
             own = loads[row : row + 1], edits.of_rows(rows), solutions.of_rows(rows)
-            return solver.solve(*own, self._tolerance, guess)
+            return solver.solve(*own, guess)
 
         def work(part: slice) -> None:
             if wanted[row := part.start]:
-                secured = secured_in(row)
-                verdicts[row] = Verdict.of_secured(secured, solutions.summary[row, COST])
-                best = secured.solutions
-                found.state[row], found.multiplier[row] = (
-                    best.found.state[0],
-                    best.found.multiplier[0],
-                )
-                found.price[row], solutions.summary[row] = secured.price, best.summary[0]
-                found.steps[row] += secured.steps
+                verdicts[row] = _take(solver, secured_in(row), solutions, row)
             advance(1)
 
-        # The matrices are small, and rows run side by side.
-        with _libraries().limit(limits=1, user_api="blas"):
+        with one_blas_thread():
             if solver is self.solver and any(
                 guesses[row] is None for row in np.flatnonzero(wanted)
             ):
                 reference = self.reference
             in_parts(work, len(loads), 1, self._exact.threads)
         return verdicts
+
+
+def _take(solver: SecureSolver, secured: Secured, solutions: Solutions, row: int) -> Verdict:
+    """Puts a secure optimum in the place of that row's plain one."""
+    verdict = Verdict.of_secured(solver.with_least_moves(secured), solutions.summary[row, COST])
+    found, best = solutions.found, secured.solutions
+    found.state[row] = best.found.state[0]
+    found.multiplier[row] = best.found.multiplier[0]
+    found.price[row] = secured.price
+    found.steps[row] += secured.steps
+    solutions.summary[row] = best.summary[0]
+    return verdict

@@ -8,11 +8,11 @@ from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.relief import demands
-from opf_ray.inference.answering import Answerer
-from opf_ray.inference.answers import SHARES, UNSOLVED
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler, labels_of
 from opf_ray.labeling.labels import Labels, Optimum
+from opf_ray.pipeline.answering import Answerer
+from opf_ray.pipeline.answers import SHARES, UNSOLVED
 from opf_ray.security.verdicts import Verdict
 
 

@@ -27,19 +27,19 @@ from opf_ray.grid.changes import edits_of
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.model import Penalties
 from opf_ray.grid.relief import SoftPrices
-from opf_ray.inference import answers
-from opf_ray.inference.answers import SHARES, Answers
-from opf_ray.inference.days import DaySolver
 from opf_ray.inference.engine import GAP, OUTSIDE, Engine
 from opf_ray.inference.guesses import Guesser
 from opf_ray.inference.model import Model
-from opf_ray.inference.security import SecureAnswerer
-from opf_ray.inference.soft import SoftSolver
 from opf_ray.kernels.check import COST, WORST
 from opf_ray.labeling.builtin import BuiltinSolver
+from opf_ray.pipeline import answers
+from opf_ray.pipeline.answers import SHARES, Answers
+from opf_ray.pipeline.days import DaySolver
+from opf_ray.pipeline.security import SecureAnswerer
+from opf_ray.pipeline.soft import SoftSolver
 from opf_ray.security.contingencies import Contingencies
 from opf_ray.security.options import Emergency, Outage, trained_for
-from opf_ray.security.screen import Screen
+from opf_ray.security.rounds import SecureSolver
 
 TOLERANCE = 1e-4  # p.u.
 REPAIR_GAP = 3e-4  # a bound: the cost ends about fifty times closer to the optimum
@@ -102,7 +102,7 @@ class Answerer:
         self._penalties: dict[SoftPrices, Penalties] = {}
         self._soft: dict[Penalties, SoftSolver] = {}
         self._days: dict[SoftPrices, DaySolver] = {}
-        self._screen: tuple[Any, Screen] | None = None
+        self._screen: tuple[Any, SecureSolver] | None = None
         self._secure: tuple[Any, SecureAnswerer] | None = None
         self._model, task = model, self._own.task
         # A secure dispatch is only a rough start for a plain one.
@@ -171,10 +171,13 @@ class Answerer:
             self._days = {prices: DaySolver(self.exact, soft)}
         return self._days[prices]
 
-    def screen(self, outages: tuple[Outage, ...], emergency: Emergency) -> Screen:
-        if (kept := self._screen) is None or kept[0] != (outages, emergency):
+    def screener(
+        self, outages: tuple[Outage, ...], emergency: Emergency, tolerance: float = TOLERANCE
+    ) -> SecureSolver:
+        key = outages, emergency, tolerance
+        if (kept := self._screen) is None or kept[0] != key:
             listed = Contingencies(self._grid, outages, emergency)
-            kept = self._screen = (outages, emergency), Screen(self.exact.problem, listed)
+            kept = self._screen = key, SecureSolver(self.exact, listed, tolerance)
         return kept[1]
 
     def securer(

@@ -22,11 +22,11 @@ from opf_ray.grid.equations import angle_impedances
 from opf_ray.grid.marginal_costs import marginal_costs
 from opf_ray.grid.model import Penalties
 from opf_ray.grid.relief import CutOff, Relaxed, demand_buses, demands, without_cut_off
-from opf_ray.inference import answers
-from opf_ray.inference.answers import PENALTY, SHARES, SHED, SPILLED, Answers
 from opf_ray.kernels.check import COST, WORST
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import GIVES_WAY
+from opf_ray.pipeline import answers
+from opf_ray.pipeline.answers import PENALTY, SHARES, SHED, SPILLED, Answers
 
 BARRIER_SHARE = 1e-3  # of a demand; less than this and than `GIVES_WAY` is the barrier's doing
 NETWORK_MARGIN = 4.0

@@ -1,0 +1,1 @@
+"""The interior-point loop for rows that couplings join; start at `loop.py`."""

@@ -1,0 +1,1 @@
+"""How a table is answered; start at `answering.py`."""

@@ -1,0 +1,69 @@
+"""Every pair of options either works, or is a contradiction that is refused by name."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+
+from opf_ray import InputError, Solver
+
+from helpers import SIX_BUS
+
+TABLE = {"load_scale": [0.5, 0.7, 0.8, 0.6], "year": ["a", "a", "b", "b"]}
+DAY, SECURE = {"horizon": 2}, {"secure": ["branch_3", "branch_5"]}
+# Each with what it needs.
+OPTIONS = {
+    "optimal": {"optimal": True},
+    "extras": {"extras": "prices,flows,limits,origin,curtailment"},
+    "tolerance": {"tolerance": 1e-7},
+    "soft": {"soft": True},
+    "shed_price": {"shed_price": 500},
+    "overload_price": {"overload_price": 300},
+    "voltage_price": {"voltage_price": 1e5},
+    "outages": {"outages": ["branch_4"]},
+    "emergency limits of outages": {"outages": ["branch_4"], "emergency_rating": 1.2},
+    "trace": {"trace": 2},
+    "horizon": DAY,
+    "lookahead": DAY | {"lookahead": 1},
+    "step_hours": DAY | {"step_hours": 0.5},
+    "series": DAY | {"series": "year"},
+    "ramp": DAY | {"ramp": 0.6},
+    "storage": DAY
+    | {"storage": {"bus": [20], "power_mw": 9, "energy_mwh": 9, "charge_efficiency": 0.9}},
+    "screen": {"screen": ["branch_3"]},
+    "secure": SECURE,
+    "emergency_rating": SECURE | {"emergency_rating": 1.2},
+    "emergency_voltage": SECURE | {"emergency_voltage": 0.03},
+    "splitting": {"secure": "branches", "splitting": True},
+    "corrective": SECURE | {"corrective": 0.1},
+    "violations": SECURE | {"violations": "violations.csv"},
+    "actions": {"screen": ["branch_3"], "corrective": 0.2, "actions": "actions.csv"},
+    "no repair": {"repair": False},
+    "no fallback": {"fallback": False},
+}
+NEED_THE_EXACT_SOLVER = {"optimal", "extras", "soft", "horizon", "secure"}
+
+
+@pytest.mark.parametrize("is_trained", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("first", list(OPTIONS)[:-1])
+def test_every_pair_of_options(solver, tmp_path, monkeypatch, first, is_trained):
+    monkeypatch.chdir(tmp_path)
+    solver = solver if is_trained else Solver.exact(SIX_BUS)
+    plain = Solver.exact(SIX_BUS).solve(TABLE).cost.sum()
+    for second in (b for a, b in combinations(OPTIONS, 2) if a == first):
+        options = OPTIONS[first] | OPTIONS[second]
+        is_hasty = {"repair", "fallback"} & options.keys()
+        if is_hasty and any(k in NEED_THE_EXACT_SOLVER or k.endswith("price") for k in options):
+            with pytest.raises(InputError, match="out --no-repair and --no-fallback"):
+                solver.solve(TABLE, **options)
+            continue
+        found = solver.solve(TABLE, **options).to_pandas()
+        found = found[found.outage == ""] if "outages" in options else found
+        assert len(found) == 4 and "unsolved" not in set(found.status), second
+        kept = found[found.status != "violated"]
+        assert (kept.max_violation_pu <= options.get("tolerance", 1e-4)).all(), second
+        if "secure" in options and "screen" not in options:
+            assert kept.secure.all(), second
+        if not (is_hasty or "storage" in options):  # all else can only cost more
+            total = found.cost.sum() + np.sum(found.get("penalty", 0))
+            assert total >= plain * (1 - 1e-5), second
