@@ -16,7 +16,6 @@ from opf_ray.grid.changes import edits_of
 from opf_ray.grid.horizons import Horizon
 from opf_ray.kernels import band
 from opf_ray.labeling.horizon_program import HorizonProgram
-from opf_ray.pipeline import days
 from opf_ray.readers.matpower import compile_case
 
 from edited_grids import drawn_case, drawn_case_row, drawn_net, drawn_net_row
@@ -315,7 +314,7 @@ def test_a_horizon_that_does_not_settle_goes_to_ipopt(monkeypatch, soft):
     plan["storage"] = stores_of(solver.grid, np.random.default_rng(0))
     expected = solver.solve(table, **plan).to_pandas()
     for name in ("FIRST", "SOFT", "CAREFUL"):
-        monkeypatch.setattr(days, name, settings(max_steps=1))
+        monkeypatch.setattr(f"opf_ray.pipeline.horizon.{name}", settings(max_steps=1))
     result = solver.solve(table, **plan)
     assert result._found.to_ipopt.all() and result.counts["optimal"] == 3
     assert result.cost.sum() == pytest.approx(expected.cost.sum(), rel=1e-5)

@@ -11,7 +11,7 @@ from opf_ray.joint import many_stores
 from opf_ray.joint.loop import MOST_SMOOTHING, JointLoop
 from opf_ray.joint.measures import Advance, Aim
 from opf_ray.kernels.factors import SIDE
-from opf_ray.security import moves
+from opf_ray.security import moves, redispatch
 
 LENGTH = 1e-6
 STORES = {"bus": [8, 21, 21], "power_mw": 5, "energy_mwh": 20, "charge_efficiency": [0.9, 1, 0.8]}
@@ -70,7 +70,9 @@ def residuals(loop):
 )
 def test_a_newton_step_shrinks_every_residual_by_its_length(monkeypatch, options):
     loop = loop_under_way(monkeypatch, options)
+    # These two depart from Newton's step on purpose.
     monkeypatch.setattr(moves, "DAMPING", 1e-6)
+    monkeypatch.setattr(redispatch, "convex", lambda curvature: curvature)
     for row in loop._rows:
         row.advance(Advance(0.0, 0.0, False), 0.0)  # ends any damping
     before = residuals(loop)
@@ -85,4 +87,4 @@ def test_a_newton_step_shrinks_every_residual_by_its_length(monkeypatch, options
         loop._links.advance(Advance(LENGTH, LENGTH, False))
     slope = (residuals(loop) - before) / LENGTH
     assert np.abs(before).max() > 1e-2
-    np.testing.assert_allclose(slope, -before, atol=2e-3 * np.abs(before).max())
+    np.testing.assert_allclose(slope, -before, atol=2e-4 * np.abs(before).max())

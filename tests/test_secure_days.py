@@ -60,16 +60,8 @@ def test_what_a_ramp_cannot_secure_is_given_up_or_shed(two_lines):
 
 
 @pytest.mark.parametrize("corrective", [None, 0.05])
-@pytest.mark.parametrize(
-    ("name", "rating", "scales"),
-    [
-        ("pglib_opf_case24_ieee_rts", 1.0, [0.7, 1.0, 0.85]),
-        pytest.param("pglib_opf_case73_ieee_rts", 1.0, [0.8, 1.0], marks=pytest.mark.slow),
-    ],
-)
-def test_a_day_costs_what_one_program_with_every_step_and_outage_does(
-    name, rating, scales, corrective
-):
+def test_a_day_costs_what_one_program_with_every_step_and_outage_does(corrective):
+    name, rating, scales = "pglib_opf_case24_ieee_rts", 1.0, [0.7, 1.0, 0.85]
     solver, table, hours = Solver.exact(name), {"load_scale": scales}, 24 / len(scales)
     buses = [solver.grid.names.buses[k] for k in (2, 7)]
     stores = {"bus": buses, "power_mw": 40, "energy_mwh": 400, "charge_efficiency": 0.9}

@@ -109,7 +109,7 @@ class Redispatch:
         for share in self._shares if hessian is not None else ():
             column = -self._kept * share.taken
             by_controls, at_rows = self._solved(column)
-            corner = ((_dot(share.taken, self._price) - self._price) * share.bend).clip(0)
+            corner = convex((_dot(share.taken, self._price) - self._price) * share.bend)
             twice = _dot(of_moves, share.taken**2) + _dot(corner, share.pace**2)
             twice -= _dot(column, at_rows)
             by_controls[:count] += of_moves * self._slope * share.taken + corner * share.pace
@@ -188,6 +188,11 @@ class Redispatch:
         if self.moves is not None:
             price_step = self._at_balances(self._work.step)
             self.moves.follow(self._power_step, price_step, self._sum_step)
+
+
+def convex(curvature: Floats) -> Floats:
+    """Where a corner curves downward it is taken as straight, which keeps the step a descent."""
+    return curvature.clip(0)
 
 
 def _dot(a: Floats | float, b: Floats) -> Floats:
