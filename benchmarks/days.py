@@ -16,7 +16,7 @@ from opf_ray.grid.edits import Edits
 from opf_ray.grid.horizons import Horizon
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.horizon_program import HorizonProgram
-from opf_ray.tables.stores import with_storage
+from opf_ray.tables.reading.stores import with_storage
 
 from timing import in_turns, use_one_core
 
@@ -47,7 +47,7 @@ def profile(grid: Grid, steps: int, seed: int) -> np.ndarray:
 
 def linked(solver: Solver, loads: np.ndarray) -> Result:
     result = solver.solve(loads, horizon=len(loads), ramp=RAMP, storage=stores_of(solver.grid))
-    assert result.counts["optimal"] == len(loads) and not result._found.to_ipopt.any()
+    assert result.counts["optimal"] == len(loads) and not result._table.found.to_ipopt.any()
     return result
 
 
@@ -74,7 +74,7 @@ def speed(name: str) -> None:
         )
         theirs, cost = by_ipopt(solver.grid, loads)
         print(
-            f"{name}, day {day + 1}: {1e3 * ours:.1f} ms, {result._found.steps[0]} steps; "
+            f"{name}, day {day + 1}: {1e3 * ours:.1f} ms, {result._table.found.steps[0]} steps; "
             f"Ipopt {theirs:.1f} s; {theirs / ours:.0f} times; "
             f"apart by {abs(result.cost.sum() / cost - 1):.0e}; "
             f"{ours / alone:.1f} times unlinked rows",
@@ -95,7 +95,7 @@ def peak_bytes(name: str, loads: np.ndarray) -> int:
 def length(name: str) -> None:
     solver = Solver.exact(name, threads=1)
     tables = [profile(solver.grid, steps, 0) for steps in (STEPS, 10 * STEPS)]
-    steps = [int(linked(solver, loads)._found.steps[0]) for loads in tables]
+    steps = [int(linked(solver, loads)._table.found.steps[0]) for loads in tables]
     short, long = in_turns(*(partial(linked, solver, loads) for loads in tables), repeats=5)
     small, large = (peak_bytes(name, loads) for loads in tables)
     print(

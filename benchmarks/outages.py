@@ -41,7 +41,7 @@ def compare(name: str) -> None:
     solver.solve(nominal)
     began = time.perf_counter()
     result = solver.solve({"load_scale": 1.0}, outages="branches")
-    seconds, scenarios = time.perf_counter() - began, result._scenarios
+    seconds, scenarios = time.perf_counter() - began, result._table.scenarios
     grid, intact, times = scenarios.grid, IpoptSolver(solver.grid), []
     for row in np.random.default_rng(0).permutation(np.arange(1, len(result))):
         edits = edits_of(grid, scenarios.per_unit[row, None])
@@ -53,7 +53,7 @@ def compare(name: str) -> None:
     each = seconds / len(result)
     print(
         f"{name}: {len(result):,} rows in {seconds:.2f} s ({result.counts['unsolved']} unsolved, "
-        f"{result._found.to_ipopt.sum()} to Ipopt), {1e3 * each:.2f} ms a row; Ipopt "
+        f"{result._table.found.to_ipopt.sum()} to Ipopt), {1e3 * each:.2f} ms a row; Ipopt "
         f"{1e3 * np.mean(times):,.0f} ms ({len(times)} rows): {np.mean(times) / each:.0f} times",
         flush=True,
     )

@@ -38,7 +38,7 @@ class Ridge:
 
     def steps(self, loads: np.ndarray) -> np.ndarray:
         """Of the repair. The fallback is not charged to it."""
-        return self._steps(loads, *self._settings, hasty=False)
+        return self._steps(loads, *self._settings, is_search=False)
 
     def _inputs(self, loads: np.ndarray) -> np.ndarray:
         total = loads @ self._exact.grid.demand_weight
@@ -53,7 +53,7 @@ class Ridge:
         return np.c_[labels.state, labels.price * weight, multiplier * weight, weight]
 
     def _steps(
-        self, loads: np.ndarray, barrier: float, push: float, damping: float, hasty: bool = True
+        self, loads: np.ndarray, barrier: float, push: float, damping: float, is_search: bool = True
     ) -> np.ndarray:
         grid, predicted = self._exact.grid, self._inputs(loads) @ self._weights
         ends = np.cumsum([grid.n_state, 2 * grid.n_bus, len(self._column)])
@@ -61,5 +61,7 @@ class Ridge:
         multiplier *= multiplier * self._sign > 0
         weight = weight[:, 0].clip(0.02, 1)
         start = Start(state, price, multiplier, self._column, weight, np.array([barrier]))
-        how = repair_settings(SolveOptions(fallback=False, hasty=hasty), push, damping, True)
+        how = repair_settings(
+            SolveOptions(fallback=False, is_search=is_search), push, damping, True
+        )
         return self._exact.attempt(how, start, loads, edits_of(grid, loads)).found.steps

@@ -22,7 +22,7 @@ from opf_ray.grid.edits import Edits
 from opf_ray.grid.equations import voltage
 from opf_ray.readers.matlab import parse_case
 from opf_ray.security.options import Emergency
-from opf_ray.tables.outage_lists import read_outages
+from opf_ray.tables.reading.outage_lists import read_outages
 
 from timing import in_turns, use_one_core
 
@@ -37,7 +37,7 @@ def compare(name: str) -> None:
     solver = Solver.exact(name, threads=1)
     grid, result = solver.grid, solver.solve({"load_scale": 1.0})
     state, loads, outages = (
-        result._found.state[0],
+        result._table.found.state[0],
         grid.nominal,
         tuple(read_outages(grid, "branches")),
     )

@@ -83,7 +83,7 @@ def against_a_plain_row(name: str) -> None:
     plain = seconds(lambda: solver.solve({"load_scale": np.linspace(0.95, 1.0, 32)}), 3) / 32
     began = time.perf_counter()
     result = solver.solve(NOMINAL, **SECURE)
-    ours, verdict = time.perf_counter() - began, result._verdicts.rows[0]
+    ours, verdict = time.perf_counter() - began, result._table.verdicts.rows[0]
     left = Counter(verdict.aside[outage] == UNSURVIVABLE for outage in verdict.insecure)
     print(
         f"{name}: {result.cost[0]:,.0f} against {verdict.plain_cost:,.0f} in {ours:.1f} s, "

@@ -56,7 +56,7 @@ def many_stores() -> None:
     solver, table = Solver.exact("case30", threads=1), {"load_scale": load_scales(24)}
     for count in (10, 30, 100, 300, 1000):
         seconds, day = timed(solver, table, horizon=24, storage=stores_in(solver, count, 0.1))
-        print(f"{count} stores: {seconds:.2f} s, {day._found.steps[0]} steps, {day.counts}")
+        print(f"{count} stores: {seconds:.2f} s, {day._table.found.steps[0]} steps, {day.counts}")
 
 
 def negative_prices() -> None:
@@ -64,11 +64,12 @@ def negative_prices() -> None:
     costs = {"generator": ["gen_1", "gen_2"], "c1": [-5, -3]}
     solver = Solver.exact(load_grid("case30", costs=costs), threads=1)
     table, stores = {"load_scale": load_scales(240) - 0.1}, stores_in(solver, 3, 0.1)
-    for horizon in (24, 240):
-        seconds, found = timed(solver, table, horizon=horizon, storage=stores)
+    # Days that stand alone would each begin with emptier stores than the last one left.
+    for horizon, lookahead in ((24, 24), (240, None)):
+        seconds, found = timed(solver, table, horizon=horizon, lookahead=lookahead, storage=stores)
         print(
             f"horizons of {horizon}: {seconds:.1f} s, cost {found.cost.sum():,.1f}, "
-            f"{found._found.to_ipopt.sum()} rows went to Ipopt, {found.counts}"
+            f"{found._table.found.to_ipopt.sum()} rows went to Ipopt, {found.counts}"
         )
 
 

@@ -83,7 +83,7 @@ def speed(name: str) -> None:
     apart = np.nanmax(np.abs((ours.cost + ours.penalty)[:IPOPT_ROWS] / theirs - 1))
     print(
         f"{name}: something gives way in {len(heavy)} rows: {1e3 * soft / len(heavy):.2f} ms, "
-        f"{ours._found.steps.mean():.1f} steps; Ipopt {1e3 * slow:,.0f} ms; "
+        f"{ours._table.found.steps.mean():.1f} steps; Ipopt {1e3 * slow:,.0f} ms; "
         f"{slow / soft * len(heavy):.0f} times; apart by {apart:.0e}. "
         f"Nothing does in {len(usual)} rows: {same / plain:.2f} times a plain row",
         flush=True,
@@ -91,7 +91,7 @@ def speed(name: str) -> None:
 
 
 def report(what: str, result: Result) -> None:
-    found = result._found
+    found = result._table.found
     print(
         f"{what}: {result}; {found.to_ipopt.sum()} to Ipopt; at most {found.steps.max()} steps",
         flush=True,

@@ -47,7 +47,7 @@ class Trial:
         loads = fresh_loads(self.grid, box, count, random) * self.grid.base_mva
         optimum = self.exact.solve(loads)
         rows = optimum.status == "optimal"
-        return loads[rows], optimum.cost[rows], optimum._found.steps[rows]
+        return loads[rows], optimum.cost[rows], optimum._table.found.steps[rows]
 
     def accuracy(self) -> None:
         grid, solve = self.grid, self.trained.solve
@@ -64,7 +64,7 @@ class Trial:
             f"{np.median(alone.violation_mw):.2g} MW, {gaps(alone.cost, cost)}\n"
             f"  repaired {found.repaired.mean():.1%}; without fallback "
             f"{np.mean(quick.status == 'feasible'):.1%} feasible; steps "
-            f"{found._found.steps.mean():.2f}, untrained {untrained_steps.mean():.1f}"
+            f"{found._table.found.steps.mean():.2f}, untrained {untrained_steps.mean():.1f}"
         )
         if grid.n_bus >= LARGE:
             labels = (
@@ -81,7 +81,7 @@ class Trial:
             works.append(partial(ExactLabeler(grid, "ipopt").label, few))
         fast, slow, *ipopt = in_turns(*works) / [len(loads), len(loads), len(few)][: len(works)]
         found = self.trained.solve(loads)
-        steps = found._found.steps
+        steps = found._table.found.steps
         print(
             f"  {len(loads)} rows, {gaps(found.cost, cost)}; {steps.mean():.2f} steps, median "
             f"{np.median(steps):.0f}, at most {steps.max()}; "

@@ -39,7 +39,7 @@ def gaps(ours: Result, theirs: Result, rows: np.ndarray) -> str:
 
 def of_security(ours: Result, theirs: Result) -> str:
     rows = np.flatnonzero(theirs.status != "unsolved")
-    own, other = ([result._verdicts.rows[k] for k in rows] for result in (ours, theirs))
+    own, other = ([result._table.verdicts.rows[k] for k in rows] for result in (ours, theirs))
     sets = [({*a.insecure}, {*b.insecure}) for a, b in zip(own, other, strict=True)]
     is_same, is_secure = np.array([(a == b, not a) for a, b in sets]).T
     return (
@@ -57,7 +57,7 @@ def of_security(ours: Result, theirs: Result) -> str:
 def of_soft_limits(ours: Result, theirs: Result) -> str:
     gives_way, lines = theirs.status == "violated", []
     for name, rows in (("something gives way", gives_way), ("nothing does", ~gives_way)):
-        own, other = (result._found.steps[rows] for result in (ours, theirs))
+        own, other = (result._table.found.steps[rows] for result in (ours, theirs))
         lines.append(
             f"\n    {rows.sum()} rows where {name}: {own.mean():.1f} steps, at most {own.max()} "
             f"({other.mean():.1f} and {other.max()} untrained), {gaps(ours, theirs, rows)}"
@@ -73,7 +73,8 @@ def compare(run: str) -> None:
     loads *= grid.input_unit
     options = {name: value for name, value in vars(task).items() if isinstance(value, float)}
     listed = {"outage": task.outage_elements} if task.outage_names else task.outage_kind
-    theirs, slow = timed(Solver.exact(grid, threads=1), loads, secure=listed, **options)
+    exact = Solver.exact(grid, threads=1)
+    theirs, slow = timed(exact, loads, secure=listed, **options)
     spent = pd.read_parquet(Path(run, "history.parquet")).filter(like="_seconds").sum().sum()
     print(f"{grid.names.grid}: {1e3 * slow:,.2f} ms a row untrained; training took {spent:.0f} s")
     for name, optimal in (("trained", False), ("--optimal", True)):
@@ -84,6 +85,9 @@ def compare(run: str) -> None:
             f"{(of_security if task.is_secure else of_soft_limits)(ours, theirs)}",
             flush=True,
         )
+    if task.is_secure and len(loads := loads[theirs._table.verdicts.is_secure]):
+        slow, fast = timed(exact, loads, secure=listed, **options)[1], timed(trained, loads)[1]
+        print(f"  the {len(loads)} secure rows: {1e3 * fast:,.2f} ms, {slow / fast:.1f} times")
 
 
 if __name__ == "__main__":

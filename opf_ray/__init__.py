@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from opf_ray.common.errors import InputError
     from opf_ray.grid import Grid
     from opf_ray.solver import Solver
-    from opf_ray.tables.grids import load_grid
+    from opf_ray.tables.reading.grids import load_grid
     from opf_ray.tables.result import Result
     from opf_ray.workflows.train import train
 
@@ -19,7 +19,7 @@ _HOMES = {
     "InputError": "common.errors",
     "Result": "tables.result",
     "Solver": "solver",
-    "load_grid": "tables.grids",
+    "load_grid": "tables.reading.grids",
     "train": "workflows.train",
 }
 

@@ -1,22 +1,23 @@
 """What a solve is asked for, checked before any work begins."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
-from opf_ray.common.config import NO_OUTAGES
+from opf_ray.common.config import LISTINGS, NO_OUTAGES
 from opf_ray.common.errors import InputError, likely, some, warn
+from opf_ray.common.folder import Location
 from opf_ray.grid import Grid
 from opf_ray.grid.horizons import Days, check_step_hours
 from opf_ray.grid.model import Task
 from opf_ray.grid.relief import SoftPrices
 from opf_ray.grid.variations import CORRECTIVE
-from opf_ray.pipeline.answering import TOLERANCE, SolveOptions
+from opf_ray.pipeline.answering import SolveOptions
 from opf_ray.security.options import Emergency
-from opf_ray.tables.outage_lists import read_outages
-from opf_ray.tables.result import EXTRAS
+from opf_ray.tables.reading.outage_lists import read_outages
+from opf_ray.tables.writing.output import EXTRAS
 
 EMERGENCY = "emergency_rating", "emergency_voltage", "splitting", "corrective"
 
@@ -47,53 +48,6 @@ class Request:
     security: Security | None = None
     after_outages: Emergency = Emergency()  # noqa: RUF009  # the limits in rows that `outages` adds
 
-    @classmethod
-    def of(
-        cls,
-        *,
-        tolerance: float = TOLERANCE,
-        repair: bool = True,
-        fallback: bool = True,
-        optimal: bool = False,
-        extras: Iterable[str] = (),
-        outages: Any = None,
-        soft: SoftPrices = SoftPrices(),  # noqa: B008
-        trace: int | None = None,
-        days: Days | None = None,
-        security: Security | None = None,
-        after_outages: Emergency = Emergency(),  # noqa: B008
-    ) -> "Request":
-        if not 0 < tolerance < np.inf:
-            raise InputError(f"the tolerance must be a positive number of p.u., not {tolerance}")
-        extras = tuple(
-            word.strip() for word in (extras.split(",") if isinstance(extras, str) else extras)
-        )
-        if unknown := [word for word in extras if word not in EXTRAS]:
-            raise InputError(
-                f"unknown extra {unknown[0]!r}{likely(unknown[0], EXTRAS)}: "
-                f"choose among {', '.join(EXTRAS)}"
-            )
-        prices = "prices" in extras
-        flags = bool(repair), bool(fallback), bool(optimal or prices), prices
-        options = SolveOptions(float(tolerance), *flags, soft=soft)
-        request = cls(options, extras, outages, trace, days, security, after_outages)
-        if not (repair and fallback):
-            if optimal or prices:
-                raise InputError(
-                    "an optimum, which prices also need, rules out --no-repair and --no-fallback"
-                )
-            if soft:
-                raise InputError("soft limits rule out --no-repair and --no-fallback")
-            if days:
-                raise InputError("--horizon rules out --no-repair and --no-fallback")
-            if request.is_secure:
-                raise InputError("--secure rules out --no-repair and --no-fallback")
-        if "shed" in extras and not soft:
-            raise InputError("--extras shed needs --shed-price or --soft")
-        if trace is not None and (not isinstance(trace, int | np.integer) or trace < 1):
-            raise InputError(f"the row to trace counts from 1, so it cannot be {trace!r}")
-        return request
-
     @property
     def is_secure(self) -> bool:
         return self.security is not None and self.security.secured is not None
@@ -110,19 +64,60 @@ class Request:
 
 
 def request_of(task: Task, given: dict[str, Any]) -> Request:
-    """From the options of `Solver.solve`, to a solver that was trained for `task`."""
-    plain = "tolerance", "repair", "fallback", "optimal", "outages", "trace"
-    of_days = "horizon", "lookahead", "step_hours", "series", "ramp", "storage"
-    return Request.of(
-        **{name: given[name] for name in plain},
-        **_asked_of(task, given),
-        extras=given["extras"],
-        days=_days_of(*(given[name] for name in of_days)),
+    """From the options in `SolveConfig` and `LISTINGS`, to a solver that was trained for `task`."""
+    soft, security, after_outages = _asked_of(task, given)
+    days = _days_of(given)
+    tolerance, trace = given["tolerance"], given["trace"]
+    if not 0 < tolerance < np.inf:
+        raise InputError(f"the tolerance must be a positive number of p.u., not {tolerance}")
+    if trace is not None and (not isinstance(trace, int | np.integer) or trace < 1):
+        raise InputError(f"the row to trace counts from 1, so it cannot be {trace!r}")
+    extras = extras_in(given["extras"])
+    if "shed" in extras and not soft:
+        raise InputError("--extras shed needs --shed-price or --soft")
+    options = SolveOptions(
+        tolerance=float(tolerance),
+        repair=bool(given["repair"]),
+        fallback=bool(given["fallback"]),
+        optimal=bool(given["optimal"]) or "prices" in extras,
+        prices="prices" in extras,
+        soft=soft,
     )
+    request = Request(options, extras, given["outages"], trace, days, security, after_outages)
+    if not (options.repair and options.fallback):
+        _refuse_what_needs_the_exact_solver(request)
+    return request
 
 
-def _asked_of(task: Task, given: dict[str, Any]) -> dict[str, Any]:
-    """The soft limits and the outages: those that are `given`, or else the trained ones."""
+def listings_in(given: dict[str, Any]) -> dict[str, Location]:
+    return {name: given[name] for name in LISTINGS if given[name] is not None}
+
+
+def extras_in(given: str | Iterable[str] | None) -> tuple[str, ...]:
+    words = given.split(",") if given and isinstance(given, str) else given or ()
+    extras = tuple(word.strip() for word in words)
+    if unknown := [word for word in extras if word not in EXTRAS]:
+        raise InputError(
+            f"unknown extra {unknown[0]!r}{likely(unknown[0], EXTRAS)}: "
+            f"choose among {', '.join(EXTRAS)}"
+        )
+    return extras
+
+
+def _refuse_what_needs_the_exact_solver(request: Request) -> None:
+    needs = {
+        "an optimum, which prices also need, rules": request.options.optimal,
+        "soft limits rule": request.options.soft,
+        "--horizon rules": request.days,
+        "--secure rules": request.is_secure,
+    }
+    for subject, is_asked in needs.items():
+        if is_asked:
+            raise InputError(f"{subject} out --no-repair and --no-fallback")
+
+
+def _asked_of(task: Task, given: dict[str, Any]) -> tuple[SoftPrices, Security | None, Emergency]:
+    """Those that are `given`, or else the trained ones. The last is for `--outages`."""
     secure, screen = given["secure"], given["screen"]
     limits = [given[name] for name in EMERGENCY]
     prices = [given["shed_price"], given["overload_price"], given["voltage_price"]]
@@ -137,9 +132,9 @@ def _asked_of(task: Task, given: dict[str, Any]) -> dict[str, Any]:
     emergency = Emergency(limits[0], limits[1], bool(limits[2]), limits[3])
     soft = SoftPrices(prices[0], prices[1], prices[2], bool(given["soft"]))
     if secure is not None or screen is not None:
-        return {"soft": soft, "security": Security(secure, screen, emergency)}
+        return soft, Security(secure, screen, emergency), Emergency()
     _refuse_without_security(given)
-    return {"soft": soft, "after_outages": emergency}
+    return soft, None, emergency
 
 
 def _refuse_without_security(given: dict[str, Any]) -> None:
@@ -162,22 +157,14 @@ def note_corrective(grid: Grid, request: Request, *, lists_actions: bool) -> Non
 
 
 def _or_else(given: Iterable[Any], trained: Iterable[Any]) -> list[Any]:
-    return [other if own is None else own for own, other in zip(given, trained, strict=True)]
+    return [other if value is None else value for value, other in zip(given, trained, strict=True)]
 
 
-def _days_of(
-    horizon: int | None,
-    lookahead: int | None,
-    step_hours: float | None,
-    series: str | None,
-    ramp: float | None,
-    storage: Any,
-) -> Days | None:
-    check_step_hours(step_hours)
-    if horizon is not None:
-        return Days(horizon, lookahead, step_hours, series, ramp)
-    given = {"lookahead": lookahead, "series": series, "ramp": ramp, "storage": storage}
-    for name, value in given.items():
-        if value is not None:
+def _days_of(given: dict[str, Any]) -> Days | None:
+    check_step_hours(given["step_hours"])
+    if given["horizon"] is not None:
+        return Days(**{field.name: given[field.name] for field in fields(Days)})
+    for name in ("lookahead", "series", "ramp", "storage"):
+        if given[name] is not None:
             raise InputError(f"--{name} needs --horizon N, the number of rows to solve together")
     return None

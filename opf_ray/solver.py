@@ -23,24 +23,25 @@ from opf_ray.grid.model import Penalties, Task
 from opf_ray.inference.model import Model
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.pipeline.answering import TOLERANCE, Answerer
-from opf_ray.pipeline.answers import Answers
+from opf_ray.pipeline.answers import STATUSES, Answers
 from opf_ray.pipeline.horizon import Asked
 from opf_ray.pipeline.security import SecureAnswerer, screened
 from opf_ray.pipeline.soft import SoftSolver
-from opf_ray.request import Request, note_corrective, request_of
+from opf_ray.request import Request, listings_in, note_corrective, request_of
 from opf_ray.storage.model_file import find_model
 from opf_ray.storage.outputs import check_listings
 from opf_ray.tables import columns
-from opf_ray.tables.causes import Cause
-from opf_ray.tables.grids import load_grid
-from opf_ray.tables.link_reasons import horizon_causes
-from opf_ray.tables.options import DETECTED, TableOptions
-from opf_ray.tables.outages import Outages
+from opf_ray.tables.reading.grids import load_grid
+from opf_ray.tables.reading.options import DETECTED, TableOptions
+from opf_ray.tables.reading.outages import Outages
+from opf_ray.tables.reading.scenarios import Scenarios, as_scenarios
+from opf_ray.tables.reading.stores import with_storage
+from opf_ray.tables.reading.timeline import with_timeline
 from opf_ray.tables.result import Result
-from opf_ray.tables.scenarios import Scenarios, as_scenarios
-from opf_ray.tables.stores import with_storage
-from opf_ray.tables.timeline import with_timeline
-from opf_ray.tables.writer import write_tables
+from opf_ray.tables.writing.answered import AnsweredTable
+from opf_ray.tables.writing.causes import Cause
+from opf_ray.tables.writing.link_reasons import horizon_causes
+from opf_ray.tables.writing.writer import write_tables
 
 if TYPE_CHECKING:
     from opf_ray.learning.network import Network
@@ -52,7 +53,7 @@ KEPT_ANSWERERS = 4  # one for each set of further columns
 
 def _is_same(first: Grid, second: Grid) -> bool:
     """Of two that differ at most in their stores."""
-    ours, theirs = (vars(own.generators) | vars(own.controls) for own in (first, second))
+    ours, theirs = (vars(grid.generators) | vars(grid.controls) for grid in (first, second))
     return all(np.array_equal(ours[key], theirs[key], equal_nan=True) for key in ours)
 
 
@@ -192,8 +193,8 @@ class Solver:
             request = self._default_request
         else:
             request = request_of(self._task, dict(zip(DEFAULTS, given, strict=True)))
-        paths = {"violations": violations, "actions": actions}
-        if listings := {name: path for name, path in paths.items() if path is not None}:
+        listings = {} if is_default else listings_in(dict(zip(DEFAULTS, given, strict=True)))
+        if listings:
             lists = {"outages": outages, "screened outages": screen, "secured outages": secure}
             inputs = {"loads": loads, "stores": storage} | lists | self._sources
             check_listings(listings, {}, inputs)
@@ -220,11 +221,10 @@ class Solver:
             if trace > len(scenarios):
                 raise InputError(f"there is no row {trace} to trace, but only {len(scenarios)}")
             solver._trace(scenarios, trace - 1, request)
-        result = solver._solve(scenarios, request)
-        result._step_hours = step_hours
+        answered = solver._solve(scenarios, request)
         for name, location in listings.items():
-            write_tables(location, [result._security.listing(name)])
-        return result
+            write_tables(location, [answered.security.listing(name)])
+        return Result(answered, step_hours)
 
     @cached_property
     def _default_request(self) -> Request:
@@ -233,7 +233,7 @@ class Solver:
 
     def _solve(
         self, scenarios: Scenarios, request: Request, advance: Advance = unwatched
-    ) -> Result:
+    ) -> AnsweredTable:
         """The pipeline: a dispatch by horizons, secured or by rows, and then any screen of it."""
         security, options, loads = request.security, request.options, scenarios.per_unit
         answerer, securer = self._answerer(scenarios.grid), None
@@ -243,32 +243,33 @@ class Solver:
         watch = unwatched if is_screened else advance
 
         if request.days is not None:
-            result = self._solve_days(scenarios, request, request.days, securer, watch)
+            answered = self._solve_days(scenarios, request, request.days, securer, watch)
         elif securer is not None:
             found, verdicts = securer.answer(
                 loads, prices=options.prices, optimal=options.optimal, advance=watch
             )
-            result = self._result(scenarios, request, found)
-            result._verdicts = verdicts
+            answered = self._answered(scenarios, request, found)
+            answered.verdicts = verdicts
         else:
-            result = self._solve_rows(scenarios, request, watch)
+            answered = self._solve_rows(scenarios, request, watch)
 
         if security is not None and is_screened:
             screener = answerer.screener(security.screened, security.emergency, options.tolerance)
-            result._verdicts = screened(screener, loads, result._found, advance)
-        return result
+            answered.verdicts = screened(screener, loads, answered.found, advance)
+        return answered
 
-    def _result(
-        self, scenarios: Scenarios, request: Request, found: Answers, *linked: Any
-    ) -> Result:
+    def _answered(self, scenarios: Scenarios, request: Request, found: Answers) -> AnsweredTable:
         answerer = self._answerer(scenarios.grid)
-        grid, penalties = answerer.exact.grid, answerer.penalties(request.options.soft)
-        scenarios = scenarios if grid is scenarios.grid else replace(scenarios, grid=grid)
-        return Result(
-            scenarios, found, request.extras, penalties, partial(self._soft_solver, grid), *linked
-        )
+        grid = answerer.exact.grid
+        if grid is not scenarios.grid:
+            scenarios = replace(scenarios, grid=grid)
+        penalties = answerer.penalties(request.options.soft)
+        soft_solver = partial(self._soft_solver, grid)
+        return AnsweredTable(scenarios, found, request.extras, penalties, soft_solver)
 
-    def _solve_rows(self, scenarios: Scenarios, request: Request, advance: Advance) -> Result:
+    def _solve_rows(
+        self, scenarios: Scenarios, request: Request, advance: Advance
+    ) -> AnsweredTable:
         answerer, options, loads = (
             self._answerer(scenarios.grid),
             request.options,
@@ -276,14 +277,14 @@ class Solver:
         )
         grid, changed, predicted, unseen = answerer.exact.grid, None, None, None
         if grid.varied and answerer.engine is not None:
-            own, further = self._grid.n_input, len(grid.loads.nominal)
-            unseen = (loads[:, own:] != grid.nominal[own:]).any(1)
+            known, further = self._grid.n_input, len(grid.loads.nominal)
+            unseen = (loads[:, known:] != grid.nominal[known:]).any(1)
             changed = unseen | grid.variations.is_beyond_training(loads[:, further:])
             if unseen.any() and not options.repair:
-                columns_unseen = np.flatnonzero((loads[:, own:] != grid.nominal[own:]).any(0))
+                columns_unseen = np.flatnonzero((loads[:, known:] != grid.nominal[known:]).any(0))
                 log.warning(
                     "the network never saw %s, so without the repair an answer may cost too much",
-                    some(grid.varied[own - further + k] for k in columns_unseen),
+                    some(grid.varied[known - further + k] for k in columns_unseen),
                 )
         elif (
             self._device is not None
@@ -303,7 +304,7 @@ class Solver:
         )
         if unseen is not None:
             found.outside[unseen] = True
-        return self._result(scenarios, request, found)
+        return self._answered(scenarios, request, found)
 
     def _solve_days(
         self,
@@ -312,7 +313,7 @@ class Solver:
         days: Days,
         securer: SecureAnswerer | None,
         advance: Advance,
-    ) -> Result:
+    ) -> AnsweredTable:
         answerer, options = self._answerer(scenarios.grid), request.options
         grid = answerer.exact.grid
         chain, hours = scenarios.timeline or (np.zeros(len(scenarios), np.intp), 1.0)
@@ -331,12 +332,14 @@ class Solver:
         causes: dict[int, Cause] = {}
         for failure in linked.failures:
             alone = Request(replace(options, optimal=True))
-            own = self._solve(scenarios.take(failure.rows), alone)._causes
-            causes |= horizon_causes(failure, {int(failure.rows[k]): own[k] for k in own})
+            of_rows = self._solve(scenarios.take(failure.rows), alone).causes
+            causes |= horizon_causes(failure, {int(failure.rows[k]): of_rows[k] for k in of_rows})
         verdicts = None if securer is None else securer.judged(linked.found, linked.verdicts)
-        result = self._result(scenarios, request, linked.found, linked, causes)
-        result._verdicts = verdicts
-        return result
+        answered = self._answered(scenarios, request, linked.found)
+        answered.linked = linked
+        answered.horizon_causes = causes
+        answered.verdicts = verdicts
+        return answered
 
     def _trace(self, scenarios: Scenarios, row: int, request: Request) -> None:
         """An answer depends on no row outside its chain, so alone it takes the very same steps."""
@@ -346,30 +349,30 @@ class Solver:
             place = int(np.searchsorted(rows, row))
             rows = rows[: (place // days.horizon + 1) * days.horizon + (days.lookahead or 0)]
         with traced(trace := Trace(print)):
-            result = self._solve(scenarios.take(rows), request)
+            answered = self._solve(scenarios.take(rows), request)
         by = (
             ", by Ipopt"
-            if result._found.to_ipopt[place]
+            if answered.found.to_ipopt[place]
             else ", by the network alone" * (not trace.attempts)
         )
-        print(f"the row is {result.status[place]}{by}")
+        print(f"the row is {STATUSES[answered.found.status[place]]}{by}")
 
     def _soft_solver(self, grid: Grid, penalties: Penalties) -> SoftSolver:
         return self._answerer(grid).soft_solver(penalties)
 
     def _answerer(self, grid: Grid) -> Answerer:
         """The network serves only a grid with the elements and the kind of costs that it knows."""
-        key, own = grid.further_columns, self._grid
+        key, trained = grid.further_columns, self._grid
         if (answerer := self._answerers.get(key)) is None:
-            new = [*grid.idle[len(own.idle) :], *grid.added_loads[len(own.added_loads) :]]
-            scheduled = grid.hinges.generator[len(own.hinges.generator) :]
+            new = [*grid.idle[len(trained.idle) :], *grid.added_loads[len(trained.added_loads) :]]
+            scheduled = grid.hinges.generator[len(trained.hinges.generator) :]
             new += [f"the schedule of {grid.names.generators[k]}" for k in scheduled]
             if self._model is not None and new:
                 log.warning(
                     "%s: not in training, so this table is solved without the network", some(new)
                 )
             exact = BuiltinSolver(grid, self._threads or usable_cpus())
-            answerer = Answerer(exact, None if new else self._model, own)
+            answerer = Answerer(exact, None if new else self._model, trained)
             self._answerers = dict([*self._answerers.items(), (key, answerer)][-KEPT_ANSWERERS:])
         return answerer
 

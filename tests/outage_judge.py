@@ -132,7 +132,11 @@ class CaseJudge(NetJudge):
     def take(self, result, row):
         case, ours = copy.deepcopy(self.case), result.to_pandas().iloc[row]
         loads = dict(
-            zip(result._grid.names.loads, result._scenarios.inputs[row].reshape(-1, 2), strict=True)
+            zip(
+                result._table.grid.names.loads,
+                result._table.scenarios.inputs[row].reshape(-1, 2),
+                strict=True,
+            )
         )
         for bus in case["bus"]:
             bus[2:4], bus[9] = loads.get(f"load_{bus[0]:.0f}", 0), 100
@@ -157,7 +161,7 @@ class CaseJudge(NetJudge):
 
 def assert_same_verdicts(judge, result, row=0, actions=None):
     """Returns the insecure outages. One within rounding of the tolerance may go either way."""
-    verdict, names = result._verdicts.rows[row], np.array(result._security.names)
+    verdict, names = result._table.verdicts.rows[row], np.array(result._table.security.names)
     judge.take(result, row)
     for k in np.setdiff1d(np.arange(len(names)), verdict.unstudied):
         moves = ()

@@ -48,7 +48,7 @@ def test_a_drawn_row_of_a_drawn_case(seed, tmp_path):
         edited = None
     assert_equal_answers(result, edited, 0.05)
     if result.status[0] == "optimal":
-        scenarios = result._scenarios
+        scenarios = result._table.scenarios
         label = ExactLabeler(scenarios.grid, "ipopt").label(scenarios.per_unit)
         assert label.cost[0] == pytest.approx(result.cost[0], rel=1e-5, abs=1e-3)
         result.write_matpower(tmp_path / "row.m")

@@ -442,7 +442,7 @@ def test_label_and_train_a_secure_and_soft_task(session, tmp_path, cli):
     (tmp_path / "list.csv").unlink()
     found = Solver.load(run).solve({"load_scale": 1})
     assert found.cost + found.penalty == pytest.approx(expected.cost + expected.penalty, rel=1e-4)
-    assert found._security.names == ["north", "south"]
+    assert found._table.security.names == ["north", "south"]
 
 
 @pytest.fixture

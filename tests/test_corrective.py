@@ -75,11 +75,11 @@ def test_the_cost_is_that_of_one_program_with_all_outages(name, scale, rating):
     solver, loads = Solver.exact(name), {"load_scale": scale}
     options = {"secure": "branches", "emergency_rating": rating, "emergency_voltage": 0.02}
     result, grid = solver.solve(loads, corrective=0.05, **options), solver.grid
-    verdict = result._verdicts.rows[0]
+    verdict = result._table.verdicts.rows[0]
     kept = np.setdiff1d(np.arange(len(grid.branches.rate)), [*verdict.unstudied, *verdict.insecure])
     reference = int(np.isfinite(grid.buses.reference_angle).argmax())
     rival = OneProgram(grid, rating, 0.02, reference, 0.002, corrective=0.05)
-    start = grid.nominal * scale, solver.solve(loads)._found.state[0]
+    start = grid.nominal * scale, solver.solve(loads)._table.found.state[0]
     assert result.cost[0] == pytest.approx(rival.cost(rival.build(kept[:, None]), *start), rel=1e-4)
     assert result.cost[0] < 0.9999 * solver.solve(loads, **options).cost[0]
 

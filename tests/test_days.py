@@ -42,7 +42,7 @@ def wave(steps, random):
 
 
 def ipopt_total(result, hours, ramp):
-    grid, loads = result._grid, result._scenarios.per_unit
+    grid, loads = result._table.grid, result._table.scenarios.per_unit
     edits = edits_of(grid, loads)
     horizon = Horizon.of(grid, loads, edits, hours, ramp, None)
     return HorizonProgram(grid, loads, edits, horizon).solve().total
@@ -84,7 +84,7 @@ def test_the_total_cost_is_that_of_one_ipopt_program(name):
     random, solver = np.random.default_rng(1), Solver.exact(name)
     stores = stores_of(solver.grid, random)
     result = solver.solve({"load_scale": wave(10, random)}, horizon=10, ramp=0.1, storage=stores)
-    assert result.counts["optimal"] == 10 and not result._found.to_ipopt.any()
+    assert result.counts["optimal"] == 10 and not result._table.found.to_ipopt.any()
     assert result.cost.sum() == pytest.approx(ipopt_total(result, 1, 0.1), rel=1e-5)
     assert_stores_add_up(result.to_pandas(), stores, 1)
 
@@ -316,7 +316,7 @@ def test_a_horizon_that_does_not_settle_goes_to_ipopt(monkeypatch, soft):
     for name in ("FIRST", "SOFT", "CAREFUL"):
         monkeypatch.setattr(f"opf_ray.pipeline.horizon.{name}", settings(max_steps=1))
     result = solver.solve(table, **plan)
-    assert result._found.to_ipopt.all() and result.counts["optimal"] == 3
+    assert result._table.found.to_ipopt.all() and result.counts["optimal"] == 3
     assert result.cost.sum() == pytest.approx(expected.cost.sum(), rel=1e-5)
     assert list(result.to_pandas().bus_9_lam_p) == pytest.approx(
         list(expected.bus_9_lam_p), rel=1e-3

@@ -136,7 +136,10 @@ def test_the_worked_example_at_small_size(tmp_path):
     gap = np.abs(answers.cost / exact.cost - 1)[solved]
     assert gap.mean() <= 5e-5
     assert gap.max() <= 1e-3
-    assert trained.solve(hours)._found.steps[solved].mean() < exact._found.steps[solved].mean()
+    assert (
+        trained.solve(hours)._table.found.steps[solved].mean()
+        < exact._table.found.steps[solved].mean()
+    )
     assert answers.limits[~solved].str.contains(" by ").all()
     assert 0 < solved.mean() < 1
 

@@ -112,7 +112,7 @@ def test_a_row_does_not_depend_on_other_rows_lanes_or_threads():
 def test_the_last_rows_leave_their_lanes_with_their_outages_and_change_no_digit(monkeypatch):
     def answers():
         solver, table = Solver.exact("case30", threads=1), {"load_scale": [0.8, 1.0, 1.3]}
-        return [solver.solve(table, outages="branches")._found for _ in range(2)]
+        return [solver.solve(table, outages="branches")._table.found for _ in range(2)]
 
     monkeypatch.setattr(solver_module, "LAST_ROWS_FROM_BLOCKS", np.inf)
     in_lanes, moved, move = answers(), [], solver_module.move_row

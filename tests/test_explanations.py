@@ -78,7 +78,7 @@ def test_relaxing_the_named_limits_by_the_named_amounts_gives_a_solution(name, s
     assert result.status[0] == "unsolved"
     assert result.to_pandas().limits[0].startswith(cause)
     assert np.isnan(by_ipopt(case))
-    assert np.isfinite(by_ipopt(relaxed(case, result._causes[0].limits)))
+    assert np.isfinite(by_ipopt(relaxed(case, result._table.causes[0].limits)))
 
 
 def test_a_shortage_is_the_demand_and_the_losses_less_the_capacity():

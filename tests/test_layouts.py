@@ -12,8 +12,8 @@ from pandapower.timeseries import DFData
 from opf_ray import InputError, Solver, load_grid
 from opf_ray.common.folder import Folder
 from opf_ray.storage import datasets
-from opf_ray.tables.options import TableOptions
-from opf_ray.tables.scenarios import as_scenarios
+from opf_ray.tables.reading.options import TableOptions
+from opf_ray.tables.reading.scenarios import as_scenarios
 
 from helpers import STORED_RUN
 from nets import solar_feeder

@@ -263,7 +263,7 @@ def test_samples_stop_where_the_known_scenarios_have_no_solution(six_bus):
     known, drawn = (np.linspace(0.8, 1.2, n)[:, None] * six_bus.nominal for n in (401, 41))
     scale = known[:, 0] / six_bus.nominal[0]
     for is_solved, kept in ((scale < 1.0505, 26), (scale < 1.1905, 41), (scale > 0.9, 41)):
-        assert len(sampling.hopeful(six_bus, drawn, known, is_solved)) == kept
+        assert len(sampling.likely_solvable(six_bus, drawn, known, is_solved)) == kept
 
 
 def test_no_two_samples_are_equal(six_bus):

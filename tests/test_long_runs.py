@@ -24,7 +24,7 @@ from opf_ray.common.folder import Folder
 from opf_ray.kernels import compiling
 from opf_ray.readers.matpower import compile_case
 from opf_ray.storage.run import resumed_options
-from opf_ray.tables.writer import write_tables
+from opf_ray.tables.writing.writer import write_tables
 
 from edited_grids import small_case
 from helpers import DATA, SIX_BUS, by_ipopt

@@ -6,7 +6,7 @@ import re
 import pytest
 
 from opf_ray import InputError, load_grid
-from opf_ray.tables.outage_lists import read_outages
+from opf_ray.tables.reading.outage_lists import read_outages
 
 from aux_files import AuxFile
 from helpers import SIX_BUS

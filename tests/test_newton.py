@@ -63,7 +63,7 @@ def at_a_random_point(seed, penalties, noise=(0.1, 0.05, 0.3)):
     case["dcline"] = np.array([[10, 99, 1, 0, 0, 0, 0, 1, 1, 2, 30, -9, 9, -9, 9, 0.5, 0.02]])
     row = {"branch_4_tap_ratio": 1.04, "branch_4_shift_degree": 3, "gen_2_schedule_p_mw": 9}
     solver = Solver.exact(compile_case(case, "six", ("current", "power")[seed % 2]))
-    scenarios = solver.solve(row)._scenarios
+    scenarios = solver.solve(row)._table.scenarios
     relaxed, loads = Relaxed(scenarios.grid, penalties), scenarios.per_unit
     exact, edits = InteriorPoint(relaxed.grid), edits_of(scenarios.grid, loads)
     start, n = exact.flat, relaxed.grid.n_bus
@@ -167,6 +167,6 @@ def test_a_trace_has_a_line_for_each_step_and_changes_nothing(six_bus, capsys):
     solver, table = Solver.exact(six_bus), {"load_scale": [0.8, 1.1, 0.9]}
     traced = solver.solve(table, trace=2)
     steps = [line.split() for line in capsys.readouterr().out.splitlines() if line[:1] == " "]
-    assert [int(line[0]) for line in steps] == list(range(traced._found.steps[1] + 1))
+    assert [int(line[0]) for line in steps] == list(range(traced._table.found.steps[1] + 1))
     assert float(steps[-1][1]) == pytest.approx(traced.cost[1], rel=1e-6)
     np.testing.assert_array_equal(traced.cost, solver.solve(table).cost)

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from opf_ray import InputError, Solver
+from opf_ray.common.config import LISTINGS, Config, SolveConfig
+from opf_ray.solver import DEFAULTS
 
 from helpers import SIX_BUS
 
@@ -52,8 +54,8 @@ def test_every_pair_of_options(solver, tmp_path, monkeypatch, first, is_trained)
     plain = Solver.exact(SIX_BUS).solve(TABLE).cost.sum()
     for second in (b for a, b in combinations(OPTIONS, 2) if a == first):
         options = OPTIONS[first] | OPTIONS[second]
-        is_hasty = {"repair", "fallback"} & options.keys()
-        if is_hasty and any(k in NEED_THE_EXACT_SOLVER or k.endswith("price") for k in options):
+        lacks_exact = {"repair", "fallback"} & options.keys()
+        if lacks_exact and any(k in NEED_THE_EXACT_SOLVER or k.endswith("price") for k in options):
             with pytest.raises(InputError, match="out --no-repair and --no-fallback"):
                 solver.solve(TABLE, **options)
             continue
@@ -64,6 +66,14 @@ def test_every_pair_of_options(solver, tmp_path, monkeypatch, first, is_trained)
         assert (kept.max_violation_pu <= options.get("tolerance", 1e-4)).all(), second
         if "secure" in options and "screen" not in options:
             assert kept.secure.all(), second
-        if not (is_hasty or "storage" in options):  # all else can only cost more
+        if not (lacks_exact or "storage" in options):  # all else can only cost more
             total = found.cost.sum() + np.sum(found.get("penalty", 0))
             assert total >= plain * (1 - 1e-5), second
+
+
+def test_the_keywords_of_solve_are_the_declared_options():
+    of_grids_and_clusters = set(Config.model_fields)
+    declared = SolveConfig().model_dump(exclude=of_grids_and_clusters) | dict.fromkeys(LISTINGS)
+    assert declared == DEFAULTS | {"extras": None}
+    paired = {name for options in OPTIONS.values() for name in options}
+    assert paired == declared.keys()

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from opf_ray import InputError, Solver, load_grid
-from opf_ray.tables.outage_lists import read_outages
+from opf_ray.tables.reading.outage_lists import read_outages
 
 from helpers import SIX_BUS
 from raw_files import RawFile

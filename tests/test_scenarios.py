@@ -13,7 +13,7 @@ from opf_ray.labeling.labeler import ExactLabeler, nominal_optimum
 from opf_ray.readers.builtin import ieee_case, matpower_path
 from opf_ray.readers.matpower import compile_case
 from opf_ray.request import Request
-from opf_ray.tables.scenarios import Scenarios
+from opf_ray.tables.reading.scenarios import Scenarios
 from opf_ray.workflows.parts import Job, parts_of
 
 from helpers import SIX_BUS, STORED_RUN, by_ipopt, fitted, labeled, six_bus_case
@@ -101,7 +101,7 @@ def test_each_column_on_a_pandapower_net(kind, row, ending, value):
 def test_the_other_labelers_take_the_columns_too(six_bus, name):
     table = {"gen_1_max_p_mw": [50, 160], "branch_5_in_service": [1, 0]}
     result = Solver.exact(six_bus).solve(table)
-    scenarios = result._scenarios
+    scenarios = result._table.scenarios
     labels = ExactLabeler(scenarios.grid, name).label(scenarios.per_unit)
     np.testing.assert_allclose(labels.cost, result.cost, rtol=1e-6)
 

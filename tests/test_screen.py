@@ -30,18 +30,18 @@ def assert_agrees_with_runpp(solver, judge, outages, loads=NOMINAL, **options):
         emergency_voltage=judge.wider,
         **options,
     )
-    grid, inputs = result._grid, result._scenarios.per_unit
+    grid, inputs = result._table.grid, result._table.scenarios.per_unit
     insecure = assert_same_verdicts(judge, result)
     screen = (
         solver._answerer(grid)
-        .screener(result._verdicts.listed.outages, Emergency(judge.rating, judge.wider))
+        .screener(result._table.verdicts.listed.outages, Emergency(judge.rating, judge.wider))
         .screen
     )
     own = screen.of_row(inputs[0], edits_of(grid, inputs))
-    states = own.run(inputs[0], result._found.state[0], 1e-4, states=True).state
+    states = own.run(inputs[0], result._table.found.state[0], 1e-4, states=True).state
     assert len(states) > 1
     for outage, state in zip(own.studied, states, strict=True):
-        vm = judge.after(result._security.names[outage])[0]
+        vm = judge.after(result._table.security.names[outage])[0]
         assert (vm is None) == np.isnan(state[0])
         if vm is not None:
             buses = [grid.names.buses.index(f"bus_{k}") for k in vm.index]
@@ -123,7 +123,10 @@ def test_the_branches_that_split_a_grid_are_its_bridges(name):
     bridges = {frozenset(own) for own in networkx.bridges(networkx.MultiGraph(ends))}
     expected = [k for k, own in enumerate(ends) if frozenset(own) in bridges]
     assert np.flatnonzero(~is_in_a_mesh(solver.grid)).tolist() == expected
-    assert solver.solve(NOMINAL, screen="branches")._verdicts.rows[0].unstudied.tolist() == expected
+    assert (
+        solver.solve(NOMINAL, screen="branches")._table.verdicts.rows[0].unstudied.tolist()
+        == expected
+    )
 
 
 def test_two_lines_by_hand(tmp_path):
@@ -268,9 +271,15 @@ def test_what_cannot_be_done_is_refused_by_name(options, message):
 def test_a_state_without_a_magnitude_angle_or_power_survives_no_outage(place, value):
     solver = Solver.exact(SIX_BUS)
     result = solver.solve(NOMINAL, screen="branches", emergency_rating=9.0, emergency_voltage=0.5)
-    grid, inputs, state = result._grid, result._scenarios.per_unit, result._found.state[0].copy()
+    grid, inputs, state = (
+        result._table.grid,
+        result._table.scenarios.per_unit,
+        result._table.found.state[0].copy(),
+    )
     screen = (
-        solver._answerer(grid).screener(result._verdicts.listed.outages, Emergency(9.0, 0.5)).screen
+        solver._answerer(grid)
+        .screener(result._table.verdicts.listed.outages, Emergency(9.0, 0.5))
+        .screen
     )
     own = screen.of_row(inputs[0], edits_of(grid, inputs))
     assert not own.run(inputs[0], state, 1e-4).is_insecure.any()

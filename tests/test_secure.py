@@ -97,13 +97,13 @@ def test_the_cost_is_that_of_one_program_with_all_outages(name, scale, rating, w
     result = solver.solve(
         loads, secure="branches", emergency_rating=rating, emergency_voltage=wider
     )
-    verdict, grid, plain = result._verdicts.rows[0], solver.grid, solver.solve(loads)
+    verdict, grid, plain = result._table.verdicts.rows[0], solver.grid, solver.solve(loads)
     kept = np.setdiff1d(np.arange(len(grid.branches.rate)), [*verdict.unstudied, *verdict.insecure])
     assert all(verdict.aside[outage] == UNSURVIVABLE for outage in verdict.insecure)
     rival = OneProgram(
         grid, rating, wider, int(np.isfinite(grid.buses.reference_angle).argmax()), 0.002
     )
-    start = grid.nominal * scale, plain._found.state[0]
+    start = grid.nominal * scale, plain._table.found.state[0]
     assert result.cost[0] == pytest.approx(rival.cost(rival.build(kept[:, None]), *start), rel=1e-4)
     assert result.cost[0] > plain.cost[0] * 1.00002
     for outage in verdict.insecure:
@@ -125,9 +125,11 @@ def test_prices_are_the_slopes_of_the_secure_cost(case118):
 
 def test_an_answer_depends_on_no_other_row_and_no_thread(case118):
     loads = drawn_loads(case118, 6, 0.8, 1.05)
-    together = case118.solve(loads, secure="branches", **WIDE)._found.state
+    together = case118.solve(loads, secure="branches", **WIDE)._table.found.state
     alone = (
-        Solver.exact(CASE118, threads=1).solve(loads[[4]], secure="branches", **WIDE)._found.state
+        Solver.exact(CASE118, threads=1)
+        .solve(loads[[4]], secure="branches", **WIDE)
+        ._table.found.state
     )
     np.testing.assert_array_equal(together[4], alone[0])
 
@@ -137,7 +139,7 @@ def test_what_binds_at_nominal_load_saves_rounds(case118):
         [case118.grid.nominal * case118.grid.input_unit, drawn_loads(case118, 8, 0.95, 1.0)]
     )
     first, *rest = (
-        own.attempts for own in case118.solve(loads, secure="branches", **WIDE)._verdicts.rows
+        own.attempts for own in case118.solve(loads, secure="branches", **WIDE)._table.verdicts.rows
     )
     assert np.mean(rest) < first - 0.5
 
@@ -145,7 +147,7 @@ def test_what_binds_at_nominal_load_saves_rounds(case118):
 def test_an_outage_is_not_given_up_for_a_trace_of_anothers_violation(case118):
     """While the 96th branch's outage cannot be kept, the 38th's breaks a limit by about 1e-5."""
     found = case118.solve(drawn_loads(case118, 4, 1.16, 1.19), secure="branches", **WIDE)
-    for row in found._verdicts.rows:
+    for row in found._table.verdicts.rows:
         assert 95 in row.insecure
         assert 37 not in row.insecure
 
@@ -205,7 +207,7 @@ def test_any_grid_ends_with_an_answer_that_a_screen_confirms(seed):
         (after.cost + after.penalty)[answered]
         >= (before.cost + before.penalty)[answered] * (1 - 1e-5)
     ).all()
-    for own, plain in zip(after._verdicts.rows, before._verdicts.rows, strict=True):
+    for own, plain in zip(after._table.verdicts.rows, before._table.verdicts.rows, strict=True):
         if own is not None:
             assert len(own.insecure) <= len(plain.insecure) and {*own.insecure} <= {*own.aside}
 
@@ -240,7 +242,7 @@ def test_outage_rows_start_from_the_intact_optimum_and_cost_the_same(case118):
     )
     np.testing.assert_allclose(warm.cost[1:], cold.cost, rtol=2e-6)
     solved = cold.status == "optimal"
-    assert warm._found.steps[1:][solved].mean() < 0.7 * cold._found.steps[solved].mean()
+    assert warm._table.found.steps[1:][solved].mean() < 0.7 * cold._table.found.steps[solved].mean()
 
 
 JUDGED = {

@@ -14,6 +14,7 @@ from edited_grids import small_case
 from helpers import SIX_BUS
 from nets import small_net
 from outage_judge import NetJudge, assert_same_verdicts
+from secure_days import load_scales, stores_in
 from secure_rival import OneProgram, cost_of_day
 
 TWO_LINES = (
@@ -71,16 +72,18 @@ def test_a_day_costs_what_one_program_with_every_step_and_outage_does(corrective
         solver.solve(table, **day),
         solver.solve(table, secure="branches", **day, **limits),
     )
-    grid, loads = ours._grid, ours._scenarios.per_unit
+    grid, loads = ours._table.grid, ours._table.scenarios.per_unit
     reference = int(np.isfinite(grid.buses.reference_angle).argmax())
     steps = [OneProgram(grid, rating, 0.02, reference, 2e-3, corrective or 0) for _ in scales]
     branches = np.arange(len(grid.branches.rate))
-    kept = [np.setdiff1d(branches, [*row.unstudied, *row.insecure]) for row in ours._verdicts.rows]
+    kept = [
+        np.setdiff1d(branches, [*row.unstudied, *row.insecure]) for row in ours._table.verdicts.rows
+    ]
     horizon = Horizon.of(grid, loads, edits_of(grid, loads), hours, day["ramp"], None)
-    theirs = cost_of_day(steps, kept, horizon, loads, plain._found.state)
+    theirs = cost_of_day(steps, kept, horizon, loads, plain._table.found.state)
     assert ours.cost.sum() == pytest.approx(theirs, rel=1e-4)
     assert ours.cost.sum() > plain.cost.sum()
-    assert ours._linked.at_ramp.any()
+    assert ours._table.linked.at_ramp.any()
 
 
 @pytest.mark.parametrize("corrective", [0, 0.3])
@@ -134,6 +137,16 @@ def test_many_stores_cost_the_same_by_buses_as_by_the_band(monkeypatch, soft):
     by_band = solver.solve(table, **options)
     monkeypatch.setattr(many_stores, "OVERHEAD", -np.inf)
     by_buses = solver.solve(table, **options)
-    assert set(by_buses.status) == {"optimal"} and not by_buses._found.to_ipopt.any()
+    assert set(by_buses.status) == {"optimal"} and not by_buses._table.found.to_ipopt.any()
     assert by_buses.cost.sum() == pytest.approx(by_band.cost.sum(), rel=3e-6)
     assert not np.array_equal(by_buses.cost, by_band.cost)
+
+
+def test_a_long_horizon_at_negative_prices_needs_no_ipopt():
+    solver = Solver.exact("case30", costs={"generator": ["gen_1", "gen_2"], "c1": [-5, -3]})
+    table, stores = {"load_scale": load_scales(192) - 0.1}, stores_in(solver, 3, 0.1)
+    whole = solver.solve(table, horizon=192, storage=stores, extras="prices")
+    assert set(whole.status) == {"optimal"} and not whole._table.found.to_ipopt.any()
+    assert (whole.to_pandas().bus_1_lam_p < 0).mean() > 0.5
+    rolling = solver.solve(table, horizon=24, lookahead=24, storage=stores)
+    assert whole.cost.sum() == pytest.approx(rolling.cost.sum(), rel=1e-3)

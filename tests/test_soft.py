@@ -110,7 +110,7 @@ def test_shedding_equals_dispatchable_loads_in_a_plain_case(scale):
 
 
 def ipopts_total(result, solver, prices):
-    scenarios, penalties = result._scenarios, SoftPrices(**prices).per_unit(solver.grid)
+    scenarios, penalties = result._table.scenarios, SoftPrices(**prices).per_unit(solver.grid)
     grid, loads = scenarios.grid, scenarios.per_unit
     given = edits_of(grid, loads)
     cut = solver._soft_solver(grid, penalties).reachable(loads, given)

@@ -131,7 +131,7 @@ def test_a_trained_start_takes_fewer_steps_and_optimal_goes_all_the_way(case30):
     )
     assert set(trained.status) == {"optimal"}
     np.testing.assert_allclose(trained.cost, unseen.cost, rtol=1e-6)
-    assert trained._found.steps.mean() < untrained._found.steps.mean()
+    assert trained._table.found.steps.mean() < untrained._table.found.steps.mean()
 
 
 @pytest.mark.parametrize("piecewise", [False, True])

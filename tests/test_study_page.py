@@ -10,13 +10,15 @@ from playwright.sync_api import sync_playwright
 from real_year import GRID, hourly_table
 
 from opf_ray import Solver, load_grid
+from opf_ray.grid.model import Task
 from opf_ray.readers.matpower import compile_case
-from opf_ray.request import Request
+from opf_ray.request import request_of
+from opf_ray.solver import DEFAULTS
 from opf_ray.studies import timeline
 from opf_ray.studies.charts import Axis
 from opf_ray.studies.positions import positions
 from opf_ray.studies.tally import Tally
-from opf_ray.tables.options import DETECTED
+from opf_ray.tables.reading.options import DETECTED
 from opf_ray.workflows.parts import Job, Source
 
 from helpers import SIX_BUS, six_bus_case
@@ -227,7 +229,7 @@ def test_parts_add_up_to_the_whole_and_long_studies_are_thinned(tmp_path, monkey
     ).to_csv(tmp_path / "in.csv", index=False)
     monkeypatch.setattr(timeline, "MOST_MAPS", 30)
     job, solver, found = (
-        Job(Request.of(extras="prices"), is_studied=True),
+        Job(request_of(Task(), DEFAULTS | {"extras": "prices"}), is_studied=True),
         Solver.exact(six_bus),
         [],
     )

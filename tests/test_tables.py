@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from opf_ray import InputError, Solver
-from opf_ray.tables import blocks
-from opf_ray.tables.options import TableOptions
-from opf_ray.tables.scenarios import as_scenarios
+from opf_ray.tables.reading import blocks
+from opf_ray.tables.reading.options import TableOptions
+from opf_ray.tables.reading.scenarios import as_scenarios
 
 from helpers import STORED_RUN
 

@@ -7,9 +7,9 @@ import pytest
 from opf_ray import InputError, Solver
 from opf_ray.grid.horizons import Days
 from opf_ray.request import Request
-from opf_ray.tables.options import DETECTED
-from opf_ray.tables.scenarios import as_scenarios
-from opf_ray.tables.timeline import timeline_of, with_timeline
+from opf_ray.tables.reading.options import DETECTED
+from opf_ray.tables.reading.scenarios import as_scenarios
+from opf_ray.tables.reading.timeline import timeline_of, with_timeline
 from opf_ray.workflows.parts import Job, Source
 
 from helpers import SIX_BUS

@@ -69,7 +69,7 @@ def test_a_trained_solver_is_secure_by_runpp_at_the_same_cost_in_fewer_steps(sec
     ours, theirs = secure.solver.solve(loads), secure.exact.solve(loads, **WIDE)
     assert set(ours.status) == {"feasible"} and ours.repaired.all()
     np.testing.assert_allclose(ours.cost, theirs.cost, rtol=1e-4)
-    assert ours._found.steps.sum() < 0.9 * theirs._found.steps.sum()
+    assert ours._table.found.steps.sum() < 0.9 * theirs._table.found.steps.sum()
     assert assert_same_verdicts(CaseJudge(CASE118, 1.5, 0.04), ours) == []
     assert secure.solver.solve(loads[3:4]).cost[0] == pytest.approx(ours.cost[3], rel=1e-7)
 
@@ -109,7 +109,7 @@ def test_an_outage_is_given_up_on_the_networks_word_unless_an_optimum_is_asked(h
     quick = hopeless.solver.solve(loads, extras="limits")
     tried = hopeless.solver.solve(loads, extras="limits", optimal=True).to_pandas()
     expected = hopeless.exact.solve(loads, extras="limits", **hopeless.task).to_pandas()
-    assert all(own.aside[0] == PREDICTED for own in quick._verdicts.rows)
+    assert all(own.aside[0] == PREDICTED for own in quick._table.verdicts.rows)
     assert quick.to_pandas().limits.str.contains("--optimal tries it").all()
     assert tried.limits.str.contains("no dispatch survives it").all()
     for table in (quick.to_pandas(), tried):
@@ -164,7 +164,9 @@ def test_a_soft_solver_remembers_its_prices_and_takes_fewer_steps(soft):
     gives_way = theirs.status == "violated"
     assert 20 < gives_way.sum() < 90 and (ours.status == "violated").tolist() == gives_way.tolist()
     np.testing.assert_allclose(ours.cost + ours.penalty, theirs.cost + theirs.penalty, rtol=1e-4)
-    assert ours._found.steps[gives_way].sum() < 0.8 * theirs._found.steps[gives_way].sum()
+    assert (
+        ours._table.found.steps[gives_way].sum() < 0.8 * theirs._table.found.steps[gives_way].sum()
+    )
     cheaper = soft.exact.solve(loads, **soft.task | {"shed_price": 100})
     np.testing.assert_allclose(
         soft.solver.solve(loads, shed_price=100).penalty, cheaper.penalty, rtol=1e-3, atol=0.1

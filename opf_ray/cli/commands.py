@@ -12,7 +12,7 @@ from opf_ray.common.errors import InputError, printable
 from opf_ray.common.progress import Display
 
 if TYPE_CHECKING:
-    from opf_ray.tables.options import TableOptions
+    from opf_ray.tables.reading.options import TableOptions
 
 TABLE_OPTIONS = ("encoding", "decimal", "sheet", "ids", "unit")
 
@@ -37,7 +37,7 @@ def _inputs(parsed: Namespace) -> dict[str, Any]:
 
 
 def _table(parsed: Namespace) -> "TableOptions":
-    from opf_ray.tables.options import TableOptions
+    from opf_ray.tables.reading.options import TableOptions
 
     return TableOptions(**_pick(parsed, *TABLE_OPTIONS))
 
@@ -65,15 +65,14 @@ def train(parsed: Namespace) -> None:
 def solve(parsed: Namespace) -> None:
     settings = config.validate(config.SolveConfig, _options(parsed, config.SolveConfig))
     from opf_ray.readers import names_a_grid
-    from opf_ray.request import request_of
+    from opf_ray.request import listings_in, request_of
     from opf_ray.workflows.parts import Job
     from opf_ray.workflows.solve import solve_file, task_of
 
     if not names_a_grid(parsed.run):  # a file that also served `train` holds how to read a grid
         settings = settings.changed(**_pick(parsed, "costs", "dc_lines", "boundary"))
-    paths = {name: getattr(parsed, name, None) for name in ("violations", "actions")}
-    listings = {name: path for name, path in paths.items() if path}
-    given = settings.model_dump() | paths | {"extras": settings.extras or ()}
+    given = settings.model_dump() | _pick(parsed, *config.LISTINGS)
+    listings = listings_in(given)
     request = request_of(task_of(parsed.run), given)
     if parsed.report and settings.repair and settings.fallback:  # it shows prices
         options = dataclasses.replace(request.options, optimal=True, prices=True)

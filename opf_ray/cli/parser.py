@@ -8,6 +8,7 @@ from typing import Any, Literal, NoReturn
 
 from opf_ray import __version__
 from opf_ray.common.config import (
+    LISTINGS,
     Config,
     LabelConfig,
     ReproduceConfig,
@@ -137,8 +138,8 @@ def build_parser() -> argparse.ArgumentParser:
         ("loads", "a .csv, .csv.gz, .xlsx or .parquet file, or a folder of Parquet files"),
     )
     _output(sub, "a .csv or .parquet file", resumable=False)
-    sub.add_argument("--violations", metavar="FILE", help="list every limit that an outage breaks")
-    sub.add_argument("--actions", metavar="FILE", help="list the least corrective moves")
+    for name, meaning in LISTINGS.items():
+        sub.add_argument(f"--{name}", metavar="FILE", help=meaning)
     sub.add_argument("--report", metavar="FILE.html", help="draw a study; implies --optimal")
     _text_format(sub)
     _options(sub, SolveConfig, left_out={"labeler", "seed", "address"})

@@ -127,6 +127,13 @@ class SolveConfig(TaskConfig):
     trace: int | None = _option(None, "print the steps of this output row", ge=1)
 
 
+# Further files of `solve`, with a row for each finding. No file of options names them.
+LISTINGS = {
+    "violations": "list every limit that an outage breaks",
+    "actions": "list the least corrective moves",
+}
+
+
 class LabelConfig(TaskConfig):
     load_range: Range = _option((0.8, 1.2), "range of each load, in multiples of nominal")
     sgen_range: Range = _option((0.0, 1.2), "range of each fixed renewable, likewise")

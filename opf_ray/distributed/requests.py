@@ -39,7 +39,7 @@ class Request:
 
 
 def rows_per_chunk(grid: Grid) -> int:
-    return max(8, CHUNK_BYTES // (8 * (grid.n_input + grid.n_state + 2 * grid.n_bus)))
+    return max(8, CHUNK_BYTES // (8 * (grid.n_input + grid.n_state + grid.n_balance)))
 
 
 class LoadsRequest(Request):

@@ -101,24 +101,29 @@ def at_generators(problem: Problem, work: Workspace) -> None:
 
 @inline
 def _admittances(circuit: Circuit, work: Any, end: int) -> tuple[Any, Any, Any, Any]:
-    first, own = circuit.setting[end], work.scenario.setting
+    first, setting = circuit.setting[end], work.scenario.setting
     if first < 0:
-        g, b = fill(own, circuit.g_mutual[end]), fill(own, circuit.b_mutual[end])
-        return fill(own, circuit.g_self[end]), fill(own, circuit.b_self[end]), g, b
-    g, b = own[first + G_MUTUAL], own[first + B_MUTUAL]
+        g, b = fill(setting, circuit.g_mutual[end]), fill(setting, circuit.b_mutual[end])
+        return fill(setting, circuit.g_self[end]), fill(setting, circuit.b_self[end]), g, b
+    g, b = setting[first + G_MUTUAL], setting[first + B_MUTUAL]
     if circuit.bus[end] == circuit.bus[end ^ 1]:
-        return own[first + G_SELF] + g, own[first + B_SELF] + b, fill(own, 0.0), fill(own, 0.0)
-    return own[first + G_SELF], own[first + B_SELF], g, b
+        return (
+            setting[first + G_SELF] + g,
+            setting[first + B_SELF] + b,
+            fill(setting, 0.0),
+            fill(setting, 0.0),
+        )
+    return setting[first + G_SELF], setting[first + B_SELF], g, b
 
 
 @inline
 def flow_parts(
     circuit: Circuit, work: Any, end: int, square: Any, cos: Any, sin: Any
 ) -> tuple[Any, Any, Any, Any]:
-    """The parts of S = V[near] conj(y_self V[near] + y_mutual V[far]): own P and Q, cross P and Q.
+    """The parts of S = V[near] conj(y_self V[near] + y_mutual V[far]): self P and Q, cross P and Q.
 
     By the angle across, cross P changes as -cross Q and cross Q as cross P. By log vm, the cross
-    parts change as themselves and the own parts as twice themselves.
+    parts change as themselves and the self parts as twice themselves.
     """
     g_self, b_self, g, b = _admittances(circuit, work, end)
     return square * g_self, square * -b_self, cos * g + sin * b, sin * g - cos * b
@@ -152,13 +157,18 @@ def at_branches(problem: Problem, work: Workspace, settings: Settings) -> None:
         a, b = circuit.bus[2 * branch], circuit.bus[2 * branch + 1]
         square_a, cos, sin = voltage_products(work, branch, a, b)
         square_b = voltage_products(work, branch, b, a)[0]
-        own_pa, own_qa, cross_pa, cross_qa = flow_parts(
+        self_pa, self_qa, cross_pa, cross_qa = flow_parts(
             circuit, work, 2 * branch, square_a, cos, sin
         )
-        own_pb, own_qb, cross_pb, cross_qb = flow_parts(
+        self_pb, self_qb, cross_pb, cross_qb = flow_parts(
             circuit, work, 2 * branch + 1, square_b, cos, -sin
         )
-        pa, qa, pb, qb = own_pa + cross_pa, own_qa + cross_qa, own_pb + cross_pb, own_qb + cross_qb
+        pa, qa, pb, qb = (
+            self_pa + cross_pa,
+            self_qa + cross_qa,
+            self_pb + cross_pb,
+            self_qb + cross_qb,
+        )
         at_a, at_b = SIDE * a, SIDE * b
         residual[at_a + P] += pa
         residual[at_a + Q] += qa
@@ -171,15 +181,18 @@ def at_branches(problem: Problem, work: Workspace, settings: Settings) -> None:
             price_pa * cross_pa + price_qa * cross_qa + price_pb * cross_pb + price_qb * cross_qb
         )
         turn = price_qa * cross_pa - price_pa * cross_qa + price_pb * cross_qb - price_qb * cross_pb
-        own_a, own_b = price_pa * own_pa + price_qa * own_qa, price_pb * own_pb + price_qb * own_qb
+        self_a, self_b = (
+            price_pa * self_pa + price_qa * self_qa,
+            price_pb * self_pb + price_qb * self_qb,
+        )
         residual[at_a + ANGLE] += turn
         residual[at_b + ANGLE] -= turn
-        residual[at_a + VOLTAGE] += cross + own_a * 2.0
-        residual[at_b + VOLTAGE] += cross + own_b * 2.0
+        residual[at_a + VOLTAGE] += cross + self_a * 2.0
+        residual[at_b + VOLTAGE] += cross + self_b * 2.0
 
         block_a, block_b, block = circuit.diagonal[a], circuit.diagonal[b], circuit.between[branch]
-        _add_own(blocks, block_a, cross, turn, own_a, own_pa, own_qa, cross_pa, cross_qa)
-        _add_own(blocks, block_b, cross, -turn, own_b, own_pb, own_qb, cross_pb, cross_qb)
+        _add_diagonal(blocks, block_a, cross, turn, self_a, self_pa, self_qa, cross_pa, cross_qa)
+        _add_diagonal(blocks, block_b, cross, -turn, self_b, self_pb, self_qb, cross_pb, cross_qb)
         add_pair(blocks, block + SIDE * ANGLE + ANGLE, cross, -turn)
         add_pair(blocks, block + SIDE * ANGLE + P, cross_qa, -cross_pa)
         add_pair(blocks, block + SIDE * VOLTAGE + ANGLE, turn, cross)
@@ -214,18 +227,18 @@ def add_pair(blocks: Any, at: int, first: Any, second: Any) -> None:
 
 
 @inline
-def _add_own(
+def _add_diagonal(
     blocks: Any,
     block: int,
     cross: Any,
     turn: Any,
-    own: Any,
-    own_p: Any,
-    own_q: Any,
+    of_self: Any,
+    self_p: Any,
+    self_q: Any,
     cross_p: Any,
     cross_q: Any,
 ) -> None:
     blocks[block] -= cross
-    add_pair(blocks, block + SIDE * VOLTAGE, turn, cross + own * 4.0)
-    add_pair(blocks, block + SIDE * P, -cross_q, cross_p + own_p * 2.0)
-    add_pair(blocks, block + SIDE * Q, cross_p, cross_q + own_q * 2.0)
+    add_pair(blocks, block + SIDE * VOLTAGE, turn, cross + of_self * 4.0)
+    add_pair(blocks, block + SIDE * P, -cross_q, cross_p + self_p * 2.0)
+    add_pair(blocks, block + SIDE * Q, cross_p, cross_q + self_q * 2.0)

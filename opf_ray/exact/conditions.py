@@ -4,7 +4,7 @@ With g the power balance and h the limits, the Lagrangian is weight * cost + pri
 limits' own variables, the generators and the overloads are eliminated by formula. That leaves one
 4x4 block for each entry of the bus admittance matrix:
 
-    [ Hessian + dh' stiffness dh      dg'                  ]
+    [ Hessian + dh' barrier dh        dg'                  ]
     [ dg                              -1 / curvature of pg ]
 """
 

@@ -54,34 +54,36 @@ def judge(problem: Problem, work: Workspace, settings: Settings) -> tuple[Any, A
     beyond_doubt = (paid > progress.cost_range[0] * weight * 2.0) & (weight < 0.5)
     least = (gap < paid * (2 * VIOLATION_GAP)) & (progress.stationarity[0] < 1e-3)
     gross = progress.violation[0] > GROSS * problem.load
-    resigned = beyond_doubt & gross & (progress.steps[0] >= PATIENCE)
-    ended = balanced & ((beyond_doubt & least) | resigned)
+    is_out_of_steps = beyond_doubt & gross & (progress.steps[0] >= PATIENCE)
+    ended = balanced & ((beyond_doubt & least) | is_out_of_steps)
     optimal, infeasible = optimal | (ended & ~violates), ended & violates
     # Even a violation within the tolerance must go, if it saves more than the gap. But an excess
     # that the steps have yet to remove says nothing of the penalty.
-    settled = (paid > gap * 3.0) & (infeasibility < progress.worst_excess[0] * 0.9)
+    persists = (paid > gap * 3.0) & (infeasibility < progress.worst_excess[0] * 0.9)
     # A loose gap is not narrowed until a small violation stands out from it.
     is_narrow = gap < objective_size(problem, work, settings) * settings.gap
-    settled |= violates & is_narrow & (infeasibility < progress.worst_excess[0] * 0.2)
+    persists |= violates & is_narrow & (infeasibility < progress.worst_excess[0] * 0.2)
 
     damping = progress.damping[0]
-    damping = where(resigned, larger(damping * 10.0, settings.penalty), damping)
+    damping = where(is_out_of_steps, larger(damping * 10.0, settings.penalty), damping)
     progress.damping[0] = smaller(damping, MOST_DAMPING)
-    hopeful = (
+    goes_on = (
         (progress.steps[0] < settings.max_steps) & (relative_gap < 1e30) & (weight > LEAST_WEIGHT)
     )
     if settings.dual_left > 0:
         too_close = optimal & (weight <= REPAIR_WEIGHT)
-        optimal, hopeful = optimal & ~too_close, hopeful & ~too_close
+        optimal, goes_on = optimal & ~too_close, goes_on & ~too_close
     if settings.gives_up:
         level = larger(progress.price_level[0] / weight, 1.0)
         first = where(progress.steps[0] == 0.0, level, progress.first_price_level[0])
         progress.first_price_level[0] = first
-        hopeful &= ~(violates & ((settled & (weight < SCARCE_WEIGHT)) | (level > first * SCARCITY)))
-    verdict = where(hopeful, GOING, UNSETTLED)
+        goes_on &= ~(
+            violates & ((persists & (weight < SCARCE_WEIGHT)) | (level > first * SCARCITY))
+        )
+    verdict = where(goes_on, GOING, UNSETTLED)
     infeasible = where(optimal, progress.stranded[0] > 0.0, infeasible)
     verdict = where(infeasible, INFEASIBLE, where(optimal, OPTIMAL, verdict))
-    return verdict, settled & ~beyond_doubt
+    return verdict, persists & ~beyond_doubt
 
 
 @kernel

@@ -91,8 +91,8 @@ def worst_residual(problem: Problem, work: Workspace) -> tuple[Any, Any, Any]:
 def _add_flow(problem: Problem, work: Workspace, end: int, square: Any, cos: Any, sin: Any) -> Any:
     """To its bus's balance. Returns its excess, if it has one."""
     circuit, near = problem.circuit, problem.circuit.bus[end]
-    own_p, own_q, cross_p, cross_q = flow_parts(circuit, work, end, square, cos, sin)
-    p, q = own_p + cross_p, own_q + cross_q
+    self_p, self_q, cross_p, cross_q = flow_parts(circuit, work, end, square, cos, sin)
+    p, q = self_p + cross_p, self_q + cross_q
     work.residual[SIDE * near + P] += p
     work.residual[SIDE * near + Q] += q
     rate, size = work.scenario.rate[end >> 1] * circuit.rate_share[end], p * p + q * q

@@ -28,13 +28,15 @@ class HorizonLinks:
         self.change, self.energy, self.charge, self.discharge = np.split(
             np.arange(self.variables), np.cumsum(sizes[:-1])
         )
-        self._unit, self._store = (np.searchsorted(self.generators, own) for own in (units, stores))
+        self._unit, self._store = (
+            np.searchsorted(self.generators, some) for some in (units, stores)
+        )
 
     def of(self, horizon: Horizon, give: float = 1.0) -> LinkSet:
         """Changes and energies count in units of `give`, so their limits break that much more
         easily.
         """
-        steps, lossy, own = len(horizon), self.lossy, len(self.generators)
+        steps, lossy, first_variable = len(horizon), self.lossy, len(self.generators)
         lossless = np.setdiff1d(np.arange(len(self.energy)), lossy)
         # A link has the number of a variable of its row: a change, an energy or a charge.
         exists, target = np.ones((steps, self.variables), bool), np.zeros((steps, self.variables))
@@ -48,22 +50,28 @@ class HorizonLinks:
             terms.append((number[row + back, links[k]], row, control[k], factor))
 
         charge, discharge = (efficiency[lossy] for efficiency in horizon.efficiencies)
-        add(self.change, own + self.change, -give)
+        add(self.change, first_variable + self.change, -give)
         add(self.change, self._unit, 1.0)
         add(self.change, self._unit, -1.0, back=1)
-        add(self.energy, own + self.energy, give)
-        add(self.energy, own + self.energy, -give, back=1)
+        add(self.energy, first_variable + self.energy, give)
+        add(self.energy, first_variable + self.energy, -give, back=1)
         add(self.energy[lossless], self._store[lossless], horizon.hours)
-        add(self.energy[lossy], own + self.charge, -horizon.hours * charge)
-        add(self.energy[lossy], own + self.discharge, horizon.hours / discharge)
+        add(self.energy[lossy], first_variable + self.charge, -horizon.hours * charge)
+        add(self.energy[lossy], first_variable + self.discharge, horizon.hours / discharge)
         add(self.charge, self._store[lossy], 1.0)
-        add(self.charge, own + self.charge, 1.0)
-        add(self.charge, own + self.discharge, -1.0)
-        own_term = np.full(exists.sum(), -1)
-        own_term[terms[0][0]] = np.arange(len(terms[0][0]))
+        add(self.charge, first_variable + self.charge, 1.0)
+        add(self.charge, first_variable + self.discharge, -1.0)
+        variable_term = np.full(exists.sum(), -1)
+        variable_term[terms[0][0]] = np.arange(len(terms[0][0]))
         link, row, control, coefficient = map(np.concatenate, zip(*terms, strict=True))
         return LinkSet(
-            link, row, control, coefficient, target[exists], *self._bounds(horizon, give), own_term
+            link,
+            row,
+            control,
+            coefficient,
+            target[exists],
+            *self._bounds(horizon, give),
+            variable_term,
         )
 
     def _bounds(self, horizon: Horizon, give: float) -> tuple[Floats, Floats, Floats]:

@@ -64,7 +64,7 @@ def _voltages(of: Elements) -> Members:
 
 
 def _generation(of: Elements) -> Members:
-    entries = of.grid.bounded[of.grid.bounded >= 2 * of.grid.n_bus]
+    entries = of.grid.bounded[of.grid.bounded >= of.grid.in_state.generation.start]
     return _bounds(entries - of.grid.n_bus, entries)
 
 
@@ -102,9 +102,11 @@ def tabulate(of: Elements, cost_unit: float) -> LimitTable:
     grid = of.grid
     members = [np.broadcast_arrays(*kind.members(of)) for kind in KINDS]
     element, sign, inequality, side = map(np.concatenate, zip(*members, strict=True))
-    counts = [len(own[0]) for own in members]
+    counts = [len(of_kind[0]) for of_kind in members]
     kind = np.repeat(np.arange(COUNT), counts)
-    price = np.array([np.inf if (own := k.price(grid)) is None else own / cost_unit for k in KINDS])
+    price = np.array(
+        [np.inf if (given := k.price(grid)) is None else given / cost_unit for k in KINDS]
+    )
 
     columns = np.full(grid.n_state + 3 * len(grid.branches.rate) + 1, -1)
     columns[grid.inequalities] = np.arange(grid.n_limit)

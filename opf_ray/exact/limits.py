@@ -44,7 +44,7 @@ def _reprice(limits: Limits, k: int, watched: Any, penalty: Any) -> None:
 
 
 @inline
-def _stiffness(limits: Limits, k: int, excess: Any, watched: Any) -> Any:
+def _barrier_hessian(limits: Limits, k: int, excess: Any, watched: Any) -> Any:
     """d multiplier / d excess along the central path."""
     multiplier, other = limits.multiplier[k], limits.violation_multiplier[k]
     scale = where(watched, 1.0 / (limits.slack[k] * other + limits.violation[k] * multiplier), 0.0)
@@ -55,7 +55,7 @@ def _stiffness(limits: Limits, k: int, excess: Any, watched: Any) -> Any:
 @inline
 def _add_on_variable(problem: Problem, work: Workspace, k: int, excess: Any, watched: Any) -> None:
     at = problem.limits.place[k]
-    work.curvature[at] += _stiffness(work.limits, k, excess, watched)
+    work.curvature[at] += _barrier_hessian(work.limits, k, excess, watched)
     work.residual[at] += work.limits.multiplier[k] * problem.limits.sign[k]
 
 
@@ -97,7 +97,7 @@ def _add_on_branch(
     circuit, limits, residual = problem.circuit, work.limits, work.residual
     end, watched = problem.limits.element[k], limits.watched[k]
     _begin(work, k, excess, watched, fill(residual, settings.penalty), settings.push)
-    stiffness, multiplier = _stiffness(limits, k, excess, watched), limits.multiplier[k]
+    hessian, multiplier = _barrier_hessian(limits, k, excess, watched), limits.multiplier[k]
     by_angle, by_near, by_far, by_overload = slopes
     at, near, far = GRADIENT * k, SIDE * circuit.bus[end], SIDE * circuit.bus[end ^ 1]
     limits.gradient[at], limits.gradient[at + 1], limits.gradient[at + 2] = (
@@ -110,12 +110,12 @@ def _add_on_branch(
     residual[near + VOLTAGE] += multiplier * by_near
     residual[far + VOLTAGE] += multiplier * by_far
     terms = (
-        multiplier * bends[0] + stiffness * by_angle * by_angle,
-        multiplier * bends[1] + stiffness * by_angle * by_near,
-        multiplier * bends[2] + stiffness * by_angle * by_far,
-        multiplier * bends[3] + stiffness * by_near * by_near,
-        multiplier * bends[4] + stiffness * by_near * by_far,
-        multiplier * bends[5] + stiffness * by_far * by_far,
+        multiplier * bends[0] + hessian * by_angle * by_angle,
+        multiplier * bends[1] + hessian * by_angle * by_near,
+        multiplier * bends[2] + hessian * by_angle * by_far,
+        multiplier * bends[3] + hessian * by_near * by_near,
+        multiplier * bends[4] + hessian * by_near * by_far,
+        multiplier * bends[5] + hessian * by_far * by_far,
     )
     add_across(circuit, work.factors.blocks, end, terms)
 
@@ -124,9 +124,9 @@ def _add_on_branch(
         limits.watched[problem.limits.start[kinds.OVERLOAD] + branch] |= watched
         limits.gradient[at + BY_OVERLOAD] = by_overload
         residual[overload] += multiplier * by_overload
-        pull = stiffness * by_overload
-        own = pull * by_overload
-        work.curvature[overload] += larger(own + multiplier * bends[6], own * 0.5)
+        pull = hessian * by_overload
+        of_overload = pull * by_overload
+        work.curvature[overload] += larger(of_overload + multiplier * bends[6], of_overload * 0.5)
         first, second = (by_far, by_near) if end & 1 else (by_near, by_far)  # as the first end's
         limits.coupling[BY_OVERLOAD * branch] += pull * (-by_angle if end & 1 else by_angle)
         add_pair(limits.coupling, BY_OVERLOAD * branch + 1, pull * first, pull * second)
@@ -154,14 +154,21 @@ def _flow_excess(problem: Problem, work: Workspace, end: int, rate: Any) -> tupl
     if circuit.is_current[end]:
         per_vm, power = 1.0 / work.magnitude[near], 0.0
         square, cos, sin = square * per_vm, cos * per_vm, sin * per_vm
-    own_p, own_q, cross_p, cross_q = flow_parts(circuit, work, end, square, cos, sin)
-    p, q, floor = own_p + cross_p, own_q + cross_q, rate * rate * SMOOTHING**2
+    self_p, self_q, cross_p, cross_q = flow_parts(circuit, work, end, square, cos, sin)
+    p, q, floor = self_p + cross_p, self_q + cross_q, rate * rate * SMOOTHING**2
     size = root(p * p + q * q + floor)
-    over, own_power = 1.0 / size, power + 1.0
+    over, self_power = 1.0 / size, power + 1.0
     p, q = p * over, q * over
-    near_p, near_q = cross_p * power + own_p * own_power, cross_q * power + own_q * own_power
-    turn, cross, own = q * cross_p - p * cross_q, p * cross_p + q * cross_q, p * own_p + q * own_q
-    by_near, cross_square = cross * power + own * own_power, cross_p * cross_p + cross_q * cross_q
+    near_p, near_q = cross_p * power + self_p * self_power, cross_q * power + self_q * self_power
+    turn, cross, of_self = (
+        q * cross_p - p * cross_q,
+        p * cross_p + q * cross_q,
+        p * self_p + q * self_q,
+    )
+    by_near, cross_square = (
+        cross * power + of_self * self_power,
+        cross_p * cross_p + cross_q * cross_q,
+    )
     most = rate + overload_of(problem, work, end)
     allowed = root(most * most + floor)
     per_allowed = 1.0 / allowed
@@ -171,7 +178,7 @@ def _flow_excess(problem: Problem, work: Workspace, end: int, rate: Any) -> tupl
         turn - turn * cross * over,
         (near_p * near_p + near_q * near_q - by_near * by_near) * over
         + cross * power
-        + own * own_power**2,
+        + of_self * self_power**2,
         (near_p * cross_p + near_q * cross_q - by_near * cross) * over + cross * power,
         (cross_square - cross * cross) * over + cross,
         -floor * per_allowed * per_allowed * per_allowed,
@@ -264,12 +271,12 @@ def on_generation(problem: Problem, work: Workspace, settings: Settings) -> None
 
 @kernel
 def on_links(problem: Problem, work: Workspace, settings: Settings) -> None:
-    """The pull of the links between rows, and the bounds of their own variables."""
+    """The gradient of the links between rows, and the bounds of their own variables."""
     first = SIDE * len(work.real)
     for at in range(first + len(problem.supply.row), problem.circuit.first_overload):
         work.residual[at], work.curvature[at] = 0.0, RIDGE
-    for k in range(len(work.force)):
-        work.residual[first + k] += work.force[k]
+    for k in range(len(work.link_gradient)):
+        work.residual[first + k] += work.link_gradient[k]
     _on_bounds(problem, work, settings, kinds.LINKED)
 
 
@@ -304,16 +311,16 @@ def on_breakpoints(problem: Problem, work: Workspace) -> None:
     """A cost that bends is the line from below, plus a price for passing the breakpoint."""
     table, limits, progress, scenario = problem.limits, work.limits, work.progress, work.scenario
     count, weight = limits.listed[kinds.BREAKPOINT], progress.cost_weight[0]
-    for own in range(len(scenario.breakpoint)):
-        k = table.start[kinds.BREAKPOINT] + own
-        at, below = table.place[k], scenario.slope_below[own]
-        price = scenario.slope_above[own] + below
-        if own >= problem.supply.hinges:
+    for point in range(len(scenario.breakpoint)):
+        k = table.start[kinds.BREAKPOINT] + point
+        at, below = table.place[k], scenario.slope_below[point]
+        price = scenario.slope_above[point] + below
+        if point >= problem.supply.hinges:
             price *= scenario.cost_scale[table.element[k] - len(work.real)]
         else:
             span = span_of(problem, work, table.element[k])
             progress.cost_range[0] += (abs(price) + abs(below)) * span
-        excess = work.point[at] - scenario.breakpoint[own]
+        excess = work.point[at] - scenario.breakpoint[point]
         progress.cost[0] += price * larger(excess, 0.0) - below * excess
         work.residual[at] -= below * weight
         watched = progress.busy[0] & (price > 0.0)

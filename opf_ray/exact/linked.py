@@ -40,13 +40,13 @@ class LinkSet:
     start: Floats
     # Of each link: its term with a variable that no other link has and whose bounds are opposite,
     # so that it can be left out until it comes near; or -1.
-    own_term: Indices
+    variable_term: Indices
 
     @property
     def band_operations(self) -> float:
         """Of factoring the band of the links that never wait, roughly."""
         rows = len(self.start)
-        return 8 * rows * ((self.own_term < 0).sum() / rows) ** 3
+        return 8 * rows * ((self.variable_term < 0).sum() / rows) ** 3
 
 
 class LinkedSolver:
@@ -103,15 +103,18 @@ class LinkedSolver:
 
     def _links(self, given: LinkSet, rows: int) -> Links:
         order, count = np.lexsort((given.link, given.row)), len(given.target)
-        may_wait = given.own_term >= 0
-        row, variable = given.row[given.own_term], given.control[given.own_term] - self._generators
+        may_wait = given.variable_term >= 0
+        row, variable = (
+            given.row[given.variable_term],
+            given.control[given.variable_term] - self._generators,
+        )
         first_term, link = np.searchsorted(given.row[order], np.arange(rows + 1)), given.link[order]
         last, filled = np.arange(count), np.flatnonzero(np.diff(first_term))
         np.maximum.at(last, link[first_term[filled]], link[first_term[filled + 1] - 1])
         return Links(
             *(first_term, link, given.control[order], given.coefficient[order], given.target),
-            own_term=np.argsort(order)[given.own_term],
-            own_row=row,
+            variable_term=np.argsort(order)[given.variable_term],
+            variable_row=row,
             reach=given.upper[row, variable * may_wait],
             position=np.where(may_wait, UNWATCHED, 0),
             multiplier=np.zeros(count),
@@ -126,7 +129,7 @@ class LinkedSolver:
 
     def start_together(self, works: list[Workspace], given: LinkSet) -> None:
         """Gives begun rows the links' variables, one weight and one barrier."""
-        width, waiting = works[0].point.shape[1], given.own_term[given.own_term >= 0]
+        width, waiting = works[0].point.shape[1], given.variable_term[given.variable_term >= 0]
         tables = np.zeros((3, width * len(works), given.start.shape[1]))
         tables[:, : len(given.start)] = given.lower, given.upper, given.start
         tables[:, given.row[waiting], given.control[waiting] - self._generators] = 0

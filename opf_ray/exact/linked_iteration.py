@@ -36,7 +36,7 @@ def iterate_linked(
     """Take up to `rounds` steps, and return the verdict."""
     for _ in range(rounds):
         watched = links.measure(first, groups, controls, joined, settings.link_alert)
-        links.pull(first, groups, controls, joined)
+        links.set_gradients(first, groups, controls, joined)
         verdict, rises = _evaluate(problem, first, groups, settings, joined)
         if verdict != control.GOING:
             return verdict
@@ -48,14 +48,14 @@ def iterate_linked(
             links.add_responses(work, group * width(work.point), controls, joined)
         band.factor(joined.matrix, watched, links.REGULARISATION)
         links.solve(first, groups, controls, joined, watched)
-        links.push(first, groups, controls, joined, 1.0)
+        links.add_gradient_step(first, groups, controls, joined, 1.0)
         correction = _predict(problem, first, groups, settings)
-        links.push(first, groups, controls, joined, -1.0)
+        links.add_gradient_step(first, groups, controls, joined, -1.0)
 
         for group in range(len(groups)):
             solve_again(problem, record_at(first, groups[group]), correction, True, False)
         links.solve(first, groups, controls, joined, watched)
-        links.push(first, groups, controls, joined, 1.0)
+        links.add_gradient_step(first, groups, controls, joined, 1.0)
         dual = _correct_and_advance(problem, first, groups, settings, correction, rises)
         share = 1 / control.PENALTY_RISE if lane_of(rises, 0) else 1.0
         for link in range(len(joined.target)):
@@ -79,37 +79,43 @@ def _evaluate(
     for group in range(len(groups)):
         work = record_at(first, groups[group])
         conditions.evaluate(problem, work, settings)
-        own = work.progress
+        progress = work.progress
         cost, cost_range = (
-            cost + sum_of(work, own.cost[0]),
-            cost_range + sum_of(work, own.cost_range[0]),
+            cost + sum_of(work, progress.cost[0]),
+            cost_range + sum_of(work, progress.cost_range[0]),
         )
-        gap, products = gap + sum_of(work, own.gap[0]), products + sum_of(work, own.products[0])
-        violation += sum_of(work, own.violation[0])
-        residual_cost += sum_of(work, own.residual_cost[0])
-        price_level += sum_of(work, own.price_level[0])
+        gap, products = (
+            gap + sum_of(work, progress.gap[0]),
+            products + sum_of(work, progress.products[0]),
+        )
+        violation += sum_of(work, progress.violation[0])
+        residual_cost += sum_of(work, progress.residual_cost[0])
+        price_level += sum_of(work, progress.price_level[0])
         worst, stranded = (
-            most_of(work, own.worst_excess[0], worst),
-            most_of(work, own.stranded[0], stranded),
+            most_of(work, progress.worst_excess[0], worst),
+            most_of(work, progress.stranded[0], stranded),
         )
-        infeasibility = most_of(work, own.infeasibility[0], infeasibility)
-        stationarity = most_of(work, own.stationarity[0], stationarity)
+        infeasibility = most_of(work, progress.infeasibility[0], infeasibility)
+        stationarity = most_of(work, progress.stationarity[0], stationarity)
     for group in range(len(groups) - 1, -1, -1):
         work = record_at(first, groups[group])
-        own = work.progress
-        own.cost[0], own.cost_range[0], own.gap[0], own.products[0] = (
+        progress = work.progress
+        progress.cost[0], progress.cost_range[0], progress.gap[0], progress.products[0] = (
             cost,
             cost_range,
             gap,
             products,
         )
-        own.violation[0], own.residual_cost[0], own.worst_excess[0] = (
+        progress.violation[0], progress.residual_cost[0], progress.worst_excess[0] = (
             violation,
             residual_cost,
             worst,
         )
-        own.infeasibility[0], own.stationarity[0] = infeasibility, stationarity
-        own.stranded[0], own.price_level[0] = stranded, price_level / (len(joined.first_term) - 1)
+        progress.infeasibility[0], progress.stationarity[0] = infeasibility, stationarity
+        progress.stranded[0], progress.price_level[0] = (
+            stranded,
+            price_level / (len(joined.first_term) - 1),
+        )
         verdict, rises = control.judge(problem, work, settings)
     if settings.keeps_penalty:
         is_least = gap < violation * settings.penalty * 2 * control.VIOLATION_GAP
@@ -130,10 +136,13 @@ def _predict(problem: Problem, first: Workspace, groups: Indices, settings: Sett
     for group in range(len(groups)):
         work = record_at(first, groups[group])
         solve_again(problem, work, zero, False, False)
-        own = newton.predict(problem, work)
-        primal, dual = most_of(work, own[0], primal), most_of(work, own[1], dual)
-        by_primal, by_dual = by_primal + sum_of(work, own[2]), by_dual + sum_of(work, own[3])
-        by_both += sum_of(work, own[4])
+        predicted = newton.predict(problem, work)
+        primal, dual = most_of(work, predicted[0], primal), most_of(work, predicted[1], dual)
+        by_primal, by_dual = (
+            by_primal + sum_of(work, predicted[2]),
+            by_dual + sum_of(work, predicted[3]),
+        )
+        by_both += sum_of(work, predicted[4])
     joint = zero + primal, zero + dual, zero + by_primal, zero + by_dual, zero + by_both
     for group in range(len(groups)):
         work = record_at(first, groups[group])
@@ -157,11 +166,11 @@ def _correct_and_advance(
     for group in range(len(groups)):
         work = record_at(first, groups[group])
         solve_again(problem, work, correction, True, True)
-        own_primal, own_dual, of_limits = newton.correct(problem, work, correction)
+        of_primal, of_dual, of_limits = newton.correct(problem, work, correction)
         extent, of_point = newton.extent(problem, work)
         # Only a row that curves downward, or goes far, is damped.
-        control.safeguard(work, settings, own_primal, own_dual, of_limits + of_point, extent)
-        primal, dual = most_of(work, -own_primal, primal), most_of(work, -own_dual, dual)
+        control.safeguard(work, settings, of_primal, of_dual, of_limits + of_point, extent)
+        primal, dual = most_of(work, -of_primal, primal), most_of(work, -of_dual, dual)
         curvature += sum_of(work, of_limits + of_point)
         largest = most_of(work, extent, largest)
     reach = 0.0 if curvature < 0.0 and largest > 1e-4 else min(settings.longest_step / largest, 1.0)

@@ -2,12 +2,12 @@
 
 A link is `sum of coefficient * control = target`. A control is a generator's P in some row, or a
 variable that only links hold, whose bounds make a link an inequality. Let L be those coefficients,
-and R each row's response of its controls to a force on them. If dx is the step that the rows would
-take alone, the links' multipliers move by
+and R each row's response of its controls to a gradient on them. If dx is the step that the rows
+would take alone, the links' multipliers move by
 
     (L R L') dz = residual + L dx
 
-and the rows then take the step with the force L' dz added. Links are ordered so that this matrix
+and the rows then take the step with the gradient L' dz added. Links are ordered so that this matrix
 has a narrow band. It is the Schur complement of structured interior-point methods (Gondzio and
 Grothey).
 """
@@ -33,7 +33,7 @@ UNWATCHED = -1
 
 
 class Controls(Record):
-    """Generators' P first. A force on one reaches only its bus's path in the elimination tree."""
+    """Generators' P first. A gradient on one reaches only its path in the elimination tree."""
 
     place: Ints  # in a point
     tie: Ints  # of each generator; -1 if its Q is free
@@ -43,7 +43,7 @@ class Controls(Record):
     used: Ints  # the rest is scratch: the generators that watched links need in some lane
     slot: Ints  # each generator's place among those, or -1
     right: Lanes
-    forward: Lanes  # L \ force, along each path
+    forward: Lanes  # L \ gradient, along each path
     divided: Lanes  # and D \ that
     response: Lanes
 
@@ -55,8 +55,8 @@ class Links(NamedTuple):
     coefficient: Floats
     target: Floats  # this and the following: of each link
     # An inequality is left out until its sum comes near `reach`, the bound of its own variable.
-    own_term: Indices
-    own_row: Indices
+    variable_term: Indices
+    variable_row: Indices
     reach: Floats
     position: Indices  # in the matrix, or UNWATCHED
     multiplier: Floats
@@ -78,8 +78,8 @@ def make_controls(problem: Problem, generators: Indices, width: int) -> Controls
         while pattern.start[bus + 1] - pattern.start[bus] > 1:
             paths[-1].append(bus := int(pattern.row[pattern.start[bus] + 1]))
     from_root = np.full((len(paths), max(map(len, paths), default=0)), np.nan)
-    for own, path in zip(from_root, paths, strict=True):
-        own[: len(path)] = path[::-1]
+    for of_path, path in zip(from_root, paths, strict=True):
+        of_path[: len(path)] = path[::-1]
     tie = np.full(len(supply.row), -1)
     tie[supply.leader] = np.arange(len(supply.leader))
     steps, count = sum(map(len, paths)), len(generators)
@@ -119,12 +119,12 @@ def measure(
     count = 0
     for link in range(len(links.target)):
         if links.position[link] == UNWATCHED:
-            term = links.own_term[link]
+            term = links.variable_term[link]
             value = -links.residual[link] / links.coefficient[term]
             links.residual[link] = 0.0
             if abs(value) < alert * links.reach[link]:
                 continue
-            work, lane = row_of(first, groups, links.own_row[link])
+            work, lane = row_of(first, groups, links.variable_row[link])
             at = controls.place[links.control[term]]
             variable = at - (SIDE - 1) * len(work.real)
             work.point[at, lane] = value
@@ -135,29 +135,33 @@ def measure(
 
 
 @kernel
-def pull(first: Workspace, groups: Indices, controls: Controls, links: Links) -> None:
-    """`Workspace.force` from the multipliers."""
+def set_gradients(first: Workspace, groups: Indices, controls: Controls, links: Links) -> None:
+    """`Workspace.link_gradient` from the multipliers."""
     for group in range(len(groups)):
-        force = record_at(first, groups[group]).force
-        for k in range(len(force)):
-            force[k] = 0.0
+        gradient = record_at(first, groups[group]).link_gradient
+        for k in range(len(gradient)):
+            gradient[k] = 0.0
     for row in range(len(links.first_term) - 1):
         work, lane = row_of(first, groups, row)
         for term in range(links.first_term[row], links.first_term[row + 1]):
             k = controls.place[links.control[term]] - SIDE * len(work.real)
-            work.force[k, lane] += links.coefficient[term] * links.multiplier[links.link[term]]
+            work.link_gradient[k, lane] += (
+                links.coefficient[term] * links.multiplier[links.link[term]]
+            )
 
 
 @kernel
-def push(first: Workspace, groups: Indices, controls: Controls, links: Links, sign: float) -> None:
-    """Add the force of the multipliers' step to the rows' residuals, or take it back."""
+def add_gradient_step(
+    first: Workspace, groups: Indices, controls: Controls, links: Links, sign: float
+) -> None:
+    """Add the gradient of the multipliers' step to the rows' residuals, or take it back."""
     for row in range(len(links.first_term) - 1):
         work, lane = row_of(first, groups, row)
         for term in range(links.first_term[row], links.first_term[row + 1]):
             position = links.position[links.link[term]]
             if position != UNWATCHED:
-                force = sign * links.coefficient[term] * links.step[position]
-                work.residual[controls.place[links.control[term]], lane] += force
+                gradient = sign * links.coefficient[term] * links.step[position]
+                work.residual[controls.place[links.control[term]], lane] += gradient
 
 
 @kernel
@@ -207,16 +211,16 @@ def add_responses(work: Workspace, first_row: int, controls: Controls, links: Li
                 at, first = links.matrix.offset[position[a]], a
                 while first and position[first - 1] == position[a]:
                     first -= 1
-                own, cell = coefficient[a], slot[a] * count
+                factor, cell = coefficient[a], slot[a] * count
                 if of_generators:
                     for b in range(first, size):
                         response = controls.response[cell + slot[b], lane]
-                        links.matrix.values[at + position[b]] += own * coefficient[b] * response
+                        links.matrix.values[at + position[b]] += factor * coefficient[b] * response
                 else:
-                    own *= work.curvature[slot[a], lane]
+                    factor *= work.curvature[slot[a], lane]
                     for b in range(first, size):
                         if slot[b] == slot[a]:
-                            links.matrix.values[at + position[b]] += own * coefficient[b]
+                            links.matrix.values[at + position[b]] += factor * coefficient[b]
 
 
 @kernel
@@ -224,11 +228,11 @@ def _respond(work: Workspace, controls: Controls, count: int) -> None:
     """R = C + C B' K^-1 B C, with C = 1 / curvature, and B the balances that generators feed."""
     right, forward, divided = controls.right, controls.forward, controls.divided
     for a in range(count):
-        own = controls.used[a]
-        first, stop = controls.first_step[own], controls.first_step[own + 1]
-        inverse = right[SIDE * controls.path[first] + P] = work.curvature[controls.place[own]]
-        if controls.tie[own] >= 0:
-            ratio = work.scenario.tie_ratio[controls.tie[own]]
+        generator = controls.used[a]
+        first, stop = controls.first_step[generator], controls.first_step[generator + 1]
+        inverse = right[SIDE * controls.path[first] + P] = work.curvature[controls.place[generator]]
+        if controls.tie[generator] >= 0:
+            ratio = work.scenario.tie_ratio[controls.tie[generator]]
             right[SIDE * controls.path[first] + Q] = where(ratio == ratio, ratio * inverse, 0.0)
         for step in range(first, stop):
             at = SIDE * controls.path[step]
@@ -241,7 +245,9 @@ def _respond(work: Workspace, controls: Controls, count: int) -> None:
             other = controls.used[b]
             ours, theirs = SIDE * stop, SIDE * controls.first_step[other + 1]
             even = odd = fill(right, 0.0)
-            for back in range(2, SIDE * controls.shared[own * len(controls.tie) + other] + 2, 2):
+            for back in range(
+                2, SIDE * controls.shared[generator * len(controls.tie) + other] + 2, 2
+            ):
                 even += forward[ours - back] * divided[theirs - back]
                 odd += forward[ours - back + 1] * divided[theirs - back + 1]
             total = even + odd + inverse if a == b else even + odd

@@ -25,28 +25,28 @@ def linearise_intact(
     work: Workspace,
     settings: Settings,
     places: Indices,
-    force: Floats,
-    stiffness: float,
+    gradient: Floats,
+    hessian: float,
 ) -> None:
     conditions.assemble(problem, work, settings)
     for k in range(len(places)):
-        work.residual[places[k]] += force[k]
-        work.curvature[places[k]] += stiffness
+        work.residual[places[k]] += gradient[k]
+        work.curvature[places[k]] += hessian
     condensing.condense(problem, work, settings)
     limits.measure(problem, work)
 
 
 @entry
 def measures(work: Workspace) -> tuple[float, ...]:
-    own = work.progress
+    progress = work.progress
     return (
-        sum_of(work, own.gap[0]),
-        sum_of(work, own.products[0]),
-        sum_of(work, own.residual_cost[0]),
-        sum_of(work, own.violation[0]),
-        most_of(work, own.worst_excess[0], 0.0),
-        most_of(work, own.infeasibility[0], 0.0),
-        most_of(work, own.stationarity[0], 0.0),
+        sum_of(work, progress.gap[0]),
+        sum_of(work, progress.products[0]),
+        sum_of(work, progress.residual_cost[0]),
+        sum_of(work, progress.violation[0]),
+        most_of(work, progress.worst_excess[0], 0.0),
+        most_of(work, progress.infeasibility[0], 0.0),
+        most_of(work, progress.stationarity[0], 0.0),
     )
 
 

@@ -189,10 +189,10 @@ def _numbering(
 ) -> tuple[Numbering, dict[str, int]]:
     at, n, position = Parameters.of(grid), grid.n_bus, np.argsort(buses)
     # The costs' own breakpoints follow the hinges, as parameters that no scenario edits.
-    own: Floats = np.r_[costs.power, costs.rise, np.zeros(len(costs.rise))]
-    power, above, below = len(at.defaults) + np.arange(len(own)).reshape(3, -1)
-    least, most = len(at.defaults) + len(own) + np.arange(2 * linked).reshape(2, -1)
-    own = np.pad(own, (0, 2 * linked))
+    constants: Floats = np.r_[costs.power, costs.rise, np.zeros(len(costs.rise))]
+    power, above, below = len(at.defaults) + np.arange(len(constants)).reshape(3, -1)
+    least, most = len(at.defaults) + len(constants) + np.arange(2 * linked).reshape(2, -1)
+    constants = np.pad(constants, (0, 2 * linked))
     in_turn = np.c_[buses, n + buses].ravel()
     parts = {
         "lower": np.r_[at.vm_min[buses], at.lower, least],
@@ -215,7 +215,7 @@ def _numbering(
     factor = np.ones(len(order))
     factor[np.r_[at.vm_min, at.vm_max]] = 0
     factor[np.r_[parts["slope_above"], parts["slope_below"]]] = 1 / costs.unit
-    values = np.r_[at.defaults, own]
+    values = np.r_[at.defaults, constants]
     with np.errstate(all="ignore"):
         values = np.where(factor == 0, np.log(values), values * factor)
     count = len(grid.loads.nominal)

@@ -87,7 +87,7 @@ class Solutions:
         return self
 
     def of_rows(self, rows: Indices) -> "Solutions":
-        found = Found._make(own[rows] if len(own) else own for own in self.found)
+        found = Found._make(table[rows] if len(table) else table for table in self.found)
         return Solutions(found, self.summary[rows], self.source[rows])
 
 
@@ -114,7 +114,7 @@ class InteriorPoint:
         edits = edits or edits_of(self.grid, loads)
         solutions = self.attempt(how, start or self.nominal, loads, edits, duals, advance)
         if retries:
-            self.settle(loads, edits, solutions, was_first=start is None)
+            self.retry(loads, edits, solutions, was_first=start is None)
         return solutions
 
     def attempt(
@@ -142,7 +142,7 @@ class InteriorPoint:
         found.verdict[solutions.is_optimal & ~passes] = UNSETTLED
         return solutions
 
-    def settle(self, loads: Floats, edits: Edits, solutions: Solutions, *, was_first: bool) -> None:
+    def retry(self, loads: Floats, edits: Edits, solutions: Solutions, *, was_first: bool) -> None:
         """Further attempts, from safe starts, at the rows that one attempt left in doubt."""
 
         def wanted() -> Mask:
@@ -187,7 +187,7 @@ class InteriorPoint:
         solutions.found.wasteful[solutions.found.verdict == INFEASIBLE] = 0
 
     def improve(self, loads: Floats, edits: Edits, solutions: Solutions) -> None:
-        """As `settle` does for the optima that may be local ones, and nothing for other rows."""
+        """As `retry` does for the optima that may be local ones, and nothing for other rows."""
         self._search(
             loads, edits, lambda: solutions.is_optimal & (solutions.found.wasteful > 0), solutions
         )
@@ -215,7 +215,7 @@ class InteriorPoint:
     @cached_property
     def _scattered(self) -> list[Start]:
         """Random dispatches, the same for every row. A large grid can afford none."""
-        grid, first, starts = self.grid, 2 * self.grid.n_bus, []
+        grid, first, starts = self.grid, self.grid.in_state.generation.start, []
         entries = first + np.flatnonzero(
             np.isfinite(grid.lower[first:]) & np.isfinite(grid.upper[first:])
         )
@@ -269,7 +269,7 @@ class InteriorPoint:
         column = np.flatnonzero(optima.multiplier.any(0))
         multiplier = np.ascontiguousarray(optima.multiplier[:, column])
         weight = self.weight_for(np.abs(multiplier).max(1, initial=0))
-        price, multiplier = (own * weight[:, None] for own in (optima.price, multiplier))
+        price, multiplier = (duals * weight[:, None] for duals in (optima.price, multiplier))
         rows = rows if len(weight) > 1 else slice(None)
         return Start(
             optima.state[rows], price[rows], multiplier[rows], column, weight[rows], barrier
@@ -287,7 +287,7 @@ class InteriorPoint:
         grid = self.grid
         return Found(
             np.empty((count, grid.n_state)) if state is None else state,
-            np.empty((count * duals, 2 * grid.n_bus)),
+            np.empty((count * duals, grid.n_balance)),
             np.empty((count * duals, grid.n_limit)),
             *np.zeros((3, count), np.intp),
         )

@@ -92,7 +92,7 @@ class Workspace(Record):
     residual: Lanes  # of stationarity and of the balance, laid out like a point
     step: Lanes
     curvature: Lanes  # what bounds and costs add to the diagonal; 1 / that once condensed
-    force: Lanes  # of links, on [pg, qg] and their own variables; empty without links
+    link_gradient: Lanes  # of links, on [pg, qg] and their own variables; empty without links
     magnitude: Lanes
     real: Lanes
     imag: Lanes
@@ -109,7 +109,7 @@ def make_workspace(problem: Problem, sizes: dict[str, int], width: int) -> Works
         | dict.fromkeys(("point", "residual", "step", "curvature"), size)
         | dict.fromkeys(("magnitude", "real", "imag"), n)
         | {
-            "force": (problem.circuit.first_overload - SIDE * n)
+            "link_gradient": (problem.circuit.first_overload - SIDE * n)
             * (start[LINKED] < start[LINKED + 1])
         }
         | {"demand": 2 * n, "parameters": len(problem.numbering.parameters)},
@@ -138,8 +138,8 @@ def move_row(problem: Problem, source: Workspace, lane: int, target: Workspace) 
     """Between two steps, to an idle workspace of one lane."""
     for given, taken in zip(_carried(source), _carried(target), strict=True):
         taken[:, 0] = given[:, lane]
-    for own in (*_of_limits(source.limits), source.progress.busy):
-        own[:, lane] = 0
+    for table in (*_of_limits(source.limits), source.progress.busy):
+        table[:, lane] = 0
     source.scenario.parameters[:, lane] = problem.numbering.parameters
     target.progress.row[0], source.progress.row[lane] = source.progress.row[lane], IDLE
 

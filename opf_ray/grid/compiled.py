@@ -53,7 +53,12 @@ class Grid(GridFields):
 
     @property
     def n_state(self) -> int:
-        return 2 * (self.n_bus + self.n_gen)
+        return self.in_state.size
+
+    @property
+    def n_balance(self) -> int:
+        """Equations of the power balance: P of each bus, then Q of each. Each has a price."""
+        return 2 * self.n_bus
 
     @cached_property
     def lower(self) -> Floats:
@@ -171,7 +176,7 @@ class Grid(GridFields):
     def _to_buses(self) -> sparse.csr_array:
         count = len(self.loads.nominal)
         entries = self.demand_weight[:count], (self.demand_row[:count], np.arange(count))
-        return sparse.csr_array(entries, (2 * self.n_bus, count))
+        return sparse.csr_array(entries, (self.n_balance, count))
 
     @cached_property
     def fixed_demand(self) -> Floats:

@@ -100,7 +100,7 @@ def edited(grid: Grid, parameters: Floats) -> Edited:
         ),  # type: ignore[call-arg]
         hinges=replace(hinges, generator=np.searchsorted(units, hinges.generator)),
     )
-    entries = np.r_[buses, n + buses, 2 * n + units, 2 * n + grid.n_gen + units]
+    entries = np.r_[buses, n + buses, grid.in_state.of_generation(np.r_[units, grid.n_gen + units])]
     kept, count = np.flatnonzero(closed), len(closed)
     column = np.full(grid.n_state + 3 * count, -1)
     first_angle = grid.n_state + 2 * count

@@ -17,8 +17,7 @@ def scatter(rows: Indices, size: int, weight: Floats | float = 1.0) -> sparse.cs
 
 
 def voltage(grid: Grid, state: Floats) -> Complexes:
-    n = grid.n_bus
-    return state[..., :n] * np.exp(1j * state[..., n : 2 * n])
+    return state[..., grid.in_state.vm] * np.exp(1j * state[..., grid.in_state.va])
 
 
 def end_admittance(grid: Grid) -> sparse.csr_array:
@@ -47,7 +46,7 @@ def power_derivative(v: Complexes, y: sparse.csr_array, at: Indices) -> sparse.c
 def balance_jacobian(grid: Grid, state: Floats) -> sparse.csr_array:
     """d(injection + demand - generation) / d(state), of shape [2 * buses, state]."""
     ds = power_derivative(voltage(grid, state), bus_admittance(grid), np.arange(grid.n_bus))
-    return sparse.hstack([ds, -scatter(grid.generation_row, 2 * grid.n_bus)]).tocsr()
+    return sparse.hstack([ds, -scatter(grid.generation_row, grid.n_balance)]).tocsr()
 
 
 def end_flows(grid: Grid, state: Floats, parameters: Floats) -> tuple[Complexes, Floats]:
@@ -97,7 +96,7 @@ def excess(grid: Grid, loads: Floats, state: Floats) -> Floats:
     Columns: bounds, flows, angles, then |power balance| and |error of a tie|.
     """
     n, branches, parameters = grid.n_bus, grid.branches, parameters_of(grid, loads)
-    va, generation = state[:, n : 2 * n], state[:, 2 * n :]
+    va, generation = state[:, grid.in_state.va], state[:, grid.in_state.generation]
     (power, flow), (lower, upper) = (
         end_flows(grid, state, parameters),
         state_bounds(grid, parameters),
@@ -112,7 +111,7 @@ def excess(grid: Grid, loads: Floats, state: Floats) -> Floats:
     demand = grid.demand(loads) + parameters[:, at.fixed_demand]
     balance += np.hstack([state[:, :n] ** 2, -(state[:, :n] ** 2)]) * parameters[:, at.shunt]
     balance += demand * grid.dependence.factor(state[:, :n])
-    balance -= generation @ scatter(grid.generation_row, 2 * n).T
+    balance -= generation @ scatter(grid.generation_row, grid.n_balance).T
     leader, follower, _, offset = grid.possible_ties
     ratio = parameters[:, at.tie_ratio]
     untied = generation[:, follower] - ratio * generation[:, leader] - offset
@@ -196,6 +195,6 @@ def flat_start(grid: Grid) -> Floats:
     laplacian = (weighted @ incidence.T).tocsr()
     free = np.flatnonzero(np.isnan(grid.buses.reference_angle))
     if len(free):
-        pull = weighted @ branches.shift - laplacian @ state[n : 2 * n]
+        pull = weighted @ branches.shift - laplacian @ state[grid.in_state.va]
         state[n + free] = spsolve(laplacian[free][:, free].tocsc(), pull[free])
     return state

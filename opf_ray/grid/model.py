@@ -3,7 +3,7 @@
 Two vectors describe a scenario everywhere in the package:
 
     loads = [p, q of load 0, p, q of load 1, ..., then any further inputs: see `variations`]
-    state = [vm of each bus, va of each bus, pg of each generator, qg of each generator]
+    state = [vm, va, pg, qg]: see `state`
 """
 
 import re
@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from opf_ray.common.arrays import Complexes, Floats, Indices, Mask, flatten
+from opf_ray.grid.state import StateLayout
 
 FlowLimit = Literal["current", "power"]
 SWITCHABLE = re.compile(r"(branch|line|trafo|trafo3w|impedance) (\d+)")
@@ -390,6 +391,10 @@ class GridFields:
     @property
     def n_input(self) -> int:
         return len(self.loads.nominal) + len(self.varied)
+
+    @cached_property
+    def in_state(self) -> StateLayout:
+        return StateLayout.of(self.n_bus, self.n_gen)
 
     @cached_property
     def branch_ids(self) -> tuple[str, ...]:

@@ -144,9 +144,9 @@ class Relaxed:
             )[1]
             self.must_run = np.union1d(np.flatnonzero((lower > 0) | (upper < 0)), varied)
             self.grid = self._with_shedding(self.grid)
-        n, ours = plain.n_bus, np.arange(plain.n_gen)
-        self.entries = np.r_[np.arange(2 * n), 2 * n + ours, 2 * n + self.grid.n_gen + ours]
-        self.shed_entries = 2 * n + np.arange(plain.n_gen, self.grid.n_gen)
+        at, ours = self.grid.in_state, np.arange(plain.n_gen)
+        self.entries = np.r_[at.voltages, at.of_generation(np.r_[ours, self.grid.n_gen + ours])]
+        self.shed_entries = at.of_generation(np.arange(plain.n_gen, self.grid.n_gen))
         self._place = self._places()
 
     def _with_shedding(self, grid: Grid) -> Grid:
@@ -193,11 +193,14 @@ class Relaxed:
     def _places(self) -> Indices:
         """Of each of the plain grid's parameters, among this one's."""
         old, new = Parameters.of(self.plain), Parameters.of(self.grid)
-        place, entries = np.empty(len(old.defaults), np.intp), self.entries[2 * self.plain.n_bus :]
+        place, entries = (
+            np.empty(len(old.defaults), np.intp),
+            self.entries[self.plain.in_state.generation],
+        )
         for name, part in old.parts().items():
             own = getattr(new, name)
             if name in ("lower", "upper", "cost_scale"):
-                own = own[entries - 2 * self.plain.n_bus]
+                own = own[entries - self.plain.in_state.generation.start]
             elif name == "tie_ratio":
                 own = own[self.grid.possible_ties[0] < self.plain.n_gen]
             place[part] = own[: len(part)]

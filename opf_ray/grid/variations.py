@@ -144,7 +144,7 @@ class Variations:
             self.entries(self.is_lower | self.is_upper)[1], switched, grid.n_gen + switched
         ]
         buses = grid.names.bus_index[self.buses(*OF_BUSES)[1]]
-        return np.unique(np.r_[buses, 2 * grid.n_bus + entries])
+        return np.unique(np.r_[buses, grid.in_state.of_generation(entries)])
 
     def branches(self, *kinds: str) -> tuple[Indices, Indices]:
         """Columns of these kinds, and the branch that each acts on. Windings share a column."""

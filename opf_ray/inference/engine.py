@@ -97,7 +97,7 @@ class Engine:
         """Where each row's interior-point steps begin, and how far outside the range it lies."""
         grid, guide, count = self._grid, self.guide, len(loads)
         state = np.empty((count, grid.n_state)) if state is None else state
-        tables = state, np.empty((count, 2 * grid.n_bus)), np.empty((count, len(guide.column)))
+        tables = state, np.empty((count, grid.n_balance)), np.empty((count, len(guide.column)))
         weight, outside = np.empty((2, count))
 
         def work(buffers: Work, rows: Indices) -> None:
@@ -108,11 +108,15 @@ class Engine:
 
     def start_in(self, wider: InteriorPoint, known: Indices, loads: Floats) -> Start:
         """For a grid with more generators after these, of whose inputs the network knows some."""
-        own, nominal = self.start(np.ascontiguousarray(loads[:, known]))[0], wider.nominal
-        first, count = 2 * self._grid.n_bus, self._grid.n_gen
+        predicted, nominal = self.start(np.ascontiguousarray(loads[:, known]))[0], wider.nominal
+        first, count = self._grid.in_state.generation.start, self._grid.n_gen
         state = nominal.state.repeat(len(loads), 0)
-        state[:, np.r_[: first + count, first + wider.grid.n_gen + np.arange(count)]] = own.state
-        return nominal._replace(state=state, price=own.price / own.weight[:, None] * nominal.weight)
+        state[:, np.r_[: first + count, first + wider.grid.n_gen + np.arange(count)]] = (
+            predicted.state
+        )
+        return nominal._replace(
+            state=state, price=predicted.price / predicted.weight[:, None] * nominal.weight
+        )
 
     def _over_rows(self, count: int, work: Callable[[Work, Indices], None]) -> None:
         rows, width = np.arange(count), WIDTH if count >= MIN_ROWS_FOR_LANES else 1

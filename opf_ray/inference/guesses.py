@@ -18,14 +18,14 @@ REPAIR_GAP = 5e-5  # a bound, as a plain repair's is
 
 
 class Guesser:
-    def __init__(self, grid: Grid, engine: Engine, model: Model, own: Grid) -> None:
-        """`own` is the model's grid, where `grid` has more columns."""
-        self._grid, self._engine, self._model, self._own = grid, engine, model, own
+    def __init__(self, grid: Grid, engine: Engine, model: Model, trained: Grid) -> None:
+        """`trained` is the model's grid, where `grid` has more columns."""
+        self._grid, self._engine, self._model, self._trained = grid, engine, model, trained
 
     def guesses(self, loads: Floats, *, optimal: bool) -> list[Guess | None]:
         """None for a row outside the trained range."""
         start, outside = self._engine.start(loads)
-        guide, known = self._model.outages, self._own.n_input
+        guide, known = self._model.outages, self._trained.n_input
         outside += (loads[:, known:] != self._grid.nominal[known:]).any(1)
 
         def guess(row: int) -> Guess:
@@ -34,8 +34,8 @@ class Guesser:
             state, price, multiplier, weight = (
                 t[row : row + 1] for t in (*start[:3], start.weight)
             )
-            own = Start(state, price, multiplier, start.column, weight, start.barrier)
-            return self._guess(own, values + guide.weights[:, -1], optimal)
+            of_row = Start(state, price, multiplier, start.column, weight, start.barrier)
+            return self._guess(of_row, values + guide.weights[:, -1], optimal)
 
         return [None if outside[row] else guess(row) for row in range(len(loads))]
 

@@ -47,7 +47,7 @@ class JointLinks:
         shape = len(given.target), len(rows) * len(places)
         self._all = sparse.csr_array((given.coefficient, (given.link, columns)), shape)
         self._multiplier = np.zeros(len(given.target))
-        self._is_watched = given.own_term < 0
+        self._is_watched = given.variable_term < 0
         self._watched = np.flatnonzero(self._is_watched)
         self._matrix = self._all[self._watched]
 
@@ -58,7 +58,7 @@ class JointLinks:
         self._residual = residual[self._watched]
         gradients = (self._multiplier @ self._all).reshape(len(self._rows), -1)
         for row, gradient in zip(self._rows, gradients, strict=True):
-            row.work.force[self._places - SIDE * len(row.work.real), 0] = gradient
+            row.work.link_gradient[self._places - SIDE * len(row.work.real), 0] = gradient
         return Measures(
             residual_cost=abs(self._residual @ self._multiplier[self._watched]),
             infeasibility=np.abs(self._residual).max(initial=0),
@@ -70,7 +70,7 @@ class JointLinks:
     def _watch_near(self, residual: Floats) -> None:
         """Each such link gets its variable, which takes up its residual."""
         given, waiting = self._given, np.flatnonzero(~self._is_watched)
-        terms = given.own_term[waiting]
+        terms = given.variable_term[waiting]
         rows, controls = given.row[terms], given.control[terms]
         reach = given.upper[rows, controls - len(self._places)]
         value = -residual[waiting] / given.coefficient[terms]

@@ -19,8 +19,8 @@ class BuiltinSolver(InteriorPoint):
         super().__init__(grid, threads)
         self._ipopt, self.ipopt_lock = OneByOne(grid, "ipopt"), threading.Lock()
 
-    def settle(self, loads: Floats, edits: Edits, solutions: Solutions, *, was_first: bool) -> None:
-        super().settle(loads, edits, solutions, was_first=was_first)
+    def retry(self, loads: Floats, edits: Edits, solutions: Solutions, *, was_first: bool) -> None:
+        super().retry(loads, edits, solutions, was_first=was_first)
         found = solutions.found
         for row in np.flatnonzero(self.is_open(solutions)):
             solutions.source[row] = IPOPT

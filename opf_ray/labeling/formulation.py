@@ -43,7 +43,7 @@ class Program:
 
 def read_optimum(grid: Grid, x: Floats, of_bounds: Floats, of_constraints: Floats) -> Optimum:
     """From the multipliers of x's bounds and of g, each positive at an upper limit."""
-    price, of_branches = np.split(of_constraints, [2 * grid.n_bus])
+    price, of_branches = np.split(of_constraints, [grid.n_balance])
     multiplier = np.r_[of_bounds[grid.bounded], of_branches[: len(grid.rated) + len(grid.angled)]]
     fixed = np.flatnonzero((grid.lower == grid.upper)[grid.bounded])
     multiplier[fixed] = 0

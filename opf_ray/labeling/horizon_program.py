@@ -37,7 +37,7 @@ class HorizonProgram:
         for step, program in zip(self._steps, self._programs, strict=True):
             state = ca.SX.zeros(grid.n_state)
             state[step.entries.tolist()] = program.x[: step.grid.n_state]
-            powers.append(state[2 * grid.n_bus :])
+            powers.append(state[grid.in_state.generation])
         variables, constraints = link_rules(horizon, powers)
         x, lbx, ubx = stack([*((own.x, own.lbx, own.ubx) for own in self._programs), *variables])
         g, lbg, ubg = stack([*((own.g, own.lbg, own.ubg) for own in self._programs), *constraints])
@@ -78,10 +78,10 @@ class HorizonProgram:
         duals = np.split(
             found["lam_g"].full().ravel(), np.cumsum([len(own.lbg) for own in self._programs])
         )
-        state, price = np.zeros((len(xs), grid.n_state)), np.zeros((len(xs), 2 * grid.n_bus))
+        state, price = np.zeros((len(xs), grid.n_state)), np.zeros((len(xs), grid.n_balance))
         for k, (step, x, dual) in enumerate(zip(self._steps, xs, duals, strict=False)):
             state[k, step.entries] = x[: step.grid.n_state]
-            price[k, np.r_[step.buses, grid.n_bus + step.buses]] = dual[: 2 * step.grid.n_bus]
+            price[k, np.r_[step.buses, grid.n_bus + step.buses]] = dual[: step.grid.n_balance]
         charge, discharge, _ = stored.reshape(self._shape[0], 3, self._shape[1]).transpose(1, 0, 2)
         return HorizonOptimum(float(found["f"]), state, price, charge, discharge)
 

@@ -45,7 +45,7 @@ class Labels:
         return cls(
             np.array(loads),
             np.full((count, grid.n_state), np.nan),
-            np.full((count, 2 * grid.n_bus), np.nan),
+            np.full((count, grid.n_balance), np.nan),
             sparse.csr_array((count, grid.n_limit)),
             *np.full((3, count), np.nan),
             to_ipopt=np.zeros(count, bool),

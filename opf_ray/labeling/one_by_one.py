@@ -94,7 +94,7 @@ class OneByOne:
         if not violations.max() <= LABEL_TOLERANCE:
             return False
         labels.state[row], labels.price[row], multiplier[row] = optimum
-        generation = optimum.state[2 * grid.n_bus :]
+        generation = optimum.state[grid.in_state.generation]
         labels.cost[row] = (
             total_cost(grid.costs, generation) + hinge_cost(grid, generation) + penalty
         )

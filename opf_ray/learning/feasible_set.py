@@ -33,7 +33,7 @@ class VoltageSpace(Constants):
         self.state = nn.Parameter(columns(starts.state))
         # Inputs on one bus share a change of its demand in proportion to their ranges.
         reach = box.width * np.abs(grid.demand_weight)
-        by_row = scatter(grid.demand_row, 2 * grid.n_bus) @ reach
+        by_row = scatter(grid.demand_row, grid.n_balance) @ reach
         total, share = by_row[grid.demand_row], choose_layout(grid, "voltage", starts.state).share
         self.keep(
             lower=grid.lower,
@@ -50,7 +50,7 @@ class VoltageSpace(Constants):
         lack = physics.shortfall(self.start, self.state, physics.flows(self.state))
         loads = self.start - self.response * lack[physics.demand_row]
         loads = loads.clamp(self.low, self.high)  # what is cut off shows as imbalance
-        voltages, generation = self.state.split([2 * physics.n_bus, 2 * physics.n_gen])
+        voltages, generation = self.state.tensor_split([physics.in_state.voltages.stop])
         generation = generation + self.share * lack[physics.generation_row]
         return loads, physics.excess(loads, torch.cat([voltages, generation]))
 
@@ -76,10 +76,10 @@ class LoadSpace(Constants):
         self.head = CompletionHead(grid, layout)
         n, predicted = grid.n_bus, layout.predicted
         setpoints = starts.state[:, predicted]
-        span = np.minimum(grid.upper - grid.lower, np.abs(starts.state[:, 2 * n :]).max())[
-            predicted
-        ]
-        is_pg = (predicted >= 2 * n) & (predicted < 2 * n + grid.n_gen)
+        span = np.minimum(
+            grid.upper - grid.lower, np.abs(starts.state[:, grid.in_state.generation]).max()
+        )[predicted]
+        is_pg = np.isin(predicted, np.r_[grid.in_state.pg])
         self.move = nn.Parameter(torch.zeros(grid.n_input, len(starts), dtype=torch.float64))
         self.adjust = nn.Parameter(torch.zeros(len(predicted), len(starts), dtype=torch.float64))
         width = np.where(box.width > 0, box.width, 1)
@@ -96,7 +96,7 @@ class LoadSpace(Constants):
             witness=starts.state.T,
         )
         # Generators follow total load by their headroom, or the slack would take all of it.
-        slack = 2 * n + np.flatnonzero(layout.share[: grid.n_gen])
+        slack = grid.in_state.of_generation(np.flatnonzero(layout.share[: grid.n_gen]))
         for name, headroom in (("up", upper - starts.state), ("down", starts.state - lower)):
             headroom = headroom.clip(0, 1e3)
             total = headroom[:, predicted] @ is_pg + headroom[:, slack].sum(1) + 1e-9
@@ -107,7 +107,7 @@ class LoadSpace(Constants):
         loads = self.start + change
         setpoints = self._followed(change) + self.stride * self.adjust
         state = head.solve(loads, head.place(setpoints), start=self.witness, steps=2)
-        state, excess = head.settle(loads, state)
+        state, excess = head.balance(loads, state)
         self.witness = torch.where(excess.amax(0) < 1e2, state.detach(), self.witness)
         return loads, excess
 

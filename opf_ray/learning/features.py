@@ -85,6 +85,6 @@ def _slopes(grid: Grid, layout: Layout, box: Box, loads: Floats, limits: Indices
         nudges = np.eye(min(BLOCK, grid.n_input - first), grid.n_input, first) * NUDGE * box.width
         block = columns(np.vstack([loads, loads + nudges]))
         state = head.solve(block, head.base.expand(-1, block.shape[1]), steps=2)
-        found = rows(head.settle(block, state)[1])[:, limits]
+        found = rows(head.balance(block, state)[1])[:, limits]
         slopes.append(found[1:] - found[0])
     return np.nan_to_num(np.vstack(slopes).T, nan=0, posinf=0, neginf=0)

@@ -132,7 +132,7 @@ def calibrate(exact: BuiltinSolver, model: Model, validation: Labels) -> Model:
 
     @cache
     def steps(barrier: float, push: float, damping: float) -> float:
-        how = repair_settings(SolveOptions(fallback=False, hasty=True), push, damping, True)
+        how = repair_settings(SolveOptions(fallback=False, is_search=True), push, damping, True)
         found = exact.attempt(how, start._replace(barrier=np.array([barrier])), tried.loads, edits)
         gap = gap_percent(found.summary[:, COST], tried.cost)[found.is_optimal]
         return found.found.steps.mean() + 1e3 * max(0.0, gap.sum() / len(tried) - MEAN_GAP / 2)

@@ -56,7 +56,7 @@ class VoltageHead(Constants):
         self, loads: Tensor, outputs: Tensor, near: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """The state, and each constraint's excess. `near` is a solved state of these loads."""
-        return self.settle(loads, self.place(outputs))
+        return self.balance(loads, self.place(outputs))
 
     def bounds(self, loads: Tensor) -> tuple[Tensor, Tensor]:
         """Of the predicted entries."""
@@ -73,12 +73,12 @@ class VoltageHead(Constants):
             state = state.index_copy(0, physics.follower, led)
         return state
 
-    def settle(self, loads: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+    def balance(self, loads: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """Let generators supply what their buses lack. What none supplies is a violation."""
         physics = self.physics
         flows = physics.flows(state)
         lack = physics.shortfall(loads, state, flows)
-        voltages, generation = state.split([2 * physics.n_bus, 2 * physics.n_gen])
+        voltages, generation = state.tensor_split([physics.in_state.voltages.stop])
         supplied = generation.addcmul(self.share, lack.index_select(0, physics.generation_row))
         state = torch.cat([voltages, supplied])
         imbalance = lack.index_select(0, self.equations).abs()
@@ -107,7 +107,7 @@ class CompletionHead(VoltageHead):
         self, loads: Tensor, outputs: Tensor, near: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         state = self.place(outputs)
-        return self.settle(
+        return self.balance(
             loads, self.solve(loads, state) if near is None else self.follow(state, near)
         )
 
@@ -151,5 +151,5 @@ class CompletionHead(VoltageHead):
     @staticmethod
     def _is_done(mismatch: Tensor) -> bool:
         worst = mismatch.abs().amax(0)
-        hopeful = (worst > power_flow.RESIDUAL) & (worst < power_flow.DIVERGED)
-        return not mismatch.is_meta and not hopeful.any()
+        goes_on = (worst > power_flow.RESIDUAL) & (worst < power_flow.DIVERGED)
+        return not mismatch.is_meta and not goes_on.any()

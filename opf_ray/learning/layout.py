@@ -14,9 +14,10 @@ MIN_VOLTAGE_AUTHORITY = 0.003
 
 
 def choose_layout(grid: Grid, head: Head, states: Floats) -> Layout:
-    n = grid.n_bus
     headroom = np.minimum(states - grid.lower, grid.upper - states)
-    takers = _takers(grid, np.sqrt(headroom[:, 2 * n :].clip(0, AMPLE_HEADROOM)).mean(0))
+    takers = _takers(
+        grid, np.sqrt(headroom[:, grid.in_state.generation].clip(0, AMPLE_HEADROOM)).mean(0)
+    )
     if head == "completion":
         takers = {row: takers[row] for row in _balancing_rows(grid, takers, headroom)}
 
@@ -25,7 +26,7 @@ def choose_layout(grid: Grid, head: Head, states: Floats) -> Layout:
     base = np.where(movable, states.mean(0), grid.lower)
     share = np.zeros(2 * grid.n_gen)
     for entries in takers.values():
-        at = 2 * n + entries
+        at = grid.in_state.of_generation(entries)
         if len(entries) == 1:
             share[entries] = 1
         else:  # all sit at the same fraction of their range, so they reach their limits together
@@ -33,11 +34,15 @@ def choose_layout(grid: Grid, head: Head, states: Floats) -> Layout:
             share[entries] = span / span.sum()
             base[at] = grid.lower[at] + share[entries] * (base[at] - grid.lower[at]).sum()
 
-    equations = np.setdiff1d(np.arange(2 * n), list(takers)).astype(np.intp)
+    equations = np.setdiff1d(np.arange(grid.n_balance), list(takers)).astype(np.intp)
     unknown = np.empty(0, np.intp)
     if head == "completion":
         unknown = _unknowns(grid, equations)
-    given = np.r_[unknown, 2 * n + np.flatnonzero(share), 2 * n + grid.ties[1]]
+    given = np.r_[
+        unknown,
+        grid.in_state.of_generation(np.flatnonzero(share)),
+        grid.in_state.of_generation(grid.ties[1]),
+    ]
     predicted = np.setdiff1d(np.flatnonzero(movable), given)
     return Layout(head, predicted, unknown, equations, share, base)
 
@@ -75,7 +80,10 @@ def _balancing_rows(grid: Grid, takers: dict[int, Indices], headroom: Floats) ->
     The slack is the generator that is least often near a limit, wherever the reference bus is.
     """
     n = grid.n_bus
-    of_row = {row: headroom[:, 2 * n + entries].sum(1) for row, entries in takers.items()}
+    of_row = {
+        row: headroom[:, grid.in_state.of_generation(entries)].sum(1)
+        for row, entries in takers.items()
+    }
     ranked = sorted(takers, key=lambda row: -np.sqrt(of_row[row].clip(0, AMPLE_HEADROOM)).mean())
     stiffness = np.abs(bus_admittance(grid).diagonal())
     span = grid.generators.upper - grid.generators.lower

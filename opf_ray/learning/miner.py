@@ -166,7 +166,7 @@ class Miner(BatchMiner):
         head = network.head
         if isinstance(head, CompletionHead):
             placed = head.place(network.predict(loads))
-            state, excess = head.settle(loads, head.solve(loads, placed, start=last, steps=2))
+            state, excess = head.balance(loads, head.solve(loads, placed, start=last, steps=2))
             last = torch.where(excess.amax(0) < 1e2, state.detach(), last)
             excess = excess[: head.physics.n_limit]
         else:
@@ -189,13 +189,13 @@ class Miner(BatchMiner):
 
 def steps_to_converge(answerer: Answerer, loads: Floats) -> Floats:
     """0 for a load whose repair finds no solution, as it would give no label."""
-    found = answerer.answer(loads, SolveOptions(fallback=False, hasty=True))
+    found = answerer.answer(loads, SolveOptions(fallback=False, is_search=True))
     return found.steps * (found.status == FEASIBLE) * 1.0
 
 
 def steps_to_security(answerer: Answerer, loads: Floats) -> Floats:
     """Those of the first round, and many more for a load that would need a further one."""
-    found, verdicts = answerer.trained_securer().answer(loads, hasty=True)
+    found, verdicts = answerer.trained_securer().answer(loads, one_round=True)
     fails = [own is not None and not {*own.insecure} <= {*own.aside} for own in verdicts.rows]
     return (found.steps + FURTHER_ROUND * np.array(fails)) * (found.status != UNSOLVED) * 1.0
 

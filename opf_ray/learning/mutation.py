@@ -20,7 +20,7 @@ STRIDE = 1.5  # times an input's range, so most moves end at a bound
 # lines would end in one place and teach one thing.
 RIVALS, RIVALRY_EVERY = 4, 5
 # As strict as a label, or the lines would end just beyond the edge.
-STRICT = SolveOptions(tolerance=1e-6, fallback=False, hasty=True)
+STRICT = SolveOptions(tolerance=1e-6, fallback=False, is_search=True)
 
 
 def violation_alone(answerer: Answerer, loads: Floats) -> Floats:

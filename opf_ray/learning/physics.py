@@ -45,13 +45,18 @@ class FurtherInputs(Constants):
 
     def __init__(self, grid: Grid) -> None:
         super().__init__()
-        variations, first, n = grid.variations, len(grid.loads.nominal), 2 * grid.n_bus
+        variations, first = grid.variations, len(grid.loads.nominal)
         self.keep(lower=grid.lower, upper=grid.upper, ones=np.ones(len(grid.branches.rate)))
         for name in ("lower", "upper", "status"):
             columns, units = variations.entries(getattr(variations, f"is_{name}"))
             if name == "status":
                 columns, units = np.tile(columns, 2), np.r_[units, grid.n_gen + units]
-            self.keep(**{f"{name}_input": first + columns, f"{name}_entry": n + units})
+            self.keep(
+                **{
+                    f"{name}_input": first + columns,
+                    f"{name}_entry": grid.in_state.of_generation(units),
+                }
+            )
         columns, branches = variations.branches(RATE_SCALE)
         self.keep(rate_input=first + columns, rate_branch=branches)
 
@@ -78,6 +83,7 @@ class Physics(Constants):
     def __init__(self, grid: Grid) -> None:
         super().__init__()
         self.n_bus, self.n_gen, self.n_limit = grid.n_bus, grid.n_gen, grid.n_limit
+        self.in_state = grid.in_state
         self.limits_current = bool(grid.ends.is_current.any())
         n, ends, branches = grid.n_bus, grid.ends, grid.branches
         leader, follower, ratio, offset = grid.ties
@@ -108,8 +114,8 @@ class Physics(Constants):
             angled_target=n + branches.target[grid.angled],
             angle_min=branches.angle_min[grid.angled],
             angle_max=branches.angle_max[grid.angled],
-            leader=2 * n + leader,
-            follower=2 * n + follower,
+            leader=grid.in_state.of_generation(leader),
+            follower=grid.in_state.of_generation(follower),
             ratio=ratio,
             offset=offset,
         )
@@ -117,7 +123,7 @@ class Physics(Constants):
 
     def flows(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """P and Q into each branch end: S = V[near] conj(y_self V[near] + y_mutual V[far])."""
-        vm, va = state[: self.n_bus], state[self.n_bus : 2 * self.n_bus]
+        vm, va = state[self.in_state.vm], state[self.in_state.va]
         angle = va.index_select(0, self.source) - va.index_select(0, self.target)
         product = vm.index_select(0, self.source) * vm.index_select(0, self.target)
         cos, sin = product * angle.cos(), product * angle.sin()
@@ -129,19 +135,19 @@ class Physics(Constants):
 
     def shortfall(self, loads: Tensor, state: Tensor, flows: tuple[Tensor, Tensor]) -> Tensor:
         """[P, Q] that each bus lacks: [V] conj(Y V) + demand - generation."""
-        square = state[: self.n_bus] * state[: self.n_bus]
+        square = state[self.in_state.vm] * state[self.in_state.vm]
         p = (self.g_shunt * square).index_add(0, self.near, flows[0])
         q = (-self.b_shunt * square).index_add(0, self.near, flows[1])
         drawn = self.demand_weight * loads[: len(self.demand_row)]
         if len(self.current_share):
-            vm = state[: self.n_bus].repeat(2, 1)
+            vm = state[self.in_state.vm].repeat(2, 1)
             factor = 1 + self.current_share * (vm - 1) + self.impedance_share * (vm * vm - 1)
             lack = torch.cat([p, q]) + self.fixed_demand * factor
             drawn = drawn * factor.index_select(0, self.demand_row)
         else:
             lack = torch.cat([p, q]) + self.fixed_demand
         lack = lack.index_add(0, self.demand_row, drawn)
-        return lack.index_add(0, self.generation_row, -state[2 * self.n_bus :])
+        return lack.index_add(0, self.generation_row, -state[self.in_state.generation])
 
     def limit_excess(self, loads: Tensor, state: Tensor, flows: tuple[Tensor, Tensor]) -> Tensor:
         """Signed distance beyond each bound, flow limit and angle limit."""

@@ -144,7 +144,7 @@ def sample(
     )
 
 
-def hopeful(grid: Grid, loads: Floats, known: Floats, is_solved: Mask) -> Floats:
+def likely_solvable(grid: Grid, loads: Floats, known: Floats, is_solved: Mask) -> Floats:
     """Without those whose total lies where hardly any known scenario had a solution."""
     total = grid.total_load(known)
     heaviest_first = np.argsort(-total)

@@ -16,7 +16,15 @@ from opf_ray.learning import scoring
 from opf_ray.learning.network import initial_model
 from opf_ray.learning.roles import Labeler, Mined, MiningRequest
 from opf_ray.learning.rounds import COVERED, LABELS_SPENT, ROUNDS_SPENT, Checkpoint, Record, Round
-from opf_ray.learning.sampling import BATCHES, SAMPLES, STARTS, hopeful, sample, sample_near, stream
+from opf_ray.learning.sampling import (
+    BATCHES,
+    SAMPLES,
+    STARTS,
+    likely_solvable,
+    sample,
+    sample_near,
+    stream,
+)
 
 MIN_LABELS = 2
 TOP_UP = 1000  # added to a round's number, for the seed of the samples that replace mined loads
@@ -151,7 +159,7 @@ class Schedule:
         loads = sample(self._grid, box, count, self._config.sampler, random)
         # On such grids a scenario without a solution costs as much as ten labels.
         if self._config.loss == "multipliers" and not self._top_up:
-            loads = hopeful(self._grid, loads, data.loads, data.is_solved)
+            loads = likely_solvable(self._grid, loads, data.loads, data.is_solved)
         return labeler.submit(loads)
 
     def _quotas(self, data: Labels) -> tuple[int, int]:

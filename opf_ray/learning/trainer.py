@@ -178,9 +178,9 @@ class Trainer:
     def _as_the_head_shares(network: Network, loads: Tensor, labels: Tensor) -> Tensor:
         """Generators on one bus may split its Q in any way; use the head's way."""
         head = network.head
-        voltages = 2 * head.physics.n_bus
+        voltages = head.physics.in_state.voltages.stop
         placed = head.place(labels[head.predicted])
-        return head.settle(loads, torch.cat([labels[:voltages], placed[voltages:]]))[0]
+        return head.balance(loads, torch.cat([labels[:voltages], placed[voltages:]]))[0]
 
     @torch.no_grad()
     def _fits_well_enough(self, network: Network, loads: Tensor, labels: Tensor) -> bool:
@@ -188,7 +188,7 @@ class Trainer:
         if not self._config.fit_tolerance:
             return False
         error = network(loads, near=labels)[0] - labels
-        return bool(error[: 2 * self._grid.n_bus].abs().mean() < self._config.fit_tolerance)
+        return bool(error[self._grid.in_state.voltages].abs().mean() < self._config.fit_tolerance)
 
     @torch.no_grad()
     def _with_margins(self, network: Network, validation: Labels) -> Model:
@@ -202,7 +202,9 @@ class Trainer:
         exact = excess(grid, validation.loads, validation.state)
         limits = slice(grid.n_limit)
         # Margins cost money and only save repairs, so they shrink where the gap is already large.
-        gap = np.abs(total_cost(grid.costs, state[:, 2 * grid.n_bus :]) - validation.cost).sum()
+        gap = np.abs(
+            total_cost(grid.costs, state[:, grid.in_state.generation]) - validation.cost
+        ).sum()
         affordable = MARGIN_BUDGET * np.abs(validation.cost).sum()
         factor = self._config.margin * (affordable / gap if gap > affordable else 1)
         margin = size_margins(grid, model.layout, exact[:, limits], found[:, limits], factor)

@@ -44,7 +44,7 @@ from opf_ray.security.rounds import SecureSolver
 TOLERANCE = 1e-4  # p.u.
 REPAIR_GAP = 3e-4  # a bound: the cost ends about fifty times closer to the optimum
 # Without a fallback, a row is given up after so many steps. Searches need not wait for the slowest.
-REPAIR_STEPS, HASTY_STEPS = 120, 40
+REPAIR_STEPS, SEARCH_STEPS = 120, 40
 VALUES_PER_PART, ROWS_PER_THREAD = 4_000_000, 128
 KEPT_SOFT_SOLVERS = 3
 OUTAGE_BARRIER, NEAR_INTACT = (
@@ -61,7 +61,7 @@ class SolveOptions:
     fallback: bool = True
     optimal: bool = False
     prices: bool = False  # needs `optimal`
-    hasty: bool = False
+    is_search: bool = False
     soft: SoftPrices = SoftPrices()  # noqa: RUF009
 
 
@@ -81,7 +81,7 @@ def repair_settings(options: SolveOptions, push: float, damping: float, is_near:
     finest = max(options.tolerance / CHECK_MARGIN, FINEST)
     how: dict[str, float] = {"tolerance": min(finest, FIRST.tolerance)}
     if not (options.fallback or options.optimal):
-        how["max_steps"] = HASTY_STEPS if options.hasty else REPAIR_STEPS
+        how["max_steps"] = SEARCH_STEPS if options.is_search else REPAIR_STEPS
     if is_near:
         how |= {"push": push, "trusted_steps": 10, "centring": 0.1, "flow_alert": 0.9}
     if is_near and not options.optimal:
@@ -94,23 +94,21 @@ class Answerer:
     """Without a model, every row goes to the third step."""
 
     def __init__(
-        self, exact: BuiltinSolver, model: Model | None = None, own: Grid | None = None
+        self, exact: BuiltinSolver, model: Model | None = None, trained: Grid | None = None
     ) -> None:
-        """`own` is the grid without the columns that only the exact solver's has."""
-        self.exact, self._grid, self._own = exact, exact.grid, own or exact.grid
-        self.engine = None if model is None else Engine(exact, model, self._own)
+        """`trained` is the grid without the columns that only the exact solver's has."""
+        self.exact, self._grid, self._trained = exact, exact.grid, trained or exact.grid
+        self.engine = None if model is None else Engine(exact, model, self._trained)
         self._penalties: dict[SoftPrices, Penalties] = {}
         self._soft: dict[Penalties, SoftSolver] = {}
         self._days: dict[SoftPrices, DaySolver] = {}
         self._screen: tuple[Any, SecureSolver] | None = None
         self._secure: tuple[Any, SecureAnswerer] | None = None
-        self._model, task = model, self._own.task
+        self._model, task = model, self._trained.task
         # A secure dispatch is only a rough start for a plain one.
-        self._has_own_guide = (
-            model is not None and len(model.guide.weights) > 0 and not task.is_secure
-        )
+        self._has_guide = model is not None and len(model.guide.weights) > 0 and not task.is_secure
         self.trained_prices = SoftPrices(*task.prices)
-        per_row = self._grid.n_state + 2 * self._grid.n_bus
+        per_row = self._grid.n_state + self._grid.n_balance
         self._rows_per_part = max(VALUES_PER_PART // per_row, ROWS_PER_THREAD * exact.threads)
         problem = exact.problem
         self._small_cost = problem.small_cost * problem.cost_unit
@@ -137,26 +135,26 @@ class Answerer:
         found = replace(found, relief=np.zeros((len(loads), SHARES + cut.share.shape[1])))
         is_soft = found.status > answers.OPTIMAL
         if len(rows := np.flatnonzero(is_soft)):
-            own = cut.loads[rows], cut.edits.of_rows(rows)
-            again = soft.solve(*own, prices=options.prices, advance=advance, predict=predict)
+            scenario = cut.loads[rows], cut.edits.of_rows(rows)
+            again = soft.solve(*scenario, prices=options.prices, advance=advance, predict=predict)
             again.steps[:], again.outside[:] = again.steps + found.steps[rows], found.outside[rows]
             found.put(rows, again)
-        soft.settle(loads, edits, cut, found, is_soft)
+        soft.account(loads, edits, cut, found, is_soft)
         return found
 
     def _is_trained_at(self, prices: SoftPrices) -> bool:
-        return self.engine is not None and prices.in_full(self._own) == self.trained_prices
+        return self.engine is not None and prices.in_full(self._trained) == self.trained_prices
 
     def _soft_starts(self, prices: SoftPrices) -> Callable[[Floats], Start] | None:
         """Of a network that has learnt what gives way at these prices."""
         engine = self.engine
-        if engine is None or not (self._has_own_guide and self._is_trained_at(prices)):
+        if engine is None or not (self._has_guide and self._is_trained_at(prices)):
             return None
         return lambda loads: engine.start(loads)[0]
 
     def penalties(self, prices: SoftPrices) -> Penalties:
         if prices not in self._penalties:
-            self._penalties = {prices: prices.per_unit(self._own)}
+            self._penalties = {prices: prices.per_unit(self._trained)}
         return self._penalties[prices]
 
     def soft_solver(self, penalties: Penalties) -> SoftSolver:
@@ -198,15 +196,15 @@ class Answerer:
         """What a network knows of one task says nothing of another."""
         if self.engine is None or self._model is None or not self._is_trained_at(prices):
             return None
-        known, limits = trained_for(self._own)
-        is_same = [own.elements for own in known] == [own.elements for own in outages]
+        known, limits = trained_for(self._trained)
+        is_same = [outage.elements for outage in known] == [outage.elements for outage in outages]
         if not (is_same and limits == emergency):
             return None
-        return Guesser(self._grid, self.engine, self._model, self._own)
+        return Guesser(self._grid, self.engine, self._model, self._trained)
 
     def trained_securer(self) -> SecureAnswerer:
         """For the grid's own task."""
-        return self.securer(*trained_for(self._own), SolveOptions(soft=self.trained_prices))
+        return self.securer(*trained_for(self._trained), SolveOptions(soft=self.trained_prices))
 
     def _answer(
         self,
@@ -249,7 +247,7 @@ class Answerer:
             if near and engine is not None:
                 found.outside[near[0][0]] = engine.start(loads[near[0][0]])[1] > 0
             for some, start, how in chain(near, starts):
-                own = _rows_of(loads, some), edits.of_rows(some)
+                scenario = _rows_of(loads, some), edits.of_rows(some)
                 is_guided = start is not self.exact.nominal
                 has_outage = bool(near) and some is near[0][0]
                 into = start.state if is_guided and not has_outage else None
@@ -257,15 +255,15 @@ class Answerer:
                     options.prices or bool(options.soft),
                     unwatched if options.soft else advance,
                 )
-                solutions = self.exact.attempt(how, start, *own, duals, watch, into)
+                solutions = self.exact.attempt(how, start, *scenario, duals, watch, into)
                 is_repair = is_guided and not options.optimal and not has_outage
                 if options.soft:
-                    self._keep_plain(solutions, *own, options)
+                    self._keep_plain(solutions, *scenario, options)
                     advance(int(solutions.is_optimal.sum()))
                 elif options.fallback or options.optimal or engine is None:
                     if has_outage:
-                        self.exact.confirm(*own, solutions)
-                    self.exact.settle(*own, solutions, was_first=not is_guided)
+                        self.exact.confirm(*scenario, solutions)
+                    self.exact.retry(*scenario, solutions, was_first=not is_guided)
                 self._keep(solutions, some, found, options, is_repair=is_repair)
         return found
 
@@ -278,16 +276,16 @@ class Answerer:
         if intact is None or not (options.repair and options.fallback):
             return [], rows
         with_outage = rows[intact.scenario[rows] >= 0]
-        scenarios, own = np.unique(intact.scenario[with_outage], return_inverse=True)
+        scenarios, of_row = np.unique(intact.scenario[with_outage], return_inverse=True)
         if not len(scenarios):
             return [], rows
         with traced(None):
             optima = self.exact.solve(intact.loads[scenarios], retries=False)
         # Where waste pays there are several optima, and the intact one may lead to a worse.
-        is_near = (optima.is_optimal & (optima.found.wasteful == 0))[own]
+        is_near = (optima.is_optimal & (optima.found.wasteful == 0))[of_row]
         if not is_near.any():
             return [], rows
-        start = self.exact.start_at(optima.found, np.array([OUTAGE_BARRIER]), own[is_near])
+        start = self.exact.start_at(optima.found, np.array([OUTAGE_BARRIER]), of_row[is_near])
         tolerance = min(max(options.tolerance / CHECK_MARGIN, FINEST), FIRST.tolerance)
         how = settings(**NEAR_INTACT, tolerance=tolerance, gives_up=bool(options.soft))
         return [(with_outage[is_near], start, how)], np.setdiff1d(rows, with_outage[is_near])
@@ -330,11 +328,11 @@ class Answerer:
         in_place = _rows_of(found.state, rows) if predicted is None else None
         start, outside = engine.start(_rows_of(loads, rows), in_place)
         found.outside[rows] = outside > 0
-        near = (outside == 0) & self._has_own_guide
-        if predicted is not None and not self._has_own_guide:
+        near = (outside == 0) & self._has_guide
+        if predicted is not None and not self._has_guide:
             worst = found.summary[rows, WORST]
             start.state[worst < 1] = predicted[rows[worst < 1]]
-            near = (outside == 0) & (worst < SLIGHT) & (not self._own.task.is_secure)
+            near = (outside == 0) & (worst < SLIGHT) & (not self._trained.task.is_secure)
         if changed is not None:
             near &= ~changed[rows]
         far = ~near
@@ -349,8 +347,8 @@ class Answerer:
                 )
                 barrier = start.barrier if is_near else np.maximum(start.barrier, nominal.barrier)
                 how = repair_settings(options, engine.guide.push, engine.guide.damping, is_near)
-                own = Start(state, price, multiplier, start.column, weight, barrier)
-                yield rows[chosen], own, how
+                of_chosen = Start(state, price, multiplier, start.column, weight, barrier)
+                yield rows[chosen], of_chosen, how
 
     def _keep(
         self,

@@ -44,7 +44,7 @@ class Answers:
     ) -> "Answers":
         outside, to_ipopt = np.zeros((2, count), bool)
         status, origin, steps = np.zeros((3, count), np.intp)
-        state, price = (np.empty((count, n)) for n in (grid.n_state, 2 * grid.n_bus * prices))
+        state, price = (np.empty((count, n)) for n in (grid.n_state, grid.n_balance * prices))
         relief = np.zeros((count, 0 if demands is None else SHARES + demands))
         return cls(
             state, np.empty((count, 3)), status, origin, outside, steps, to_ipopt, price, relief

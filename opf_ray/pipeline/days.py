@@ -98,18 +98,18 @@ class DaySolver:
             found, blank, units, np.zeros((len(loads), len(units)), bool), [], [None] * len(loads)
         )
         cut = None if soft is None else soft.reachable(loads, edits)
-        reached, own_edits = (loads, edits) if cut is None else (cut.loads, cut.edits)
+        reached, reached_edits = (loads, edits) if cut is None else (cut.loads, cut.edits)
         links_excess = np.zeros((len(loads), 2))
 
         def solve(window: Window, before: Carried | None, is_last_try: bool) -> Carried | None:
             """None if there is no solution."""
             rows, kept = window.rows, window.kept
-            own = reached[rows], own_edits.of_rows(rows)
-            horizon = Horizon.of(grid, *own, hours, days.ramp, before, window.floor)
+            scenario = reached[rows], reached_edits.of_rows(rows)
+            horizon = Horizon.of(grid, *scenario, hours, days.ramp, before, window.floor)
             part, verdicts, _, failure = self._horizons.solve(
-                *own, horizon, asked, explains=is_last_try
+                *scenario, horizon, asked, explains=is_last_try
             )
-            generation, first = part.state[:, 2 * grid.n_bus :], slice(kept)
+            generation, first = part.state[:, grid.in_state.generation], slice(kept)
             excess = np.hstack(horizon.excess(generation))
             worst = max(excess.max(initial=0), part.summary[:, WORST].max())
             if not (part.status == answers.OPTIMAL).all() or not worst <= asked.tolerance:
@@ -152,7 +152,7 @@ class DaySolver:
         share(work, min(self._exact.threads, len(chains)))
         if soft is not None and cut is not None:
             before = found.summary[:, COST].copy()
-            soft.settle(loads, edits, cut, found, np.ones(len(loads), bool))
+            soft.account(loads, edits, cut, found, np.ones(len(loads), bool))
             unreached = found.summary[:, COST] + found.relief[:, answers.PENALTY] - before
             answered.verdicts[:] = with_unreached(answered.verdicts, unreached)
         found.summary[:, VIOLATION] += links_excess[:, 0]

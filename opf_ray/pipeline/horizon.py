@@ -12,7 +12,7 @@ from opf_ray.exact.control import INFEASIBLE, OPTIMAL, UNSETTLED
 from opf_ray.exact.horizon_links import HorizonLinks
 from opf_ray.exact.linked import LinkedSolver, LinkSet
 from opf_ray.exact.rows import Start
-from opf_ray.exact.settings import settings
+from opf_ray.exact.settings import Settings, settings
 from opf_ray.exact.solver import IPOPT, Solutions, within
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.horizons import Horizon
@@ -32,6 +32,13 @@ SOFT = settings(push=1.0, max_steps=200, link_alert=0.8, penalty=1e3)
 CAREFUL = settings(
     push=1.0, max_steps=400, longest_step=0.1, correction=0.0, flow_alert=0.5, link_alert=0.0
 )
+# At a negative price, losses pay, so a row curves downward. Among hundreds of rows, one of them
+# would block nearly every step. Each of these goes on from where the last attempt ended.
+DAMPED = [
+    settings(push=0.3, max_steps=300, link_alert=0.8, damping=damping, trusted_steps=300)
+    for damping in (0.03, 0.3, 0.1, 0.03)
+]
+DAMPED_BARRIER = 1e-3
 EXPLAINING = settings(push=1.0, max_steps=200, penalty=1e4, keeps_penalty=True)
 START_BARRIER = 1.0  # times a mean load
 WASTED = 1e-6  # p.u. hours that a store may lose in a step by charging and discharging at once
@@ -102,7 +109,7 @@ class HorizonSolver:
         again = many_stores.attempt(linked, EXPLAINING, start, loads, posed, giving, False)[0]
         holds = not again.is_unsettled.any() or (again.summary[:, WORST] < ROUGHLY).all()
         return solved._replace(
-            unlinked=again.found.state[:, 2 * self._grid.n_bus :] if holds else None
+            unlinked=again.found.state[:, self._grid.in_state.generation] if holds else None
         )
 
     def _without_relief(
@@ -132,16 +139,27 @@ class HorizonSolver:
     ) -> tuple[Solutions, Floats]:
         """With the links' variables."""
         links, linked = self._linked_solver(horizon)
-        duals, steps = asked.prices or asked.securer is not None, 0
-        first = FIRST if self._soft is None else SOFT
-        for how, begin in ((first, start), (CAREFUL, self._start(loads, None))):
+        steps = 0
+
+        def attempt(how: Settings, begin: Start) -> tuple[Solutions, Floats]:
+            nonlocal steps
             how = within(how, asked.tolerance)
             solutions, variables = many_stores.attempt(
-                linked, how, begin, loads, edits, given, duals
+                linked, how, begin, loads, edits, given, True
             )
-            solutions.found.steps[:] = steps = steps + solutions.found.steps[0]
-            if not solutions.is_unsettled.any():
-                return solutions, variables
+            steps += solutions.found.steps[0]
+            solutions.found.steps[:] = steps
+            return solutions, variables
+
+        solutions, variables = attempt(FIRST if self._soft is None else SOFT, start)
+        for how in DAMPED:
+            if solutions.is_unsettled.any() and _has_negative_prices(solutions):
+                barrier = np.array([DAMPED_BARRIER])
+                solutions, variables = attempt(how, self._posed.start_at(solutions.found, barrier))
+        if solutions.is_unsettled.any():
+            solutions, variables = attempt(CAREFUL, self._start(loads, None))
+        if not solutions.is_unsettled.any():
+            return solutions, variables
         variables = np.zeros(variables.shape)
         solutions, *flows = self._by_ipopt(solutions, loads, edits, horizon, links.lossy)
         variables[:, links.charge], variables[:, links.discharge] = flows
@@ -190,6 +208,13 @@ class HorizonSolver:
         start = self._exact.nominal if predict is None else predict(loads)
         mean_load = self._exact.problem.load / max(1, len(self._grid.loads.bus))
         return start._replace(barrier=np.array([START_BARRIER * mean_load]))
+
+
+def _has_negative_prices(solutions: Solutions) -> bool:
+    found = solutions.found
+    price_of_p = np.split(found.price, 2, axis=1)[0]
+    is_finite = np.isfinite(found.state).all() and np.isfinite(found.multiplier).all()
+    return bool(is_finite and (price_of_p.mean(1) < 0).any())
 
 
 def _one_way(

@@ -95,20 +95,20 @@ class SecureAnswerer:
         *,
         prices: bool = False,
         optimal: bool = False,
-        hasty: bool = False,
+        one_round: bool = False,
         advance: Advance = unwatched,
     ) -> tuple[Answers, Verdicts]:
-        """A `hasty` row ends after the round that a network began."""
+        """With `one_round`, a row ends after the round that a network began."""
         grid, rows = self._exact.grid, list[Verdict | None]()
         found = Answers.blank(
             grid, len(loads), prices=prices, demands=len(demand_buses(grid)) if self._soft else None
         )
         for first in range(0, len(loads), ROWS_AT_ONCE):
-            own, guesses = loads[first : first + ROWS_AT_ONCE], None
+            some, guesses = loads[first : first + ROWS_AT_ONCE], None
             if self._guesser is not None:
-                guesses = self._guesser.guesses(own, optimal=optimal)
-                guesses = [guess and guess._replace(is_last=hasty) for guess in guesses]
-            part, _, verdicts = self.optima(own, prices, guesses, advance)
+                guesses = self._guesser.guesses(some, optimal=optimal)
+                guesses = [guess and guess._replace(is_last=one_round) for guess in guesses]
+            part, _, verdicts = self.optima(some, prices, guesses, advance)
             if guesses is not None:
                 part.outside[:] = [guess is None for guess in guesses]
                 is_repaired = ~part.outside & (part.status != answers.UNSOLVED) & (not optimal)
@@ -154,19 +154,19 @@ class SecureAnswerer:
         def refine(
             is_larger: bool, rows: Indices, loads: Floats, edits: Edits, solutions: Solutions
         ) -> Mask:
-            own, wanted = [guesses[row] for row in rows], solutions.is_optimal
-            for k, guess in enumerate(own):
+            of_rows, wanted = [guesses[row] for row in rows], solutions.is_optimal
+            for k, guess in enumerate(of_rows):
                 if guess is not None:
                     alone = guess.start, loads[k : k + 1], edits.of_rows(np.array([k]))
                     if is_larger:
-                        own[k] = guess._replace(start=soft.lifted(*alone))
+                        of_rows[k] = guess._replace(start=soft.lifted(*alone))
                     else:
                         wanted[k] &= not soft.expects_relief(*alone)[0]
             solver, watch = self.solver, advance if is_larger else unwatched
             if is_larger:
                 solver, edits = self._soft_solver, soft.relaxed.edits(loads, edits)
                 larger.extend(rows)
-            found = self._secure(solver, loads, edits, solutions, wanted, own, watch)
+            found = self._secure(solver, loads, edits, solutions, wanted, of_rows, watch)
             for row, verdict in zip(rows, found, strict=True):
                 verdicts[row] = verdict
             return np.array([verdict is None or len(verdict.insecure) > 0 for verdict in found])
@@ -231,8 +231,8 @@ class SecureAnswerer:
                 if is_nominal[row] and current_trace() is None:
                     return reference[0]
                 guess = None if is_nominal[row] else reference[1]
-            own = loads[row : row + 1], edits.of_rows(rows), solutions.of_rows(rows)
-            return solver.solve(*own, guess)
+            scenario = loads[row : row + 1], edits.of_rows(rows), solutions.of_rows(rows)
+            return solver.solve(*scenario, guess)
 
         def work(part: slice) -> None:
             if wanted[row := part.start]:

@@ -62,7 +62,7 @@ class SoftSolver:
         grid, unit, prices = self.relaxed.grid, self.solver.problem.cost_unit, self.penalties
         largest = max(unit, prices.shed or 0, prices.overload or 0)
         weight = self.solver.weight_for(np.array([largest]))
-        state, price = np.zeros((1, grid.n_state)), np.zeros((1, 2 * grid.n_bus))
+        state, price = np.zeros((1, grid.n_state)), np.zeros((1, grid.n_balance))
         state[:, self.relaxed.entries] = self._exact.nominal.state
         price[:, : grid.n_bus] = START_PRICE * largest * weight
         mean_load = self.solver.problem.load / max(1, len(grid.loads.bus))
@@ -105,11 +105,11 @@ class SoftSolver:
         self, loads: Floats, edits: Edits, advance: Advance = unwatched, start: Start | None = None
     ) -> Solutions:
         """`start` is a network's, for the plain grid."""
-        how, own = (
+        how, begin = (
             (FIRST, self.start) if start is None else (NEAR, self.lifted(start, loads, edits))
         )
         edits = self.relaxed.edits(loads, edits)
-        solutions = self.solver.attempt(how, own, loads, edits, True, advance)
+        solutions = self.solver.attempt(how, begin, loads, edits, True, advance)
         if start is not None and not solutions.is_optimal.all():
             self.solver.try_again(FIRST, self.start, loads, edits, ~solutions.is_optimal, solutions)
         # A high barrier outweighs the price of voltage, and may lead to a flow's low solution.
@@ -121,7 +121,7 @@ class SoftSolver:
         solutions.found.wasteful[
             solutions.is_optimal & (np.median(solutions.found.price[:, : self._grid.n_bus], 1) > 0)
         ] = 0
-        self.solver.settle(loads, edits, solutions, was_first=False)
+        self.solver.retry(loads, edits, solutions, was_first=False)
         return solutions
 
     def _has_collapsed(self, solutions: Solutions) -> Mask:
@@ -161,12 +161,12 @@ class SoftSolver:
             (p * price[:, bus] + q * price[:, grid.n_bus + bus] <= shed * np.abs(p)) | (p == 0)
         ).all(1)
         if len(units):
-            own = self._steepest * edits.applied(at.defaults, at.cost_scale[units])
+            largest_price = self._steepest * edits.applied(at.defaults, at.cost_scale[units])
             moves = np.abs(edits.applied(at.defaults, np.r_[at.hinge_above, at.hinge_below]))
-            own += moves.max(1, initial=0, keepdims=True) + np.abs(
+            largest_price += moves.max(1, initial=0, keepdims=True) + np.abs(
                 price[:, grid.generators.bus[units]]
             )
-            holds &= (own <= shed).all(1)
+            holds &= (largest_price <= shed).all(1)
         return holds
 
     @cached_property
@@ -189,15 +189,15 @@ class SoftSolver:
         advance: Advance = unwatched,
         predict: Callable[[Floats], Start] | None = None,
     ) -> Answers:
-        """Of rows that nothing is cut off from. The cost includes the penalty, until `settle`."""
+        """Of rows that nothing is cut off from. The cost includes the penalty, until `account`."""
         found = Answers.blank(
             self._grid, len(loads), prices=prices, demands=len(demand_buses(self._grid))
         )
         parts = 1 + len(loads) * self.relaxed.grid.n_state // VALUES_AT_ONCE
         for rows in np.array_split(np.arange(len(loads)), parts):
-            own = loads[rows], edits.of_rows(rows)
-            solutions = self.optima(*own, advance, predict(own[0]) if predict else None)
-            found.put(rows, self.answers(solutions, *own, prices=prices))
+            scenario = loads[rows], edits.of_rows(rows)
+            solutions = self.optima(*scenario, advance, predict(scenario[0]) if predict else None)
+            found.put(rows, self.answers(solutions, *scenario, prices=prices))
         return found
 
     def exactly(self, given: Floats, *, prices: bool, refine: Refine | None = None) -> Optima:
@@ -214,14 +214,14 @@ class SoftSolver:
         relief = np.zeros((len(loads), SHARES + share.shape[1]))
         found = replace(Answers.exactly(solutions, prices=prices), relief=relief)
         if len(rows := np.flatnonzero(is_soft)):
-            own = loads[rows], edits.of_rows(rows)
-            solutions = self.optima(*own)
+            scenario = loads[rows], edits.of_rows(rows)
+            solutions = self.optima(*scenario)
             if refine:
-                refine(True, rows, *own, solutions)
-            found.put(rows, self.answers(solutions, *own, prices=prices))
+                refine(True, rows, *scenario, solutions)
+            found.put(rows, self.answers(solutions, *scenario, prices=prices))
             multiplier[rows] = solutions.found.multiplier[:, self._columns]
         before = found.summary[:, COST].copy()
-        self.settle(given, given_edits, cut, found, is_soft)
+        self.account(given, given_edits, cut, found, is_soft)
         return Optima(found, multiplier, found.summary[:, COST] + relief[:, PENALTY] - before)
 
     def answers(
@@ -241,7 +241,7 @@ class SoftSolver:
             )
         return replace(found, state=found.state[:, self.relaxed.entries], relief=relief)
 
-    def settle(
+    def account(
         self, loads: Floats, edits: Edits, cut: CutOff, found: Answers, is_soft: Mask
     ) -> None:
         """Tell the cost from the penalty, and judge each row against the grid as it was given."""
@@ -259,7 +259,7 @@ class SoftSolver:
 
         units = self.relaxed.must_run
         lower, upper = (edits.applied(at.defaults, limit[units]) for limit in (at.lower, at.upper))
-        power, least = state[:, 2 * grid.n_bus + units], np.clip(0, lower, upper)
+        power, least = state[:, grid.in_state.of_generation(units)], np.clip(0, lower, upper)
         short = np.maximum((least - power) * np.sign(least), 0)
         short[(short < GIVES_WAY) & (short < BARRIER_SHARE * np.abs(least))] = 0
         is_dead = state[:, grid.generators.bus[units]] == 0

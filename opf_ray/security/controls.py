@@ -80,7 +80,7 @@ class RowControls:
 
     def in_state(self, state: Floats) -> Floats:
         """Their values."""
-        generation = state[2 * self.model.grid.n_bus :]
+        generation = state[self.model.grid.in_state.generation]
         return np.r_[generation[self.entries], np.log(state[self.buses])]
 
     def of_generators(self, powers: Floats) -> Floats:
@@ -144,7 +144,7 @@ class RowControls:
             is_reference=is_reference,
             fixed_demand=parts["fixed_demand"],
             shunt=parts["shunt"],
-            supply=np.bincount(grid.generation_row, self._fixed * runs, 2 * grid.n_bus) * 1.0,
+            supply=np.bincount(grid.generation_row, self._fixed * runs, grid.n_balance) * 1.0,
             runs=1.0 * runs[self.entries],
             regulates=parts["regulates"][self.buses],
             q_limits=np.stack([parts["least_q"] - free, parts["most_q"] + free])[:, self.buses],

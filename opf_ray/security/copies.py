@@ -72,7 +72,7 @@ class CopyProblem:
             (np.zeros(0, np.intp), np.zeros(0), np.zeros(0)),
         )
         free = np.full(len(grid.branches.rate), np.inf)
-        self.grid = own = replace(
+        self.grid = grid_of_copy = replace(
             grid,
             branches=replace(grid.branches, angle_min=-free, angle_max=free),
             generators=Generators(
@@ -91,11 +91,15 @@ class CopyProblem:
             penalties=Penalties(),
             varied=tuple(name for name in grid.varied if name.endswith(SETTINGS)),
         )
-        self.problem, self.sizes = pose(own)
+        self.problem, self.sizes = pose(grid_of_copy)
         self.buses = self.problem.numbering.bus.astype(np.intp)
         self.position, table = np.argsort(self.buses), self.problem.limits
-        branches = np.argsort(self.problem.numbering.place[Parameters.of(own).admittance_scale])
-        flipped = self.buses[self.problem.circuit.bus[::2]] != own.branches.source[branches]
+        branches = np.argsort(
+            self.problem.numbering.place[Parameters.of(grid_of_copy).admittance_scale]
+        )
+        flipped = (
+            self.buses[self.problem.circuit.bus[::2]] != grid_of_copy.branches.source[branches]
+        )
         ends = np.c_[branches + len(free) * flipped, branches + len(free) * ~flipped].ravel()
         first = table.start[kinds.MAGNITUDE] + 2 * self.position
         self.limits = np.r_[table.start[kinds.FLOW] + np.argsort(ends), first, first + 1]
@@ -152,9 +156,9 @@ class Copies:
             barrier,
             0,
         )
-        for lane, own in enumerate(watched):
-            self._load_grid(lane, own, loads)
-            self._load_start(lane, own, setpoints, weight)
+        for lane, copy in enumerate(watched):
+            self._load_grid(lane, copy, loads)
+            self._load_start(lane, copy, setpoints, weight)
         self.redispatch = Redispatch(self.problem, work, self.coupling, takers)
         self._band = work.scenario.lower[:n].copy(), work.scenario.upper[:n].copy()
         is_free = self._band[0] < self._band[1]
@@ -184,11 +188,11 @@ class Copies:
         np.copyto(scenario.lower[: len(lower)], lower, where=voltage < lower + VOLTAGE_ALERT)
         np.copyto(scenario.upper[: len(lower)], upper, where=voltage > upper - VOLTAGE_ALERT)
 
-    def _load_grid(self, lane: int, own: Watched, loads: Floats) -> None:
+    def _load_grid(self, lane: int, copy: Watched, loads: Floats) -> None:
         posed, row, tied = self._posed, self._row, self.coupling
-        after, at, n = row.after(own.outage), Parameters.of(posed.grid), len(posed.buses)
+        after, at, n = row.after(copy.outage), Parameters.of(posed.grid), len(posed.buses)
         bounds = after.bounds.copy()
-        for limit, margin in own.margin.items():
+        for limit, margin in copy.margin.items():
             if limit != RESERVE:
                 bounds[limit] += margin if 0 <= limit - len(bounds) + 2 * n < n else -margin
         ends, band = np.split(bounds, [len(bounds) - 2 * n])
@@ -200,7 +204,7 @@ class Copies:
             np.nan_to_num(rate, nan=np.inf, posinf=np.inf),
         )
         values[at.vm_min], values[at.vm_max] = np.where(after.is_dead, 1.0, band.reshape(2, -1))
-        values[at.reference_angle] = np.where(after.is_reference, own.state[n : 2 * n], np.nan)
+        values[at.reference_angle] = np.where(after.is_reference, copy.state[n : 2 * n], np.nan)
         values[at.is_rigid], values[at.shunt], values[at.setting] = (
             after.is_reference,
             after.shunt,
@@ -221,7 +225,7 @@ class Copies:
                 numbering.factor == 0, np.log(values), values
             )
         scenario.demand[:, lane] = (
-            row.demand(own.outage, loads).reshape(2, -1).T[posed.buses].ravel()
+            row.demand(copy.outage, loads).reshape(2, -1).T[posed.buses].ravel()
         )
         tied.supply[:, lane] = after.supply.reshape(2, -1).T[posed.buses].ravel()
         tied.is_reference[:, lane] = (1.0 * after.is_reference + after.is_dead)[posed.buses]
@@ -229,25 +233,25 @@ class Copies:
         tied.least_q[:, lane], tied.most_q[:, lane] = after.q_limits.clip(-NO_Q_LIMIT, NO_Q_LIMIT)
         tied.slope[:, lane] = after.runs
 
-    def _load_start(self, lane: int, own: Watched, setpoints: Floats, weight: float) -> None:
+    def _load_start(self, lane: int, copy: Watched, setpoints: Floats, weight: float) -> None:
         posed, row, tied, limits = self._posed, self._row, self.coupling, self.work.limits
-        vm, va, q = own.state.reshape(3, -1)
+        vm, va, q = copy.state.reshape(3, -1)
         point, voltage = (
             self._at_buses(lane),
-            np.log(np.where(row.after(own.outage).is_dead, 1.0, vm)),
+            np.log(np.where(row.after(copy.outage).is_dead, 1.0, vm)),
         )
         point[:, ANGLE], point[:, VOLTAGE] = va[posed.buses], voltage[posed.buses]
         tied.level[:, lane] = q[row.buses] + row.gain * (
             setpoints[len(row.entries) :] - voltage[row.buses]
         )
         scale = weight / row.cost_unit
-        if own.price is not None:
-            price = own.price.reshape(3, -1) * scale
-            price[0, row.after(own.outage).is_reference] = 0
+        if copy.price is not None:
+            price = copy.price.reshape(3, -1) * scale
+            price[0, row.after(copy.outage).is_reference] = 0
             point[:, P], point[:, Q] = price[:2, posed.buses]
             tied.multiplier[:, lane] = price[2, row.buses] * tied.regulates[:, lane]
-        bounds = row.after(own.outage).bounds
-        for limit, value in own.multiplier.items():
+        bounds = row.after(copy.outage).bounds
+        for limit, value in copy.multiplier.items():
             if np.isfinite(bounds[limit]):
                 limits.watched[posed.limits[limit], lane] = True
                 limits.multiplier[posed.limits[limit], lane] = value * scale
@@ -334,7 +338,7 @@ class Copies:
         moves, excess = self.redispatch.moves, self.work.progress.violation[0]
         if moves is not None:
             moved, excess = moves.spread(moves.move), excess + moves.violation
-        for lane, own in enumerate(self.watched):
+        for lane, copy in enumerate(self.watched):
             va, voltage, *prices = self._at_buses(lane)[posed.position].T
             q, regulation = np.zeros((2, len(va)))
             q[row.buses] = tied.level[:, lane] - row.gain * (
@@ -342,12 +346,12 @@ class Copies:
             )
             regulation[row.buses] = tied.multiplier[:, lane]
             multiplier, slack = (
-                own[posed.limits, lane] for own in (limits.multiplier, limits.slack)
+                table[posed.limits, lane] for table in (limits.multiplier, limits.slack)
             )
             binds = np.flatnonzero(multiplier > 0.01 * slack)
             found.append(
                 replace(
-                    own,
+                    copy,
                     state=np.r_[np.exp(voltage), va, q],
                     price=np.r_[*prices, regulation] * scale,
                     multiplier=dict(zip(binds.tolist(), multiplier[binds] * scale, strict=True)),

@@ -45,20 +45,20 @@ class Coupling(Record):
 
 
 @inline
-def _corner(own: Coupling, k: int, x: Any, rounding: float) -> tuple[Any, Any, Any]:
+def _corner(coupling: Coupling, k: int, x: Any, smoothing: float) -> tuple[Any, Any, Any]:
     """max(x, 0), rounded, and two derivatives.
 
     The second takes the sign of x as a variable of its own, `side`, which lags behind a step
     across the corner and so keeps the next from jumping back (Chan, Golub and Mulet).
     """
-    size = root(x * x + rounding * rounding)
+    size = root(x * x + smoothing * smoothing)
     value, sign = (
-        where(x > 0.0, (x + size) * 0.5, (0.5 * rounding * rounding) / (size - x)),
+        where(x > 0.0, (x + size) * 0.5, (0.5 * smoothing * smoothing) / (size - x)),
         x / size,
     )
-    side = own.side[k] = where(own.side[k] == 0.0, sign, own.side[k])
-    own.side_error[k], own.side_slope[k] = sign - side, (1.0 - side * sign) / size
-    return value, value / size, own.side_slope[k] * 0.5
+    side = coupling.side[k] = where(coupling.side[k] == 0.0, sign, coupling.side[k])
+    coupling.side_error[k], coupling.side_slope[k] = sign - side, (1.0 - side * sign) / size
+    return value, value / size, coupling.side_slope[k] * 0.5
 
 
 @entry
@@ -66,59 +66,59 @@ def linearise(
     problem: Problem,
     work: Workspace,
     settings: Settings,
-    own: Coupling,
+    coupling: Coupling,
     controls: Floats,
     gain: float,
-    rounding: float,
+    smoothing: float,
     terms: Floats,
 ) -> None:
-    """Adds to the three rows of `terms`: the force on each control, what the elimination of t adds
-    to it, and its stiffness.
+    """Adds to the three rows of `terms`: the gradient on each control, what the elimination of t
+    adds to it, and its hessian.
     """
     conditions.assemble(problem, work, settings)
-    point, residual, powers = work.point, work.residual, len(own.power)
-    for k in range(len(own.supply)):
-        residual[SIDE * (k >> 1) + P + (k & 1)] -= own.supply[k]
+    point, residual, powers = work.point, work.residual, len(coupling.power)
+    for k in range(len(coupling.supply)):
+        residual[SIDE * (k >> 1) + P + (k & 1)] -= coupling.supply[k]
     for k in range(powers):
-        residual[own.place[k]] -= own.power[k]
-        own.vectors[SIDE * k + own.place[k] % SIDE] = -own.slope[k]
-        terms[0, k] -= sum_of(work, point[own.place[k]] * own.slope[k])
-    for bus in range(len(own.is_reference)):
+        residual[coupling.place[k]] -= coupling.power[k]
+        coupling.vectors[SIDE * k + coupling.place[k] % SIDE] = -coupling.slope[k]
+        terms[0, k] -= sum_of(work, point[coupling.place[k]] * coupling.slope[k])
+    for bus in range(len(coupling.is_reference)):
         # A reference takes any P. One at a dead bus has no generator, and takes any Q too.
         for power in range(P, Q + 1):
             is_free, cell = (
-                own.is_reference[bus] > power - P,
+                coupling.is_reference[bus] > power - P,
                 problem.circuit.diagonal[bus] + DIAGONAL * power,
             )
             residual[SIDE * bus + power] = where(is_free, 0.0, residual[SIDE * bus + power])
             work.factors.blocks[cell] = where(is_free, -FIXED, work.factors.blocks[cell])
-    for k in range(len(own.level)):
-        _regulate(work, own, k, controls[powers + k], gain, rounding)
-        terms[0, powers + k] -= gain * sum_of(work, own.multiplier[k])
+    for k in range(len(coupling.level)):
+        _regulate(work, coupling, k, controls[powers + k], gain, smoothing)
+        terms[0, powers + k] -= gain * sum_of(work, coupling.multiplier[k])
     condensing.condense(problem, work, settings)
     limits.measure(problem, work)
-    for k in range(len(own.level)):
-        _eliminate(problem, work, own, k, gain, terms)
+    for k in range(len(coupling.level)):
+        _eliminate(problem, work, coupling, k, gain, terms)
 
 
 @kernel
 def _regulate(
-    work: Workspace, own: Coupling, k: int, setpoint: float, gain: float, rounding: float
+    work: Workspace, coupling: Coupling, k: int, setpoint: float, gain: float, smoothing: float
 ) -> None:
     at, regulates, level = (
-        own.place[len(own.power) + k] - VOLTAGE,
-        own.regulates[k] > 0.0,
-        own.level[k],
+        coupling.place[len(coupling.power) + k] - VOLTAGE,
+        coupling.regulates[k] > 0.0,
+        coupling.level[k],
     )
-    over = _corner(own, 2 * k, level - own.most_q[k], rounding)
-    under = _corner(own, 2 * k + 1, own.least_q[k] - level, rounding)
+    over = _corner(coupling, 2 * k, level - coupling.most_q[k], smoothing)
+    under = _corner(coupling, 2 * k + 1, coupling.least_q[k] - level, smoothing)
     beyond, slope = over[0] - under[0] + level * LEAST_SLOPE, over[1] + under[1] + LEAST_SLOPE
-    price, multiplier = work.point[at + Q], own.multiplier[k]
-    own.error[k] = where(regulates, (work.point[at + VOLTAGE] - setpoint) * gain + beyond, 0.0)
-    own.imbalance[k] = where(regulates, (price + multiplier) * slope - price, 0.0)
-    own.beyond_slope[k] = where(regulates, slope, 1.0)
+    price, multiplier = work.point[at + Q], coupling.multiplier[k]
+    coupling.error[k] = where(regulates, (work.point[at + VOLTAGE] - setpoint) * gain + beyond, 0.0)
+    coupling.imbalance[k] = where(regulates, (price + multiplier) * slope - price, 0.0)
+    coupling.beyond_slope[k] = where(regulates, slope, 1.0)
     # Where the corner curves downward it is taken as straight, which keeps the step a descent.
-    own.curvature[k] = where(
+    coupling.curvature[k] = where(
         regulates, larger((price + multiplier) * over[2], -(price + multiplier) * under[2]), 0.0
     )
     work.residual[at + Q] -= where(regulates, level - beyond, 0.0)
@@ -127,75 +127,93 @@ def _regulate(
 
 @kernel
 def _eliminate(
-    problem: Problem, work: Workspace, own: Coupling, k: int, gain: float, terms: Floats
+    problem: Problem, work: Workspace, coupling: Coupling, k: int, gain: float, terms: Floats
 ) -> None:
-    control, progress = len(own.power) + k, work.progress
-    at, over, error = own.place[control] - VOLTAGE, 1.0 / own.beyond_slope[k], own.error[k]
-    droop, stiffness = (over - 1.0) * gain, own.curvature[k] * over * over * (gain * gain)
-    force = stiffness * error * (1 / gain) - own.imbalance[k] * over * gain
+    control, progress = len(coupling.power) + k, work.progress
+    at, over, error = (
+        coupling.place[control] - VOLTAGE,
+        1.0 / coupling.beyond_slope[k],
+        coupling.error[k],
+    )
+    droop, hessian = (over - 1.0) * gain, coupling.curvature[k] * over * over * (gain * gain)
+    gradient = hessian * error * (1 / gain) - coupling.imbalance[k] * over * gain
     block = problem.circuit.diagonal[at // SIDE]
     work.factors.blocks[block + SIDE * Q + VOLTAGE] += droop
-    work.factors.blocks[block + DIAGONAL * VOLTAGE] += stiffness
+    work.factors.blocks[block + DIAGONAL * VOLTAGE] += hessian
     work.residual[at + Q] += (over - 1.0) * error
-    work.residual[at + VOLTAGE] += force
-    own.vectors[SIDE * control + VOLTAGE], own.vectors[SIDE * control + Q] = -stiffness, -droop
-    terms[1, control] -= sum_of(work, force)
-    terms[2, control] += sum_of(work, stiffness)
+    work.residual[at + VOLTAGE] += gradient
+    coupling.vectors[SIDE * control + VOLTAGE], coupling.vectors[SIDE * control + Q] = (
+        -hessian,
+        -droop,
+    )
+    terms[1, control] -= sum_of(work, gradient)
+    terms[2, control] += sum_of(work, hessian)
     progress.infeasibility[0] = larger(progress.infeasibility[0], abs(error) * (1 / gain))
-    progress.residual_cost[0] += abs(error * own.multiplier[k])
+    progress.residual_cost[0] += abs(error * coupling.multiplier[k])
     size = larger(progress.cost_weight[0], abs(work.point[at + Q]))
-    progress.stationarity[0] = larger(progress.stationarity[0], abs(own.imbalance[k]) / size)
+    progress.stationarity[0] = larger(progress.stationarity[0], abs(coupling.imbalance[k]) / size)
 
 
 @entry
-def project(work: Workspace, own: Coupling, out: Floats) -> None:
+def project(work: Workspace, coupling: Coupling, out: Floats) -> None:
     """out += B' step."""
-    for k in range(len(own.place)):
-        at = own.place[k] - own.place[k] % SIDE
-        total = own.vectors[SIDE * k + VOLTAGE] * work.step[at + VOLTAGE]
-        total += own.vectors[SIDE * k + P] * work.step[at + P]
-        out[k] += sum_of(work, total + own.vectors[SIDE * k + Q] * work.step[at + Q])
+    for k in range(len(coupling.place)):
+        at = coupling.place[k] - coupling.place[k] % SIDE
+        total = coupling.vectors[SIDE * k + VOLTAGE] * work.step[at + VOLTAGE]
+        total += coupling.vectors[SIDE * k + P] * work.step[at + P]
+        out[k] += sum_of(work, total + coupling.vectors[SIDE * k + Q] * work.step[at + Q])
 
 
 @entry
-def push(work: Workspace, own: Coupling, change: Floats, sign: float) -> None:
+def push(work: Workspace, coupling: Coupling, change: Floats, sign: float) -> None:
     """residual += B change, or take that back."""
-    for k in range(len(own.place)):
-        at = own.place[k] - own.place[k] % SIDE
+    for k in range(len(coupling.place)):
+        at = coupling.place[k] - coupling.place[k] % SIDE
         for side in range(VOLTAGE, SIDE):
-            work.residual[at + side] += own.vectors[SIDE * k + side] * (sign * change[k])
+            work.residual[at + side] += coupling.vectors[SIDE * k + side] * (sign * change[k])
 
 
 @inline
-def _level_step(work: Workspace, own: Coupling, k: int, change: Floats, gain: float) -> Any:
-    control = len(own.power) + k
-    apart = work.step[own.place[control]] - change[control]
-    return where(own.regulates[k] > 0.0, -(own.error[k] + apart * gain) / own.beyond_slope[k], 0.0)
+def _level_step(work: Workspace, coupling: Coupling, k: int, change: Floats, gain: float) -> Any:
+    control = len(coupling.power) + k
+    apart = work.step[coupling.place[control]] - change[control]
+    return where(
+        coupling.regulates[k] > 0.0,
+        -(coupling.error[k] + apart * gain) / coupling.beyond_slope[k],
+        0.0,
+    )
 
 
 @entry
-def bend(work: Workspace, own: Coupling, change: Floats) -> float:
+def bend(work: Workspace, coupling: Coupling, change: Floats) -> float:
     """What the step's curvature lacks, as the copy alone takes the set-points as still."""
     total = 0.0
-    for control in range(len(own.power), len(own.place)):
-        step, stiffness = work.step[own.place[control]], -own.vectors[SIDE * control + VOLTAGE]
-        total += sum_of(work, stiffness * (change[control] - step) * change[control])
+    for control in range(len(coupling.power), len(coupling.place)):
+        step, hessian = (
+            work.step[coupling.place[control]],
+            -coupling.vectors[SIDE * control + VOLTAGE],
+        )
+        total += sum_of(work, hessian * (change[control] - step) * change[control])
     return total
 
 
 @entry
 def advance(
-    work: Workspace, own: Coupling, change: Floats, gain: float, primal: float, dual: float
+    work: Workspace, coupling: Coupling, change: Floats, gain: float, primal: float, dual: float
 ) -> None:
-    for k in range(len(own.level)):
-        at, slope = own.place[len(own.power) + k] - VOLTAGE, own.beyond_slope[k]
-        step = _level_step(work, own, k, change, gain)
-        pull = (1.0 - slope) * work.step[at + Q] - own.imbalance[k] - own.curvature[k] * step
-        own.level[k] += step * primal
-        own.multiplier[k] += pull / slope * dual
+    for k in range(len(coupling.level)):
+        at, slope = coupling.place[len(coupling.power) + k] - VOLTAGE, coupling.beyond_slope[k]
+        step = _level_step(work, coupling, k, change, gain)
+        pull = (
+            (1.0 - slope) * work.step[at + Q] - coupling.imbalance[k] - coupling.curvature[k] * step
+        )
+        coupling.level[k] += step * primal
+        coupling.multiplier[k] += pull / slope * dual
         for corner in range(2 * k, 2 * k + 2):
-            move = own.side_error[corner] + own.side_slope[corner] * (-step if corner & 1 else step)
-            side = own.side[corner]
-            own.side[corner] = larger(
+            move = coupling.side_error[corner] + coupling.side_slope[corner] * (
+                -step if corner & 1 else step
+            )
+            side = coupling.side[corner]
+            coupling.side[corner] = larger(
                 smaller(side + move * primal, side * 0.01 + 0.99), side * 0.01 - 0.99
             )

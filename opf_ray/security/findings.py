@@ -26,9 +26,9 @@ def findings_of(found: Secured) -> Floats:
         for k, why in found.outages.aside.items()
         if found.screened.is_insecure[k]
     ]
-    for own in found.outages.watched:
-        for kind, values in ((MULTIPLIER, own.multiplier), (MARGIN, own.margin)):
-            rows += [(kind, own.outage, limit, value) for limit, value in values.items()]
+    for copy in found.outages.watched:
+        for kind, values in ((MULTIPLIER, copy.multiplier), (MARGIN, copy.margin)):
+            rows += [(kind, copy.outage, limit, value) for limit, value in values.items()]
     return np.array(rows, float).reshape(-1, 4)
 
 
@@ -53,11 +53,11 @@ class Findings:
     def values(self, kind: int, outage: Indices, limit: Indices | int = 0) -> Floats:
         """[labels, these]; 0 where a label has none."""
         chosen = self._all[:, KIND] == kind
-        wanted = zip(*(own.tolist() for own in np.broadcast_arrays(outage, limit)), strict=True)
+        wanted = zip(*(part.tolist() for part in np.broadcast_arrays(outage, limit)), strict=True)
         place = {pair: k for k, pair in enumerate(wanted)}
         pairs = self._all[chosen, OUTAGE:VALUE].astype(np.intp).tolist()
         table = np.zeros((self.count, len(outage) + 1))
-        table[self._row[chosen], [place.get(tuple(own), -1) for own in pairs]] = self._all[
+        table[self._row[chosen], [place.get(tuple(pair), -1) for pair in pairs]] = self._all[
             chosen, VALUE
         ]
         return table[:, :-1]

@@ -35,29 +35,31 @@ class Injections:
         self._model, self._losses = model, losses
         grid, n = model.grid, model.grid.n_bus
         self._is_given = np.r_[np.ones(grid.n_gen), ~model.regulates]
-        is_dependent = np.zeros(2 * n, bool)
+        is_dependent = np.zeros(grid.n_balance, bool)
         if len(grid.dependence.current):
             is_dependent = (grid.dependence.current != 0) | (grid.dependence.impedance != 0)
         self._follows = is_dependent[grid.generation_row] & np.tile(~model.regulates, 2)
         self._at_demands = np.stack([demand_buses(grid), n + demand_buses(grid)])
 
-        changes = sparse.vstack([sparse.csr_array((0, 2 * n)), *fixed_changes], "csr")
+        changes = sparse.vstack([sparse.csr_array((0, grid.n_balance)), *fixed_changes], "csr")
         of_loads = self._at_demands[:, model.listed.loads[1]].ravel()
         self.drawing = np.unique(
             np.r_[changes.indices, of_loads, grid.generation_row[self._follows]]
         )
         self.fed = np.unique(grid.generation_row)
         self._fixed_changes = changes[:, self.drawing].toarray()
-        self._supplies = scatter(grid.generation_row, 2 * n, 1.0 * ~self._follows)
-        self._relieves = scatter(grid.generation_row, 2 * n, 1.0 * self._follows)
+        self._supplies = scatter(grid.generation_row, grid.n_balance, 1.0 * ~self._follows)
+        self._relieves = scatter(grid.generation_row, grid.n_balance, 1.0 * self._follows)
         self._to_fed, self._to_drawing = self._supplies[self.fed], self._relieves[self.drawing]
-        self._demands_to_drawing = [scatter(at, 2 * n)[self.drawing] for at in self._at_demands]
+        self._demands_to_drawing = [
+            scatter(at, grid.n_balance)[self.drawing] for at in self._at_demands
+        ]
 
     def of(self, loads: Floats, state: Floats, shed: Floats | float) -> Injected:
         """`shed` is the share that was lost of each demand."""
         model, losses, grid = self._model, self._losses, self._model.grid
         factor = grid.dependence.factor(state[: grid.n_bus])
-        given = state[2 * grid.n_bus :] * self._is_given
+        given = state[grid.in_state.generation] * self._is_given
         power = given[: grid.n_gen]
         demands = model.demands(loads)
         relief = demands * shed / factor[self._at_demands]

@@ -42,6 +42,6 @@ def trained_for(grid: Grid) -> tuple[tuple[Outage, ...], Emergency]:
     if task.outage_kind:
         names = elements = tuple(outage_elements(grid, task.outage_kind))
     listed = zip(names, elements, strict=True)
-    outages = tuple(Outage(name, tuple(own.split("+"))) for name, own in listed)
+    outages = tuple(Outage(name, tuple(elements.split("+"))) for name, elements in listed)
     limits = task.emergency_rating, task.emergency_voltage
     return outages, Emergency(*limits, bool(task.splitting), task.corrective)

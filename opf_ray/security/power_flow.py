@@ -152,13 +152,13 @@ def _start_of(block: int) -> int:
 
 @kernel
 def _at_buses(circuit: Circuit, work: Flows) -> None:
-    own = work.scenario
+    scenario = work.scenario
     for bus in range(len(work.real)):
         at, block = 2 * bus, _start_of(circuit.diagonal[bus])
         vm, (cos, sin) = exponential(work.point[at + 1]), cosine_and_sine(work.point[at])
         work.magnitude[bus], work.real[bus], work.imag[bus] = vm, vm * cos, vm * sin
         for k in range(at, at + 2):
-            drawn, square = own.demand[k], own.shunt[k] * (1.0 if k == at else -1.0)
+            drawn, square = scenario.demand[k], scenario.shunt[k] * (1.0 if k == at else -1.0)
             slope = fill(work.point, 0.0)
             if len(circuit.current_share):
                 current, impedance = (
@@ -168,7 +168,7 @@ def _at_buses(circuit: Circuit, work: Flows) -> None:
                 slope, square = current * vm, square + impedance
                 drawn = drawn - current - impedance + slope
             square = square * vm * vm
-            work.mismatch[k] = drawn + square - own.supply[k]
+            work.mismatch[k] = drawn + square - scenario.supply[k]
             work.blocks[block + 2 * (k - at) + 1] = slope + square * 2.0
         work.mismatch[at + 1] -= work.limited_q[bus]
 
@@ -189,12 +189,12 @@ def _at_branches(circuit: Circuit, work: Flows) -> None:
 def _at_end(
     circuit: Circuit, work: Flows, end: int, across: int, square: Any, cos: Any, sin: Any
 ) -> None:
-    own_p, own_q, cross_p, cross_q = flow_parts(circuit, work, end, square, cos, sin)
-    p, q, block = own_p + cross_p, own_q + cross_q, _start_of(circuit.diagonal[circuit.bus[end]])
+    self_p, self_q, cross_p, cross_q = flow_parts(circuit, work, end, square, cos, sin)
+    p, q, block = self_p + cross_p, self_q + cross_q, _start_of(circuit.diagonal[circuit.bus[end]])
     work.flow[end] = p * p + q * q
     add_pair(work.mismatch, 2 * circuit.bus[end], p, q)
-    add_pair(work.blocks, block, -cross_q, p + own_p)
-    add_pair(work.blocks, block + 2, cross_p, q + own_q)
+    add_pair(work.blocks, block, -cross_q, p + self_p)
+    add_pair(work.blocks, block + 2, cross_p, q + self_q)
     add_pair(work.blocks, across, cross_q, cross_p)
     add_pair(work.blocks, across + 2, -cross_p, cross_q)
 
@@ -213,13 +213,13 @@ def _largest_mismatch(work: Flows) -> Any:
 @kernel
 def _meet_q_limits(work: Flows, dispatch: Dispatch, is_solved: Any) -> Any:
     """Returns the lanes in which a bus has left its voltage."""
-    own, changed = work.scenario, is_solved & ~is_solved
+    scenario, changed = work.scenario, is_solved & ~is_solved
     for bus in dispatch.regulated:
-        q, least, most = work.mismatch[2 * bus + 1], own.least_q[bus], own.most_q[bus]
+        q, least, most = work.mismatch[2 * bus + 1], scenario.least_q[bus], scenario.most_q[bus]
         leaves = (
             is_solved
             & work.is_held[bus]
-            & (own.is_reference[bus] == 0.0)
+            & (scenario.is_reference[bus] == 0.0)
             & ((q > most) | (q < least))
         )
         if any_lane(leaves):

@@ -171,8 +171,10 @@ class SecureProgram:
 
     def _make_ports(self, row: RowControls, of_copies: int) -> tuple[Ports, Ports]:
         intact, copy = (
-            make_ports(own.pattern, row.places_in(np.argsort(own.numbering.bus)) // SIDE, width)
-            for own, width in ((self.exact.problem, 1), (self._posed.problem, of_copies))
+            make_ports(
+                problem.pattern, row.places_in(np.argsort(problem.numbering.bus)) // SIDE, width
+            )
+            for problem, width in ((self.exact.problem, 1), (self._posed.problem, of_copies))
         )
         return intact, copy
 

@@ -228,7 +228,10 @@ class RowScreen:
         severity = np.full(len(screen.listed), np.nan)
         severity[outages] = np.inf
         # The kernel's largest mismatch would overlook a NaN.
-        can_start = np.isfinite(dispatch.point).all() and np.isfinite(state[2 * n :]).all()
+        can_start = (
+            np.isfinite(dispatch.point).all()
+            and np.isfinite(state[screen.grid.in_state.generation]).all()
+        )
         wanted = np.flatnonzero(can_start & ~self.is_unreferenced[outages])
         cases = outages[wanted]
         found = self._power_flows(dispatch, cases, states, threads)
@@ -329,7 +332,7 @@ class RowScreen:
             edits.value[self._of_demand] = injected.demand_after.ravel()
         point = np.empty(2 * n)
         magnitude = np.where(state[:n] > 0, state[:n], np.nan)  # a network alone can give any
-        point[::2] = state[n : 2 * n][screen.buses]
+        point[::2] = state[screen.grid.in_state.va][screen.buses]
         point[1::2] = np.log(np.where(self.model.live, magnitude, 1))[screen.buses]
         references = screen.position[self._references.buses]
         return Dispatch(

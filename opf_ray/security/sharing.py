@@ -36,30 +36,30 @@ class Sharing:
         self._limits = np.stack([takers.lower[units], takers.upper[units]])
         self._last: Indices | None = None  # to reach its lower and its upper limit
 
-    def _limits_at(self, power: Floats, lost: float, rounding: float) -> Floats:
+    def _limits_at(self, power: Floats, lost: float, smoothing: float) -> Floats:
         """The last ones change only for a clear reason, and not while there is a shortfall."""
         room = (self._limits - power) * [[-1], [1]]
         level, sides = room / self._weight, np.arange(2)
         last = level.argmax(1)
         if self._last is not None:
             lead = (level.max(1) - level[sides, self._last]) * self._weight[last]
-            has_room = room.sum(1) + rounding > [-lost, lost]
-            last = np.where(has_room & (lead > rounding), last, self._last)
+            has_room = room.sum(1) + smoothing > [-lost, lost]
+            last = np.where(has_room & (lead > smoothing), last, self._last)
         self._last, limits = last, self._limits.copy()
         limits[sides, last] += np.array([-1, 1]) * (FAR_OFF + 2 * abs(lost))
         return limits
 
-    def at(self, before: Floats, rounding: float) -> Share:
+    def at(self, before: Floats, smoothing: float) -> Share:
         units, weight = self._units, self._weight
         lost = before[self._tripped].sum() + self._fixed
         wanted = before[units].sum() + lost
-        lower, upper = self._limits_at(before[units], lost, rounding)
-        reach = ((upper - lower + rounding) / weight).max()
+        lower, upper = self._limits_at(before[units], lost, smoothing)
+        reach = ((upper - lower + smoothing) / weight).max()
         low, high = -reach, reach
         for _ in range(MOST_STEPS):  # Newton's, kept within a bracket
             free = before[units] + self._level * weight
             over, under = free - upper, free - lower
-            above, below = np.hypot(over, rounding), np.hypot(under, rounding)
+            above, below = np.hypot(over, smoothing), np.hypot(under, smoothing)
             power = free - (over + above + under - below) / 2
             slope = (under / below - over / above) / 2
             lack, rise = wanted - power.sum(), max(slope @ weight, 1e-12 * weight.sum())
@@ -75,7 +75,7 @@ class Sharing:
             slope * weight / rise,
         )
         share.bend[units], share.pace[units] = (
-            rounding**2 / 2 * (below**-3 - above**-3),
+            smoothing**2 / 2 * (below**-3 - above**-3),
             weight / rise,
         )
         share.given[:] = 1 - share.slope

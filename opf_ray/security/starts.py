@@ -16,8 +16,8 @@ VOLTAGE_RISE, FLOW_FALL = 0.01, 0.03
 def started(screen: RowScreen, loads: Floats, state: Floats, outages: list[int]) -> list[Watched]:
     """Each from its power flow, or for want of one from the intact state."""
     grid = screen.model.grid
-    q = state[2 * grid.n_bus + grid.n_gen :] * screen.model.regulates
-    intact = np.r_[state[: 2 * grid.n_bus], np.bincount(grid.generators.bus, q, grid.n_bus)]
+    q = state[grid.in_state.qg] * screen.model.regulates
+    intact = np.r_[state[grid.in_state.voltages], np.bincount(grid.generators.bus, q, grid.n_bus)]
     flows = screen.run(loads, state, np.inf, np.array(outages, np.intp), states=True).state
     return [
         Watched(outage, flow if np.isfinite(flow).all() else intact)

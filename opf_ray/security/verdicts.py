@@ -62,7 +62,9 @@ class Verdicts:
     @property
     def counts(self) -> Floats:
         """Of each row's insecure outages."""
-        return np.array([np.nan if own is None else len(own.insecure) for own in self.rows])
+        return np.array(
+            [np.nan if verdict is None else len(verdict.insecure) for verdict in self.rows]
+        )
 
     @property
     def unstudied(self) -> Floats:

@@ -17,7 +17,7 @@ from opf_ray.pipeline import answers
 from opf_ray.security.findings import insecure_in
 from opf_ray.storage.versions import FORMAT, stamp, unstamp
 from opf_ray.tables import columns
-from opf_ray.tables.writer import PARQUET_OPTIONS
+from opf_ray.tables.writing.writer import PARQUET_OPTIONS
 
 KEY = b"opf_ray"
 BINDING, MULTIPLIER = "binding", "multiplier"  # which inequalities, and their multipliers
@@ -168,7 +168,7 @@ def from_table(table: pa.Table, grid: Grid, where: object) -> Labels:
         return Labels(
             loads=columns.inputs(grid).from_table(table, grid.n_input),
             state=columns.outputs(grid, auxiliary=True).from_table(table, grid.n_state),
-            price=prices.from_table(table, 2 * grid.n_bus),
+            price=prices.from_table(table, grid.n_balance),
             multiplier=multiplier,
             cost=table["cost"].to_numpy().astype(float),
             violation=table["violation_mw"].to_numpy() / grid.base_mva,

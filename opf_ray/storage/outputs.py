@@ -7,7 +7,7 @@ from typing import Any
 from opf_ray.common.errors import InputError
 from opf_ray.common.folder import Folder, Location
 from opf_ray.storage.run import refuse_to_overwrite
-from opf_ray.tables.writer import check_table_path
+from opf_ray.tables.writing.writer import check_table_path
 
 
 def _refuse_to_replace(outputs: Mapping[str, Any], inputs: Mapping[str, Any]) -> None:

@@ -11,7 +11,7 @@ from opf_ray.pipeline.answers import STATUSES
 from opf_ray.studies.charts import Axis, listed, plain_text
 from opf_ray.studies.positions import positions
 from opf_ray.studies.timeline import Timeline, extreme_rows
-from opf_ray.tables.reasons import branch_labels
+from opf_ray.tables.writing.reasons import branch_labels
 
 NO_LOADING, NO_PRICE = 255, 65535
 

@@ -18,10 +18,10 @@ from opf_ray.pipeline.answers import STATUSES
 from opf_ray.studies.charts import Charts, Figure
 from opf_ray.studies.grid_map import grid_map
 from opf_ray.studies.tally import Tally
+from opf_ray.tables.analytics.totals import totals_of
 from opf_ray.tables.elements import titles_of
-from opf_ray.tables.plants import CURTAILED_FOR_LOSSES
-from opf_ray.tables.reasons import branch_labels
-from opf_ray.tables.totals import totals_of
+from opf_ray.tables.writing.plants import CURTAILED_FOR_LOSSES
+from opf_ray.tables.writing.reasons import branch_labels
 
 SHOWN = 12
 # Each total's label and unit, the total that its share is of, and what that is called.

@@ -10,7 +10,8 @@ from opf_ray.pipeline import answers
 from opf_ray.security.verdicts import Verdicts
 from opf_ray.security.watchlist import NOT_CONVERGED, UNSURVIVABLE
 from opf_ray.studies.timeline import Timeline
-from opf_ray.tables.result import Result
+from opf_ray.tables.analytics.figures import Figures
+from opf_ray.tables.writing.answered import AnsweredTable
 
 
 @dataclass
@@ -41,34 +42,37 @@ class Tally:
     intact_cost: float = np.nan
 
     @classmethod
-    def of(cls, result: Result, seconds: float, first_row: int, *, is_studied: bool) -> "Tally":
-        found, outage, cost = result._found, result._scenarios.outage, result.cost + result.penalty
-        tally = cls(Counter(result.counts), seconds)
+    def of(
+        cls, table: AnsweredTable, seconds: float, first_row: int, *, is_studied: bool
+    ) -> "Tally":
+        found, outage, cost = table.found, table.scenarios.outage, table.cost + table.penalty
+        figures = Figures(table)
+        tally = cls(Counter(table.counts), seconds)
         tally.counts.update(
-            rows=len(result),
+            rows=len(table),
             outside=int(found.outside.sum()),
-            repaired=int(result.repaired.sum()),
+            repaired=int((found.origin == answers.REPAIRED).sum()),
             unaided=int(
                 ((found.origin == answers.NETWORK) & (found.status == answers.FEASIBLE)).sum()
             ),
             to_ipopt=int(found.to_ipopt.sum()),
         )
-        reasons = {row: cause.in_brief for row, cause in result._causes.items()}
+        reasons = {row: cause.in_brief for row, cause in table.causes.items()}
         tally.reasons.update(reasons.values())
         if outage is not None:
             names = outage.to_pylist()
             tally.pending = list(zip(names, cost.tolist(), strict=True))
             tally.outage_reasons = {names[row]: reason for row, reason in reasons.items()}
-            for name, shed in zip(names, result.shed_mw.tolist(), strict=True):
+            for name, shed in zip(names, table.shed_mw.tolist(), strict=True):
                 if name and shed > 0:
                     tally.shed_by_outage[name] += shed
-        tally.totals.update(result._sums(with_flows=is_studied))
+        tally.totals.update(figures.sums(with_flows=is_studied))
         if found.relief.shape[1]:
-            tally.gave_way.update(limit.subject for own in result._broken.values() for limit in own)
-        if result._verdicts is not None:
-            tally._count_verdicts(result._verdicts)
+            tally.gave_way.update(limit.subject for own in table.broken.values() for limit in own)
+        if table.verdicts is not None:
+            tally._count_verdicts(table.verdicts)
         if is_studied:
-            tally.timeline = Timeline.of(result, first_row)
+            tally.timeline = Timeline.of(figures, first_row)
         return tally
 
     def _count_verdicts(self, verdicts: Verdicts) -> None:

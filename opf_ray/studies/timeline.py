@@ -9,8 +9,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices
-from opf_ray.tables.result import Result
-from opf_ray.tables.times import counter, readings
+from opf_ray.tables.analytics.figures import Figures
+from opf_ray.tables.reading.times import counter, readings
+from opf_ray.tables.writing.answered import AnsweredTable
 
 MOST_ROWS, MAP_BYTES, MOST_MAPS = 100_000, 5_000_000, 2000
 MOST_KINDS, MOST_STORES = 9, 8
@@ -27,9 +28,9 @@ PLANT, STORE = "plant:", "store:"
 Columns = dict[str, np.ndarray]
 
 
-def _plant_columns(result: Result, power: Floats) -> Columns:
+def _plant_columns(table: AnsweredTable, power: Floats) -> Columns:
     """By kind. Where all are alike, the largest plants are shown one by one."""
-    plants, grid = result._plants, result._grid
+    plants, grid = table.plants, table.grid
     labels = np.array(plants.kinds, object)
     fixed = np.flatnonzero(grid.loads.renewable)
     size = np.r_[
@@ -50,9 +51,9 @@ def _plant_columns(result: Result, power: Floats) -> Columns:
     return {PLANT + label: power[:, labels == label].sum(1) for label in ranked}
 
 
-def _time_columns(result: Result) -> Columns:
+def _time_columns(table: AnsweredTable) -> Columns:
     """Up to two readings, as a day and a month may be either way round."""
-    found = list(readings(result._scenarios)) or list(counter(result._scenarios, None))
+    found = list(readings(table.scenarios)) or list(counter(table.scenarios, None))
     if not found:
         return {}
     kind = (
@@ -81,32 +82,31 @@ class Timeline:
     map_stride: int = 1
 
     @classmethod
-    def of(cls, result: Result, first_row: int) -> "Timeline":
-        grid, kept, figures = result._grid, result._is_intact, result._figures
-        loading, share = (own[kept] for own in (result._flows.loading, result._flows.use))
-        price = np.full((len(result), grid.n_bus), np.nan)
-        if result._found.price.size:
-            price = result._prices[:, : grid.n_bus] / grid.base_mva
-        weight = grid.demand(result._scenarios.per_unit)[:, : grid.n_bus].clip(0) * np.isfinite(
-            price
-        )
+    def of(cls, figures: Figures, first_row: int) -> "Timeline":
+        table = figures.table
+        grid, kept = table.grid, table.is_intact
+        loading, share = (own[kept] for own in (figures.flows.loading, figures.flows.use))
+        price = np.full((len(table), grid.n_bus), np.nan)
+        if table.found.price.size:
+            price = table.prices[:, : grid.n_bus] / grid.base_mva
+        weight = grid.demand(table.scenarios.per_unit)[:, : grid.n_bus].clip(0) * np.isfinite(price)
         with np.errstate(invalid="ignore"):
             mean = np.nansum(price * weight, 1) / weight.sum(1)
-        rows: Columns = figures | {
-            "row": first_row + 1 + np.arange(len(result)),
-            "status": result._found.status,
+        rows: Columns = figures.of_rows | {
+            "row": first_row + 1 + np.arange(len(table)),
+            "status": table.found.status,
         }
         rows |= {
             "lowest_price": np.fmin.reduce(price, 1),
             "mean_price": mean,
             "highest_price": np.fmax.reduce(price, 1),
         }
-        rows |= _time_columns(result) | _plant_columns(result, result._plant_power * grid.base_mva)
-        if result._verdicts is not None:
-            rows["insecure_outages"] = result._verdicts.counts
-        if result._linked is not None and len(grid.stores):
+        rows |= _time_columns(table) | _plant_columns(table, figures.plant_power * grid.base_mva)
+        if table.verdicts is not None:
+            rows["insecure_outages"] = table.verdicts.counts
+        if table.linked is not None and len(grid.stores):
             energy, names = (
-                result._shown(result._linked.energy) * grid.base_mva,
+                table.shown(table.linked.energy) * grid.base_mva,
                 [grid.names.generators[k] for k in grid.stores],
             )
             own = (

@@ -58,7 +58,8 @@ def outputs(grid: Grid, *, auxiliary: bool = False) -> Mapping:
     names, n = grid.names, grid.n_bus
     shown = [k for k, name in enumerate(names.buses) if auxiliary or not name.startswith("aux")]
     voltages = (f"{names.buses[k]}_{part}" for k in shown for part in ("vm_pu", "va_degree"))
-    gen, bus = 2 * n + np.arange(grid.n_gen), names.bus_index[shown]
+    gen = grid.in_state.of_generation(np.arange(grid.n_gen))
+    bus = names.bus_index[shown]
     return Mapping(
         (*_powers(names.generators), *voltages),
         np.r_[np.c_[gen, gen + grid.n_gen].ravel(), np.c_[bus, bus + n].ravel()],
@@ -96,7 +97,10 @@ def redispatch(grid: Grid, loads: Floats, state: Floats) -> Columns:
     if not len(units := grid.hinges.generator):
         return {}
     rows = RowValues(grid, loads)
-    moves = np.abs(state[:, 2 * grid.n_bus + units] - rows.hinges[0]) * rows.running[:, units]
+    moves = (
+        np.abs(state[:, grid.in_state.of_generation(units)] - rows.hinges[0])
+        * rows.running[:, units]
+    )
     moves *= state[:, grid.generators.bus[units]] != 0
     return {"redispatch_mw": numbers(moves.sum(1) * grid.base_mva)}
 

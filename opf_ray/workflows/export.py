@@ -37,7 +37,7 @@ class Exported(Constants):
         loads, physics = loads_mw.T / self.base_mva, self.network.head.physics
         state = self.network(loads)[0]
         violations = physics.excess(loads, state).clamp(min=0)
-        generation = state[2 * physics.n_bus :]
+        generation = state[physics.in_state.generation]
         terms = torch.zeros_like(generation)
         for coefficient in reversed(self.polynomial.unbind(1)):
             terms = terms * generation + coefficient[:, None]

@@ -20,9 +20,9 @@ from opf_ray.learning.sampling import drawn_columns, is_status, load_box
 from opf_ray.readers import read_grid
 from opf_ray.readers.reading import Reading
 from opf_ray.security.options import Emergency
-from opf_ray.tables.grids import load_grid
-from opf_ray.tables.outage_lists import read_outages
-from opf_ray.tables.outages import Outages
+from opf_ray.tables.reading.grids import load_grid
+from opf_ray.tables.reading.outage_lists import read_outages
+from opf_ray.tables.reading.outages import Outages
 
 
 def grid_for(source: Any, config: Config) -> Grid:

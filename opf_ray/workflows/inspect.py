@@ -25,8 +25,8 @@ from opf_ray.grid.variations import (
 from opf_ray.solver import Solver
 from opf_ray.storage.outputs import check_outputs
 from opf_ray.tables import columns
-from opf_ray.tables.reasons import branch_labels
-from opf_ray.tables.writer import write_tables
+from opf_ray.tables.writing.reasons import branch_labels
+from opf_ray.tables.writing.writer import write_tables
 
 
 def describe(solver: Solver) -> dict[str, Any]:

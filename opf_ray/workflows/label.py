@@ -23,10 +23,10 @@ from opf_ray.storage.outputs import check_outputs
 from opf_ray.storage.run import refuse_to_overwrite
 from opf_ray.storage.versions import FORMAT
 from opf_ray.tables import columns
-from opf_ray.tables.options import DETECTED, TableOptions
-from opf_ray.tables.outages import Outages
-from opf_ray.tables.scenarios import stream_scenarios
-from opf_ray.tables.writer import is_table_path, write_tables
+from opf_ray.tables.reading.options import DETECTED, TableOptions
+from opf_ray.tables.reading.outages import Outages
+from opf_ray.tables.reading.scenarios import stream_scenarios
+from opf_ray.tables.writing.writer import is_table_path, write_tables
 from opf_ray.workflows import grids
 
 if TYPE_CHECKING:

@@ -18,11 +18,12 @@ from opf_ray.grid import Grid
 from opf_ray.request import Request
 from opf_ray.solver import Solver
 from opf_ray.studies.tally import Tally
-from opf_ray.tables.options import TableOptions
-from opf_ray.tables.outages import Outages
-from opf_ray.tables.scenarios import Scenarios, Timeline, joined, stream_scenarios
-from opf_ray.tables.security import LISTINGS
-from opf_ray.tables.writer import write_tables
+from opf_ray.tables.reading.options import TableOptions
+from opf_ray.tables.reading.outages import Outages
+from opf_ray.tables.reading.scenarios import Scenarios, Timeline, joined, stream_scenarios
+from opf_ray.tables.writing.output import output_of
+from opf_ray.tables.writing.security import LISTINGS
+from opf_ray.tables.writing.writer import write_tables
 
 VALUES_PER_PART, VALUES_PER_BLOCK = 6_000_000, 4_000_000
 
@@ -62,12 +63,12 @@ class Part:
         if 0 <= traced < len(scenarios):
             solver._trace(scenarios, traced, job.request)
         began = time.perf_counter()
-        result = solver._solve(scenarios, job.request, advance)
+        answered = solver._solve(scenarios, job.request, advance)
         tally = Tally.of(
-            result, time.perf_counter() - began, self.first_row, is_studied=job.is_studied
+            answered, time.perf_counter() - began, self.first_row, is_studied=job.is_studied
         )
-        listings = {name: result._security.listing(name, self.first_row) for name in job.listings}
-        return Answered(result.to_arrow(), tally, listings)
+        listings = {name: answered.security.listing(name, self.first_row) for name in job.listings}
+        return Answered(output_of(answered), tally, listings)
 
 
 @dataclass(frozen=True)

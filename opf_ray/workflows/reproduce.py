@@ -24,8 +24,8 @@ from opf_ray.storage.run import REPORT, check_writable
 from opf_ray.storage.versions import stamp, unstamp
 from opf_ray.studies.paper import experiments, methods
 from opf_ray.studies.paper.summary import Outcomes, summarise
-from opf_ray.tables.grids import load_grid
-from opf_ray.tables.writer import write_tables
+from opf_ray.tables.reading.grids import load_grid
+from opf_ray.tables.writing.writer import write_tables
 from opf_ray.workflows.grids import require_solution
 
 CASES = "case30,case57,case118,case14,case12da"

@@ -24,8 +24,8 @@ from opf_ray.labeling.labels import Labels
 from opf_ray.learning.sampling import SAMPLES, VALIDATION, sample, sample_near, stream
 from opf_ray.storage import datasets, run
 from opf_ray.storage.run import RunFolder
-from opf_ray.tables.options import DETECTED, TableOptions
-from opf_ray.tables.scenarios import as_scenarios
+from opf_ray.tables.reading.options import DETECTED, TableOptions
+from opf_ray.tables.reading.scenarios import as_scenarios
 from opf_ray.workflows import grids
 
 if TYPE_CHECKING:

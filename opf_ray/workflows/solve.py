@@ -22,13 +22,13 @@ from opf_ray.solver import Solver
 from opf_ray.storage.model_file import find_model
 from opf_ray.storage.outputs import check_listings
 from opf_ray.studies.summary import summary
-from opf_ray.tables.options import DETECTED, TableOptions
-from opf_ray.tables.reader import estimate_rows
-from opf_ray.tables.scenarios import Scenarios
-from opf_ray.tables.stores import with_storage
-from opf_ray.tables.timeline import timeline_of
-from opf_ray.tables.times import usual_step
-from opf_ray.tables.writer import check_table_path
+from opf_ray.tables.reading.options import DETECTED, TableOptions
+from opf_ray.tables.reading.reader import estimate_rows
+from opf_ray.tables.reading.scenarios import Scenarios
+from opf_ray.tables.reading.stores import with_storage
+from opf_ray.tables.reading.timeline import timeline_of
+from opf_ray.tables.reading.times import usual_step
+from opf_ray.tables.writing.writer import check_table_path
 from opf_ray.workflows.grids import grid_for, require_cluster
 from opf_ray.workflows.parts import Job, Source, warm_up, write_answers
 

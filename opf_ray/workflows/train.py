@@ -13,8 +13,8 @@ from opf_ray.common.folder import Location
 from opf_ray.common.progress import Display
 from opf_ray.learning.rounds import Audit
 from opf_ray.solver import Solver
-from opf_ray.tables.grids import load_grid
-from opf_ray.tables.options import TableOptions
+from opf_ray.tables.reading.grids import load_grid
+from opf_ray.tables.reading.options import TableOptions
 from opf_ray.workflows.setup import Setup, prepare
 
 

@@ -32,7 +32,7 @@ from opf_ray.storage.run import RunFolder
 from opf_ray.studies import attack
 from opf_ray.studies.report import run_report
 from opf_ray.studies.trials import trials_section
-from opf_ray.tables.writer import write_tables
+from opf_ray.tables.writing.writer import write_tables
 from opf_ray.workflows.setup import Setup, prepare
 
 

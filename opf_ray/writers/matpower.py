@@ -109,7 +109,7 @@ def _buses(
     for group, names in zip(groups, (grid.names.areas, grid.names.zones), strict=True):
         for bus, name in zip(grid.loads.bus, names, strict=False):
             group[bus] = int(own) if (own := name.partition("_")[2]).isdecimal() else group[bus]
-    shunt, angle = (buses.shunt + shunt) * base, np.degrees(row.state[n : 2 * n])
+    shunt, angle = (buses.shunt + shunt) * base, np.degrees(row.state[row.grid.in_state.va])
     parts = demand.real, demand.imag, shunt.real, shunt.imag, groups[0], row.state[:n], angle
     return np.c_[numbers, kind, *parts, kilovolts, groups[1], buses.vm_max, buses.vm_min]
 

@@ -43,4 +43,4 @@ class SolvedRow:
 
     @property
     def generation(self) -> Complexes:
-        return np.array([1, 1j]) @ self.state[2 * self.grid.n_bus :].reshape(2, -1)
+        return np.array([1, 1j]) @ self.state[self.grid.in_state.generation].reshape(2, -1)

@@ -101,10 +101,10 @@ def numerical_solvers(grid: Grid, test: Labels) -> dict[str, Any]:
     if not found.any():
         return {"ac": ac, "dc": [seconds, np.nan, np.nan]}
     gap = scoring.gap_percent(
-        total_cost(grid.costs, states[found, 2 * grid.n_bus :]), solved.cost[found]
+        total_cost(grid.costs, states[found, grid.in_state.generation]), solved.cost[found]
     )
     head = VoltageHead(grid, choose_layout(grid, "voltage", solved.state))
-    excess = head.settle(physics.columns(solved.loads[found]), physics.columns(states[found]))[1]
+    excess = head.balance(physics.columns(solved.loads[found]), physics.columns(states[found]))[1]
     violation = float(physics.violation(excess).mean()) * grid.base_mva
     return {"ac": ac, "dc": [seconds, violation, float(gap.mean())]}
 

@@ -24,7 +24,7 @@ from opf_ray.learning.trainer import Trainer
 from opf_ray.pipeline.answering import Answerer
 from opf_ray.studies.attack import attack
 from opf_ray.studies.evaluation import Accuracy, measure_speed
-from opf_ray.tables.grids import load_grid
+from opf_ray.tables.reading.grids import load_grid
 
 METHODS = {
     "linear": "linear regression on the data of b2",

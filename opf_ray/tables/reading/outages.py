@@ -15,8 +15,8 @@ from opf_ray.grid.outages import every_element, outage_columns, outage_entries
 from opf_ray.grid.variations import MAX_VM, MIN_VM, OF_BUSES, RATE_SCALE
 from opf_ray.pipeline.answering import Intact
 from opf_ray.security.options import Emergency
-from opf_ray.tables.outage_lists import read_outages
-from opf_ray.tables.scenarios import Scenarios
+from opf_ray.tables.reading.outage_lists import read_outages
+from opf_ray.tables.reading.scenarios import Scenarios
 
 
 class Outages:

@@ -78,7 +78,7 @@ class Plants:
 
     def power(self, loads: Floats, state: Floats, lost: Floats) -> Floats:
         """In p.u. `lost` is the share that was shed or spilled of each of the grid's loads."""
-        first = 2 * self._grid.n_bus
+        first = self._grid.in_state.generation.start
         return np.hstack(
             [
                 state[:, first : first + self._grid.n_gen],

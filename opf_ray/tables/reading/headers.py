@@ -14,7 +14,7 @@ from opf_ray.grid import Grid
 from opf_ray.grid.inputs import possible_columns
 from opf_ray.grid.variations import KINDS, MAX_VM, MIN_VM, RATE_SCALE
 from opf_ray.tables.elements import Elements, plain, titles_of
-from opf_ray.tables.options import DETECTED, TableOptions
+from opf_ray.tables.reading.options import DETECTED, TableOptions
 
 IN_MW = {"gw": 1e3, "mw": 1.0, "kw": 1e-3, "w": 1e-6}
 UNITS = {name: ("p", size) for name, size in IN_MW.items()}

@@ -16,10 +16,10 @@ import pyarrow.parquet as pq
 from opf_ray.common.errors import InputError, log
 from opf_ray.common.folder import Folder, Location
 from opf_ray.common.text import LEGACY, detect_encoding, existing_file
-from opf_ray.tables.blocks import Block, check_rows, text_blocks
-from opf_ray.tables.header_row import MAX_TITLE_ROWS, Rank, check_columns, find_header, rank
-from opf_ray.tables.headers import NO_HEADER, Vocabulary
-from opf_ray.tables.workbooks import count_sheet_rows, read_workbook
+from opf_ray.tables.reading.blocks import Block, check_rows, text_blocks
+from opf_ray.tables.reading.header_row import MAX_TITLE_ROWS, Rank, check_columns, find_header, rank
+from opf_ray.tables.reading.headers import NO_HEADER, Vocabulary
+from opf_ray.tables.reading.workbooks import count_sheet_rows, read_workbook
 
 MAX_BYTES = 2**40
 MAX_LINE = 2**24  # characters

@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from opf_ray.common.errors import InputError, log, some
-from opf_ray.tables.blocks import Block
-from opf_ray.tables.cells import NumberReader, is_text
-from opf_ray.tables.header_row import check_columns
-from opf_ray.tables.headers import UNITS, Power, Vocabulary, plain
-from opf_ray.tables.unit_row import with_units
+from opf_ray.tables.reading.blocks import Block
+from opf_ray.tables.reading.cells import NumberReader, is_text
+from opf_ray.tables.reading.header_row import check_columns
+from opf_ray.tables.reading.headers import UNITS, Power, Vocabulary, plain
+from opf_ray.tables.reading.unit_row import with_units
 
 TOTAL = r"^\W*(grand |sub ?)?(totals?|totale?|totaal|sums?|summe|gesamt|somme|suma)\W*$"
 MOMENT = re.compile(

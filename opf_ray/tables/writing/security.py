@@ -11,7 +11,7 @@ from opf_ray.security.reserves import RESERVE
 from opf_ray.security.verdicts import Verdict, Verdicts
 from opf_ray.security.watchlist import NOT_CONVERGED, PREDICTED, UNSURVIVABLE
 from opf_ray.tables.columns import Columns, numbers
-from opf_ray.tables.reasons import SHOWN, branch_labels, rounded_up
+from opf_ray.tables.writing.reasons import SHOWN, branch_labels, rounded_up
 
 NO_POWER_FLOW, NO_RESERVE = "no power flow", "reserve"
 WHY_ASIDE = {

@@ -139,7 +139,7 @@ class Reasons:
             yield _limit(self._branches[k], ANGLE, is_upper, excess, binds, 180 / np.pi, "degrees")
 
     def _powers(self, state: Floats, lower: Floats, upper: Floats, dead: Mask) -> Iterator[Limit]:
-        grid, own = self._grid, slice(2 * self._grid.n_bus, None)
+        grid, own = self._grid, self._grid.in_state.generation
         is_cut = dead[grid.generators.bus] & (lower[own][: grid.n_gen] != 0)
         for unit in np.flatnonzero(is_cut).tolist():
             yield self._cut_off(grid.names.generators[unit], lower[own][unit])

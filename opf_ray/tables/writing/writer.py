@@ -11,7 +11,7 @@ import pyarrow.csv as csv
 
 from opf_ray.common.errors import InputError
 from opf_ray.common.folder import Folder, Location
-from opf_ray.tables.parquet_stream import write_parquet
+from opf_ray.tables.writing.parquet_stream import write_parquet
 
 # Measured floats neither repeat nor compress, and trying costs most of the writing time.
 PARQUET_OPTIONS: dict[str, Any] = {

@@ -18,13 +18,13 @@ from opf_ray.grid.model import Costs, FlowLimit
 from opf_ray.grid.spares import without_costs
 from opf_ray.readers import read_grid
 from opf_ray.readers.reading import Reading
-from opf_ray.tables.cells import NumberReader
 from opf_ray.tables.elements import Elements
-from opf_ray.tables.headers import NO_HEADER, PlainVocabulary, plain
-from opf_ray.tables.reader import is_file, read_blocks
-from opf_ray.tables.rop_file import read_rop
-from opf_ray.tables.scenarios import as_block
-from opf_ray.tables.tidying import tidy_list
+from opf_ray.tables.reading.cells import NumberReader
+from opf_ray.tables.reading.headers import NO_HEADER, PlainVocabulary, plain
+from opf_ray.tables.reading.reader import is_file, read_blocks
+from opf_ray.tables.reading.rop_file import read_rop
+from opf_ray.tables.reading.scenarios import as_block
+from opf_ray.tables.reading.tidying import tidy_list
 
 TERM = re.compile(r"c_?([0-9])(?:_(.*))?")  # and its unit
 PER = {"kw": 1e3, "mw": 1.0, "gw": 1e-3}  # of them in a MW

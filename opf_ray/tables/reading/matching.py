@@ -17,9 +17,9 @@ from opf_ray.grid.inputs import switchable_branches, varying
 from opf_ray.grid.outages import ALL, outage_columns, outage_elements, outage_entries
 from opf_ray.grid.variations import IN_SERVICE
 from opf_ray.tables import columns
-from opf_ray.tables.blocks import Block
-from opf_ray.tables.cells import NumberReader, is_numeric
-from opf_ray.tables.headers import (
+from opf_ray.tables.reading.blocks import Block
+from opf_ray.tables.reading.cells import NumberReader, is_numeric
+from opf_ray.tables.reading.headers import (
     IN_MW,
     NO_HEADER,
     OF_ALL,
@@ -31,7 +31,7 @@ from opf_ray.tables.headers import (
     plain,
     without_percent,
 )
-from opf_ray.tables.outage_column import OutageColumn
+from opf_ray.tables.reading.outage_column import OutageColumn
 
 SUSPICIOUS_RATIO = 200  # times nominal
 

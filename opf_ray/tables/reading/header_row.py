@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from opf_ray.common.errors import InputError
-from opf_ray.tables.headers import Vocabulary, is_whole, plain
+from opf_ray.tables.reading.headers import Vocabulary, is_whole, plain
 
 MAX_TITLE_ROWS, MAX_COLUMNS = 100, 250_000
 SAMPLED_CELLS = 200

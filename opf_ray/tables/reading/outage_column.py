@@ -9,7 +9,7 @@ import pyarrow as pa
 from opf_ray.common.errors import InputError, notes_held_back, warn
 from opf_ray.grid import Grid
 from opf_ray.tables.elements import Elements
-from opf_ray.tables.outage_lists import elements_of, is_none, names_an_element
+from opf_ray.tables.reading.outage_lists import elements_of, is_none, names_an_element
 
 
 class OutageColumn:

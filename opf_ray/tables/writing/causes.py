@@ -20,8 +20,8 @@ from opf_ray.grid.relief import SoftPrices
 from opf_ray.pipeline import answers
 from opf_ray.pipeline.answers import SHARES
 from opf_ray.pipeline.soft import SoftSolver
-from opf_ray.tables import reasons
-from opf_ray.tables.reasons import ACTIVE, CUT_OFF, VIOLATED, Limit, Reasons, rounded_up
+from opf_ray.tables.writing import reasons
+from opf_ray.tables.writing.reasons import ACTIVE, CUT_OFF, VIOLATED, Limit, Reasons, rounded_up
 
 SHORT, SURPLUS = "generation is short", "generation is in surplus"
 WEAK_GRID = "the grid cannot carry it"
@@ -124,7 +124,7 @@ def _lacks(grid: Grid, loads: Floats, state: Floats) -> Iterator[float]:
             least: np.ndarray
             least, most, needed = (
                 np.bincount(island[bus], power, island.max() + 1)
-                for power in (lower[k], upper[k], state[rows[k], 2 * grid.n_bus :][:count])
+                for power in (lower[k], upper[k], state[rows[k], grid.in_state.generation][:count])
             )
             if np.isnan(needed).any():  # without a state, the losses are unknown
                 needed, least = np.bincount(island, demand[k]), least - np.inf

@@ -15,13 +15,13 @@ from opf_ray.grid import Grid
 from opf_ray.grid.changes import drop_lost_loads, refuse_faults
 from opf_ray.pipeline.answering import Intact
 from opf_ray.tables import columns
-from opf_ray.tables.blocks import Block
-from opf_ray.tables.header_row import check_columns
-from opf_ray.tables.headers import Vocabulary
-from opf_ray.tables.matching import SUSPICIOUS_RATIO, Matching
-from opf_ray.tables.options import DETECTED, TableOptions
-from opf_ray.tables.reader import read_blocks
-from opf_ray.tables.tidying import tidy
+from opf_ray.tables.reading.blocks import Block
+from opf_ray.tables.reading.header_row import check_columns
+from opf_ray.tables.reading.headers import Vocabulary
+from opf_ray.tables.reading.matching import SUSPICIOUS_RATIO, Matching
+from opf_ray.tables.reading.options import DETECTED, TableOptions
+from opf_ray.tables.reading.reader import read_blocks
+from opf_ray.tables.reading.tidying import tidy
 
 
 class Timeline(NamedTuple):

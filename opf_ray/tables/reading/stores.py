@@ -11,13 +11,13 @@ from opf_ray.common.errors import InputError, likely, some, warn
 from opf_ray.common.folder import Folder
 from opf_ray.grid import Grid
 from opf_ray.grid.stores import refuse_faulty_stores, with_stores
-from opf_ray.tables.blocks import Block
-from opf_ray.tables.cells import NumberReader
 from opf_ray.tables.elements import titles_of
-from opf_ray.tables.headers import NO_HEADER, PlainVocabulary, plain
-from opf_ray.tables.reader import is_file, read_blocks
-from opf_ray.tables.scenarios import as_block
-from opf_ray.tables.tidying import tidy_list
+from opf_ray.tables.reading.blocks import Block
+from opf_ray.tables.reading.cells import NumberReader
+from opf_ray.tables.reading.headers import NO_HEADER, PlainVocabulary, plain
+from opf_ray.tables.reading.reader import is_file, read_blocks
+from opf_ray.tables.reading.scenarios import as_block
+from opf_ray.tables.reading.tidying import tidy_list
 
 NEEDED = ("bus", "power_mw", "energy_mwh")
 OPTIONAL = ("initial_mwh", "charge_efficiency", "discharge_efficiency")

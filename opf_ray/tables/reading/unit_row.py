@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from opf_ray.common.errors import InputError
-from opf_ray.tables.blocks import Block
-from opf_ray.tables.cells import is_text
-from opf_ray.tables.header_row import NUMERIC
-from opf_ray.tables.headers import OUTAGE, PlainVocabulary, Vocabulary, measure, plain
+from opf_ray.tables.reading.blocks import Block
+from opf_ray.tables.reading.cells import is_text
+from opf_ray.tables.reading.header_row import NUMERIC
+from opf_ray.tables.reading.headers import OUTAGE, PlainVocabulary, Vocabulary, measure, plain
 
 NO_UNIT = re.compile(r"[\[(]?\s*[-\u2013\u2014\u2212/]+\s*[\])]?")
 # In their plain form, beside those of power.

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from opf_ray.common.arrays import Floats
 from opf_ray.common.errors import InputError
-from opf_ray.tables.blocks import Block
+from opf_ray.tables.reading.blocks import Block
 
 NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 OTHER_MARK = {".": ",", ",": "."}

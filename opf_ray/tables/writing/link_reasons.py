@@ -5,8 +5,8 @@ import numpy as np
 from opf_ray.common.errors import some
 from opf_ray.grid import Grid
 from opf_ray.pipeline.days import BINDS, Answered, Failure
-from opf_ray.tables.causes import NO_POINT, Cause
-from opf_ray.tables.reasons import VIOLATED, rounded_up
+from opf_ray.tables.writing.causes import NO_POINT, Cause
+from opf_ray.tables.writing.reasons import VIOLATED, rounded_up
 
 OTHER_STEP = "another step of its horizon has no solution"
 LINKS = "ramps and stores cannot follow"

@@ -10,10 +10,10 @@ import pyarrow as pa
 
 from opf_ray.common.arrays import Floats, Mask
 from opf_ray.common.errors import log
-from opf_ray.tables.cells import is_text
 from opf_ray.tables.elements import plain
-from opf_ray.tables.scenarios import Scenarios
-from opf_ray.tables.time_spellings import plainly_spelled
+from opf_ray.tables.reading.cells import is_text
+from opf_ray.tables.reading.scenarios import Scenarios
+from opf_ray.tables.reading.time_spellings import plainly_spelled
 
 DATE = r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})"
 CLOCK = r"\d\d?:\d\d"

@@ -10,8 +10,8 @@ import pyarrow as pa
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.common.errors import InputError, likely, log, some
 from opf_ray.grid.horizons import Days, groups_of
-from opf_ray.tables.scenarios import Scenarios, Timeline, joined
-from opf_ray.tables.times import (
+from opf_ray.tables.reading.scenarios import Scenarios, Timeline, joined
+from opf_ray.tables.reading.times import (
     Times,
     commonest_step,
     counter,

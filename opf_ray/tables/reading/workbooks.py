@@ -10,9 +10,9 @@ from typing import Any
 
 from opf_ray.common.archives import check_unpacked_size
 from opf_ray.common.errors import InputError, import_extra, log, some
-from opf_ray.tables.blocks import Block, NumberedRow, text_blocks
-from opf_ray.tables.header_row import ALMOST, MAX_TITLE_ROWS, NAMED, find_header, rank
-from opf_ray.tables.headers import NO_HEADER, Vocabulary
+from opf_ray.tables.reading.blocks import Block, NumberedRow, text_blocks
+from opf_ray.tables.reading.header_row import ALMOST, MAX_TITLE_ROWS, NAMED, find_header, rank
+from opf_ray.tables.reading.headers import NO_HEADER, Vocabulary
 
 MAX_XLSX_BYTES = 2**32
 UNCALCULATED = re.compile(rb"(</f>|<f\b[^>]*/>)\s*(<v\s*/>|<v></v>)?\s*</c>")

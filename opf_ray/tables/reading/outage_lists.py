@@ -14,10 +14,10 @@ from opf_ray.common.text import decoded
 from opf_ray.grid import Grid
 from opf_ray.grid.outages import ALL, KINDS, every_element, kinds_in, outage_elements
 from opf_ray.security.options import Outage
-from opf_ray.tables.contingency_file import read_contingencies
 from opf_ray.tables.elements import NUMBERED, Elements, plain
-from opf_ray.tables.headers import NO_HEADER, OUTAGE, PlainVocabulary
-from opf_ray.tables.reader import read_blocks
+from opf_ray.tables.reading.contingency_file import read_contingencies
+from opf_ray.tables.reading.headers import NO_HEADER, OUTAGE, PlainVocabulary
+from opf_ray.tables.reading.reader import read_blocks
 
 NO_OUTAGE = ("", "none", "intact", "base", "base_case", "nan", "n_0")
 LAYOUT = "a list of outages has the column outage, and perhaps name"

@@ -29,7 +29,7 @@ def flows_of(grid: Grid, loads: Floats, state: Floats) -> Flows:
         np.empty((len(state), count)),
         np.empty(len(state)),
     )
-    ends_of_links = 2 * grid.n_bus + np.r_[grid.links.source, grid.links.target]
+    ends_of_links = grid.in_state.of_generation(np.r_[grid.links.source, grid.links.target])
     for rows in np.array_split(np.arange(len(state)), 1 + 5 * len(state) * count // VALUES_AT_ONCE):
         power, flow = end_flows(grid, state[rows], parameters_of(grid, loads[rows]))
         flow = (flow.reshape(len(rows), 2, count) / branches.end_share.T).max(1) / RowValues(

@@ -1,0 +1,1 @@
+"""The figures and totals of a study."""

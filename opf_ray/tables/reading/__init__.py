@@ -1,0 +1,1 @@
+"""From users' tables to scenarios, stores, costs and lists of outages."""

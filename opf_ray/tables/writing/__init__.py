@@ -1,0 +1,1 @@
+"""From answers to tables in the users' names and units."""

@@ -1,0 +1,200 @@
+"""A table of scenarios with its answers, and all that can be told of each row."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from opf_ray.common.arrays import Floats, Mask
+from opf_ray.common.errors import InputError
+from opf_ray.grid.changes import edits_of
+from opf_ray.grid.edits import Parameters
+from opf_ray.grid.model import Penalties
+from opf_ray.grid.operation import anywhere, islands_of_rows
+from opf_ray.grid.relief import demands
+from opf_ray.kernels.check import COST
+from opf_ray.pipeline import answers
+from opf_ray.pipeline.answers import PENALTY, SHARES, SHED, SPILLED, Answers
+from opf_ray.pipeline.days import Answered
+from opf_ray.pipeline.soft import SoftSolver
+from opf_ray.security.verdicts import Verdicts
+from opf_ray.tables.reading.scenarios import Scenarios
+from opf_ray.tables.writing import reasons
+from opf_ray.tables.writing.causes import NO_POINT, Cause, causes
+from opf_ray.tables.writing.link_reasons import binding_links
+from opf_ray.tables.writing.plants import Plants
+from opf_ray.tables.writing.security import SecurityColumns
+from opf_ray.writers.solved_row import SolvedRow
+
+IDLE = 1e-6  # p.u.
+
+
+class AnsweredTable:
+    """Every figure is NaN for an unsolved row."""
+
+    def __init__(
+        self,
+        scenarios: Scenarios,
+        found: Answers,
+        extras: tuple[str, ...],
+        penalties: Penalties,
+        soft_solver: Callable[[Penalties], SoftSolver],
+    ) -> None:
+        self.grid = scenarios.grid
+        self.scenarios = scenarios
+        self.found = found
+        self.extras = extras
+        self._penalties = penalties
+        self._soft_solver = soft_solver
+        self.verdicts: Verdicts | None = None
+        self.linked: Answered | None = None
+        self.horizon_causes: dict[int, Cause] | None = None
+
+    def __len__(self) -> int:
+        return len(self.found.status)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        counts = np.bincount(self.found.status, minlength=len(answers.STATUSES))
+        return dict(zip(answers.STATUSES, counts.tolist(), strict=True))
+
+    @property
+    def cost(self) -> Floats:
+        return self.shown(self.found.summary)[:, COST].copy()
+
+    @property
+    def penalty(self) -> Floats:
+        return self._relief(PENALTY)
+
+    @property
+    def shed_mw(self) -> Floats:
+        return self._relief(SHED) * self.grid.base_mva
+
+    @property
+    def spilled_mw(self) -> Floats:
+        return self._relief(SPILLED) * self.grid.base_mva
+
+    @cached_property
+    def is_intact(self) -> Mask:
+        outage = self.scenarios.outage
+        return np.ones(len(self), bool) if outage is None else np.array(outage.to_pylist()) == ""
+
+    @cached_property
+    def plants(self) -> Plants:
+        return Plants(self.grid)
+
+    @cached_property
+    def dispatch(self) -> tuple[Floats, Floats, Floats]:
+        """The inputs, the state, and the share that was lost of each demand."""
+        relief = self.found.relief[:, SHARES:]
+        lost = (
+            relief
+            if relief.shape[1]
+            else np.broadcast_to(0.0, (len(self), len(self.grid.loads.bus)))
+        )
+        return self.scenarios.per_unit, self.shown(self.found.state), lost
+
+    @property
+    def curtailed(self) -> Floats:
+        return self.shown(self.plants.curtailed(*self.dispatch))
+
+    @cached_property
+    def security(self) -> SecurityColumns:
+        assert self.verdicts is not None
+        return SecurityColumns(self.verdicts)
+
+    def solved_row(self, row: int) -> SolvedRow:
+        state, grid = self.found.state[row], self.grid
+        if self.found.status[row] == answers.UNSOLVED or not np.isfinite(state).all():
+            status = answers.STATUSES[self.found.status[row]]
+            raise InputError(f"row {row} is {status} and has no dispatch to write")
+        loads = self.scenarios.inputs[[row]] / grid.input_unit
+        edits = edits_of(grid, loads)
+        p, q = demands(grid, loads, edits)
+        lost = self.found.relief[row, SHARES:] if self.found.relief.shape[1] else 0 * p[0]
+        parameters = edits.applied(Parameters.of(grid).defaults)[0]
+        return SolvedRow(grid, loads[0], parameters, state, p[0] + 1j * q[0], lost)
+
+    def _relief(self, column: int) -> Floats:
+        relief = self.found.relief
+        values = relief[:, [column]] if relief.shape[1] else np.zeros((len(self), 1))
+        return self.shown(values)[:, 0]
+
+    def shown(self, values: Floats) -> Floats:
+        unsolved = self.found.status == answers.UNSOLVED
+        return np.where(unsolved[:, None], np.nan, values) if unsolved.any() else values
+
+    @property
+    def prices(self) -> Floats:
+        """A bus without voltage has none, but for that of shedding."""
+        grid, state, price = self.grid, self.found.state, self.shown(self.found.price).copy()
+        price[np.tile(self._is_idle(), 2)] = np.nan
+        is_dead = state[:, : grid.n_bus] == 0
+        price[np.tile(is_dead, 2)] = np.nan
+        if self._penalties.shed is not None:
+            price[:, : grid.n_bus][is_dead] = self._penalties.shed
+        return self.shown(price)
+
+    def _is_idle(self) -> Mask:
+        """Buses of an island in which no generator gives any P: no one price balances it."""
+        grid, at = self.grid, Parameters.of(self.grid)
+        works = ~(np.abs(self.found.state[:, grid.in_state.pg]) < IDLE)
+        idle = np.zeros((len(self), grid.n_bus), bool)
+        if (grid.varied or grid.island.any()) and len(rows := np.flatnonzero(~works.all(1))):
+            loads = self.scenarios.inputs[rows] / grid.input_unit
+            closed = edits_of(grid, loads).applied(at.defaults, at.admittance_scale) > 0
+            island = islands_of_rows(grid, closed)
+            idle[rows] = ~anywhere(island, grid.generators.bus, works[rows])
+            idle[rows] &= ~anywhere(island, slice(None), grid.demand(loads)[:, : grid.n_bus] != 0)
+        return idle
+
+    def _limits_of(self, chosen: Mask) -> dict[int, list[reasons.Limit]]:
+        """Those that bind in an answered row, and those that a violated one breaks."""
+        found, rows = self.found, np.flatnonzero(chosen)
+        if not len(rows):
+            return {}
+        loads = self.scenarios.inputs[rows] / self.grid.input_unit
+        lost = found.relief[rows, SHARES:] if found.relief.shape[1] else None
+        binds = found.status[rows] <= answers.OPTIMAL
+        limits = reasons.Reasons(self.grid).of_rows(loads, found.state[rows], binds, lost)
+        return dict(zip(rows.tolist(), limits, strict=True))
+
+    @cached_property
+    def _binding(self) -> dict[int, list[reasons.Limit]]:
+        return self._limits_of(self.found.status <= answers.OPTIMAL)
+
+    @cached_property
+    def broken(self) -> dict[int, list[reasons.Limit]]:
+        return self._limits_of(self.found.status == answers.VIOLATED)
+
+    @cached_property
+    def causes(self) -> dict[int, Cause]:
+        """Of each unsolved row."""
+        if self.horizon_causes is not None:
+            return self.horizon_causes
+        rows = np.flatnonzero(self.found.status == answers.UNSOLVED)
+        if not len(rows):
+            return {}
+        loads = self.scenarios.inputs[rows] / self.grid.input_unit
+        found = causes(self.grid, loads, self.found.state[rows], self._penalties, self._soft_solver)
+        return dict(zip(rows.tolist(), found, strict=True))
+
+    def limit_texts(self) -> list[str]:
+        texts = {row: reasons.as_text(limits, binds=True) for row, limits in self._binding.items()}
+        if self.linked is not None:
+            for row, text in texts.items():
+                links = binding_links(self.grid, self.linked, row)
+                texts[row] = "; ".join(filter(None, (text, *links)))
+        texts |= {row: reasons.as_text(limits) for row, limits in self.broken.items()}
+        if self.verdicts is not None and self.verdicts.is_enforced:
+            for row, verdict in enumerate(self.verdicts.rows):
+                if verdict is not None:
+                    more = (
+                        self.security.binding(verdict)
+                        if row in self._binding
+                        else self.security.remaining(verdict)
+                    )
+                    texts[row] = "; ".join(filter(None, (texts[row], *more)))
+        texts |= {row: NO_POINT for row in self.broken if not texts[row]}
+        texts |= {row: str(cause) for row, cause in self.causes.items()}
+        return [texts[row] for row in range(len(self))]
