@@ -16,7 +16,7 @@ from opf_ray import Solver
 from opf_ray.common.config import TrainConfig
 from opf_ray.labeling.dc import DcSolver
 from opf_ray.labeling.labeler import ExactLabeler
-from opf_ray.learning import physics
+from opf_ray.learning import tensors
 from opf_ray.learning.miner import Miner, worth_learning
 from opf_ray.learning.network import Network
 from opf_ray.learning.sampling import fresh_loads
@@ -74,8 +74,8 @@ def main(run: str) -> None:
         "builtin, single": one_by_one(ExactLabeler(grid).label, loads[:50, None]),
         "DC OPF, by Ipopt": one_by_one(DcSolver(grid).solve, loads[:30]),
         "one mined load": seconds(mine, 1) / mine(),
-        "eager torch, batched": seconds(partial(network, physics.columns(loads))) / len(loads),
-        "eager torch, single": one_by_one(lambda x: network(physics.columns(x)), loads[:50, None]),
+        "eager torch, batched": seconds(partial(network, tensors.columns(loads))) / len(loads),
+        "eager torch, single": one_by_one(lambda x: network(tensors.columns(x)), loads[:50, None]),
         "solve, single": one_by_one(
             partial(solver.solve, fallback=False), loads[:, None] * grid.base_mva, 5
         ),

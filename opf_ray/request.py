@@ -47,6 +47,7 @@ class Request:
     days: Days | None = None
     security: Security | None = None
     after_outages: Emergency = Emergency()  # noqa: RUF009  # the limits in rows that `outages` adds
+    is_check: bool = False  # the table's dispatches are judged, and nothing is solved
 
     @property
     def is_secure(self) -> bool:
@@ -87,6 +88,13 @@ def request_of(task: Task, given: dict[str, Any]) -> Request:
     if not (options.repair and options.fallback):
         _refuse_what_needs_the_exact_solver(request)
     return request
+
+
+def check_request_of(given: dict[str, Any]) -> Request:
+    request = request_of(Task(), given)
+    if request.options.prices:
+        raise InputError("a dispatch that is only checked has no prices; leave out that extra")
+    return replace(request, is_check=True)
 
 
 def listings_in(given: dict[str, Any]) -> dict[str, Location]:

@@ -2,44 +2,47 @@
 
 import inspect
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from opf_ray.common.arrays import Floats
-from opf_ray.common.errors import InputError, log, require, some
-from opf_ray.common.folder import Location
+from opf_ray.common.arrays import Floats, Indices
+from opf_ray.common.errors import InputError, log, require, some, warn
+from opf_ray.common.folder import Folder, Location
 from opf_ray.common.machine import usable_cpus
 from opf_ray.common.progress import Advance, unwatched
+from opf_ray.exact.rows import Start
 from opf_ray.exact.trace import Trace, traced
 from opf_ray.grid import Grid
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.checks import note_missing_limits
 from opf_ray.grid.horizons import Days, groups_of, note_unused_links
 from opf_ray.grid.model import Penalties, Task
+from opf_ray.inference.engine import Engine
 from opf_ray.inference.model import Model
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.pipeline.answering import TOLERANCE, Answerer
-from opf_ray.pipeline.answers import STATUSES, Answers
+from opf_ray.pipeline.answers import STATUSES, UNSOLVED, Answers
+from opf_ray.pipeline.given import start_from
 from opf_ray.pipeline.horizon import Asked
 from opf_ray.pipeline.security import SecureAnswerer, screened
 from opf_ray.pipeline.soft import SoftSolver
-from opf_ray.request import Request, listings_in, note_corrective, request_of
-from opf_ray.storage.model_file import find_model
+from opf_ray.request import Request, check_request_of, listings_in, note_corrective, request_of
+from opf_ray.storage.model_file import find_model, runnable
 from opf_ray.storage.outputs import check_listings
 from opf_ray.tables import columns
 from opf_ray.tables.reading.grids import load_grid
 from opf_ray.tables.reading.options import DETECTED, TableOptions
 from opf_ray.tables.reading.outages import Outages
-from opf_ray.tables.reading.scenarios import Scenarios, as_scenarios
+from opf_ray.tables.reading.scenarios import Scenarios, as_scenarios, with_start
 from opf_ray.tables.reading.stores import with_storage
 from opf_ray.tables.reading.timeline import with_timeline
 from opf_ray.tables.result import Result
 from opf_ray.tables.writing.answered import AnsweredTable
-from opf_ray.tables.writing.causes import Cause
+from opf_ray.tables.writing.causes import BLANK, NO_POWER_FLOW, Cause
 from opf_ray.tables.writing.link_reasons import horizon_causes
 from opf_ray.tables.writing.writer import write_tables
 
@@ -55,6 +58,18 @@ def _is_same(first: Grid, second: Grid) -> bool:
     """Of two that differ at most in their stores."""
     ours, theirs = (vars(grid.generators) | vars(grid.controls) for grid in (first, second))
     return all(np.array_equal(ours[key], theirs[key], equal_nan=True) for key in ours)
+
+
+def _predicted(engine: Engine, exact: BuiltinSolver, known: Floats, rows: Indices) -> Start:
+    return engine.start_in(exact, known[rows])
+
+
+def _result_of(
+    answered: AnsweredTable, listings: dict[str, Location], step_hours: float | None = None
+) -> Result:
+    for name, location in listings.items():
+        write_tables(location, [answered.security.listing(name)])
+    return Result(answered, step_hours)
 
 
 class Solver:
@@ -76,14 +91,22 @@ class Solver:
 
     @classmethod
     def load(
-        cls, run: Location, *, threads: int | None = None, device: str | None = None
+        cls,
+        run: Location,
+        *,
+        threads: int | None = None,
+        device: str | None = None,
+        network: Any = None,
     ) -> "Solver":
         """Open a run folder or its `model.safetensors`.
 
         Large batches use `threads` threads (default: every CPU). Given a torch `device`, they run
         the network there; the check and the repair always run on the CPU.
+
+        A run that was trained with a `network` of your own needs that function again.
         """
-        return cls(*find_model(run), threads, device)
+        grid, model = find_model(run)
+        return cls(grid, runnable(grid, model, network, Folder(run)), threads, device)
 
     @classmethod
     def exact(cls, grid: Any, *, threads: int | None = None, **reading: Any) -> "Solver":
@@ -150,6 +173,7 @@ class Solver:
         corrective: float | None = None,
         violations: Location | None = None,
         actions: Location | None = None,
+        start: Any = None,
         **table: str | None,
     ) -> Result:
         """Answer each row of a DataFrame, an Arrow table, a dict, a 2-D array or a file.
@@ -185,6 +209,9 @@ class Solver:
         A solver that was trained with soft limits or with `secure` uses those options, unless it is
         given others, `soft=False` or `secure=False`.
 
+        `start` is a DataFrame with a dispatch for each row, as `check` takes it. It is repaired in
+        place of the network's answer; its prices are used if it has them.
+
         `trace` prints the steps of that row, counted from 1. `table` takes `encoding`, `decimal`,
         `sheet`, `ids` and `unit`, as the command line does.
         """
@@ -213,6 +240,8 @@ class Solver:
         if scenarios.grid.varied or actions is not None:
             note_corrective(scenarios.grid, request, lists_actions=actions is not None)
         request = request.with_lists_read(scenarios.grid)
+        if start is not None:
+            scenarios = with_start(scenarios, start)
         if request.days is not None:
             scenarios = with_timeline(scenarios, request.days)
         if outages is not None:
@@ -221,10 +250,37 @@ class Solver:
             if trace > len(scenarios):
                 raise InputError(f"there is no row {trace} to trace, but only {len(scenarios)}")
             solver._trace(scenarios, trace - 1, request)
-        answered = solver._solve(scenarios, request)
-        for name, location in listings.items():
-            write_tables(location, [answered.security.listing(name)])
-        return Result(answered, step_hours)
+        return _result_of(solver._solve(scenarios, request), listings, step_hours)
+
+    def check(
+        self,
+        table: Any,
+        *,
+        tolerance: float = TOLERANCE,
+        extras: Iterable[str] = (),
+        screen: Any = None,
+        emergency_rating: float | None = None,
+        emergency_voltage: float | None = None,
+        splitting: bool | None = None,
+        corrective: float | None = None,
+        violations: Location | None = None,
+        actions: Location | None = None,
+        **reading: str | None,
+    ) -> Result:
+        """Judge the dispatch in each row of a table, beside its inputs, and move nothing.
+
+        Its columns are named as `solve` writes them. With every voltage and angle, it is judged as
+        it is. With only generators' P and their buses' voltages, a power flow gives the rest. Rows
+        are `feasible`, `violated` or `unsolved`. The options are those of `solve`.
+        """
+        given = DEFAULTS | {name: value for name, value in locals().items() if name in DEFAULTS}
+        request, listings = check_request_of(given), listings_in(given)
+        check_listings(listings, {}, {"loads": table, "screened outages": screen} | self._sources)
+        options = TableOptions.of(reading, inspect.signature(self.check).parameters)
+        scenarios = as_scenarios(self._grid, table, options, has_dispatch=True)
+        note_missing_limits(scenarios.grid)
+        note_corrective(scenarios.grid, request, lists_actions=actions is not None)
+        return _result_of(self._solve(scenarios, request.with_lists_read(scenarios.grid)), listings)
 
     @cached_property
     def _default_request(self) -> Request:
@@ -242,9 +298,13 @@ class Solver:
         is_screened = security is not None and security.screened is not None
         watch = unwatched if is_screened else advance
 
-        if request.days is not None:
+        if request.is_check:
+            answered = self._check(scenarios, request, watch)
+        elif request.days is not None:
             answered = self._solve_days(scenarios, request, request.days, securer, watch)
         elif securer is not None:
+            if scenarios.dispatches is not None:
+                warn("NOT USED: start; a secure row begins with the outages of the nominal load")
             found, verdicts = securer.answer(
                 loads, prices=options.prices, optimal=options.optimal, advance=watch
             )
@@ -267,6 +327,23 @@ class Solver:
         soft_solver = partial(self._soft_solver, grid)
         return AnsweredTable(scenarios, found, request.extras, penalties, soft_solver)
 
+    def _check(self, scenarios: Scenarios, request: Request, advance: Advance) -> AnsweredTable:
+        given, loads = scenarios.dispatches, scenarios.per_unit
+        assert given is not None
+        edits, tolerance = edits_of(scenarios.grid, loads), request.options.tolerance
+        found = self._answerer(scenarios.grid).judge(loads, edits, given, tolerance)
+        advance(len(loads))
+        answered = self._answered(scenarios, request, found)
+        answered.known_causes = {
+            row: Cause(
+                NO_POWER_FLOW if np.isfinite(given.state[row, given.is_given]).all() else BLANK,
+                "",
+                [],
+            )
+            for row in np.flatnonzero(found.status == UNSOLVED).tolist()
+        }
+        return answered
+
     def _solve_rows(
         self, scenarios: Scenarios, request: Request, advance: Advance
     ) -> AnsweredTable:
@@ -276,7 +353,7 @@ class Solver:
             scenarios.per_unit,
         )
         grid, changed, predicted, unseen = answerer.exact.grid, None, None, None
-        if grid.varied and answerer.engine is not None:
+        if grid.varied and answerer.engine is not None and scenarios.dispatches is None:
             known, further = self._grid.n_input, len(grid.loads.nominal)
             unseen = (loads[:, known:] != grid.nominal[known:]).any(1)
             changed = unseen | grid.variations.is_beyond_training(loads[:, further:])
@@ -299,6 +376,7 @@ class Solver:
             edits,
             changed=changed,
             predicted=predicted,
+            given=scenarios.dispatches,
             intact=scenarios.intact,
             advance=advance,
         )
@@ -317,27 +395,33 @@ class Solver:
         answerer, options = self._answerer(scenarios.grid), request.options
         grid = answerer.exact.grid
         chain, hours = scenarios.timeline or (np.zeros(len(scenarios), np.intp), 1.0)
-        trained, predict = self._without_storage or self, None
+        trained, loads = self._without_storage or self, scenarios.per_unit
+        predict: Callable[[Indices], Start] | None = None
         engine = None if trained._model is None else trained._answerer(trained.grid).engine
         if engine is not None:
             names = {name: k for k, name in enumerate(columns.inputs(grid).names)}
             known = np.array([names[name] for name in trained.columns], np.intp)
-            predict = partial(engine.start_in, answerer.exact, known)
-        asked = Asked(options.prices, options.tolerance, predict, securer)
+            predict = partial(_predicted, engine, answerer.exact, loads[:, known])
+        if (given := scenarios.dispatches) is not None:
+            completed = answerer.judge(loads, edits_of(grid, loads), given, options.tolerance)
+            predict = start_from(answerer.exact, given, completed.state).of_rows
+        asked = Asked(options.prices, options.tolerance, securer)
         linked = answerer.day_solver(options.soft).answer(
-            scenarios.per_unit, groups_of(chain), days, hours, asked, advance
+            loads, groups_of(chain), days, hours, asked, predict, advance
         )
         if engine is not None:
-            linked.found.outside[:] = engine.start(scenarios.per_unit[:, known].copy())[1] > 0
+            linked.found.outside[:] = engine.start(loads[:, known].copy())[1] > 0
         causes: dict[int, Cause] = {}
         for failure in linked.failures:
             alone = Request(replace(options, optimal=True))
-            of_rows = self._solve(scenarios.take(failure.rows), alone).causes
+            of_rows = self._solve(
+                replace(scenarios.take(failure.rows), dispatches=None), alone
+            ).causes
             causes |= horizon_causes(failure, {int(failure.rows[k]): of_rows[k] for k in of_rows})
         verdicts = None if securer is None else securer.judged(linked.found, linked.verdicts)
         answered = self._answered(scenarios, request, linked.found)
         answered.linked = linked
-        answered.horizon_causes = causes
+        answered.known_causes = causes
         answered.verdicts = verdicts
         return answered
 
@@ -384,13 +468,14 @@ class Solver:
         return Network(self._grid, self._model).requires_grad_(False).eval().to(self._device)
 
     def _predict_with_torch(self, loads: Floats) -> Floats:
-        from opf_ray.learning import physics
+        from opf_ray.learning import tensors
 
         device = self._network.centre.device
         batches = np.array_split(loads, len(loads) // TORCH_BATCH)
-        states = [self._network(physics.columns(batch, device))[0] for batch in batches]
-        return np.concatenate([physics.rows(state) for state in states])
+        states = [self._network(tensors.columns(batch, device))[0] for batch in batches]
+        return np.concatenate([tensors.rows(state) for state in states])
 
 
 DEFAULTS = dict(Solver.solve.__kwdefaults__ or {})
+del DEFAULTS["start"]  # a table, like the loads
 _options_among = operator.itemgetter(*DEFAULTS)

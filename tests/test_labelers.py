@@ -15,7 +15,7 @@ from opf_ray.labeling.ipopt import IpoptSolver
 from opf_ray.labeling.labeler import ExactLabeler, nominal_optimum
 from opf_ray.labeling.labels import Optimum
 from opf_ray.labeling.pips import PipsSolver
-from opf_ray.learning import physics
+from opf_ray.learning import physics, tensors
 from opf_ray.readers.builtin import ieee_case, matpower_path
 from opf_ray.studies.paper.experiments import three_bus_grid, three_bus_optimum
 
@@ -54,7 +54,7 @@ def test_nominal_optimum_and_its_violation_in_torch(case, solver):
     labels = label_without_second_try(grid, solver, grid.loads.nominal[None])
     assert labels.cost[0] == pytest.approx(NOMINAL[case], rel=1e-5)
     excess = physics.Physics(grid).excess(
-        physics.columns(labels.loads), physics.columns(labels.state)
+        tensors.columns(labels.loads), tensors.columns(labels.state)
     )
     assert physics.violation(excess).item() < 1e-5
 

@@ -19,7 +19,8 @@ from opf_ray.learning import heads
 from opf_ray.learning.division import SparseDivision
 from opf_ray.learning.layout import choose_layout
 from opf_ray.learning.network import Network
-from opf_ray.learning.physics import Physics, columns, rows, violation
+from opf_ray.learning.physics import Physics, violation
+from opf_ray.learning.tensors import columns, rows
 from opf_ray.readers.builtin import ieee_case
 from opf_ray.tables.columns import constraint_names
 
@@ -51,7 +52,7 @@ def test_physics_gradient(six_bus, six_bus_labels):
 def test_analytic_jacobian_equals_autograd(six_bus, six_bus_labels):
     physics, one = Physics(six_bus), six_bus_labels[:1]
     automatic = torch.autograd.functional.jacobian(
-        lambda state: physics.shortfall(columns(one.loads), state, physics.flows(state)),
+        lambda state: physics.shortfall(columns(one.loads), state),
         columns(one.state),
     )
     np.testing.assert_allclose(

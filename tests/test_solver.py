@@ -24,7 +24,7 @@ from opf_ray.kernels.check import COST, VIOLATION, WORST
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning.network import Network
-from opf_ray.learning.physics import columns, rows
+from opf_ray.learning.tensors import columns, rows
 from opf_ray.readers.builtin import ieee_case
 from opf_ray.storage.model_file import write_model
 

@@ -16,8 +16,8 @@ from opf_ray.learning.miner import Miner
 from opf_ray.learning.network import Network, initial_model
 from opf_ray.learning.outage_flows import OutageFlows
 from opf_ray.learning.outage_guide import log_odds
-from opf_ray.learning.physics import columns, rows
 from opf_ray.learning.sampling import sample
+from opf_ray.learning.tensors import columns, rows
 from opf_ray.learning.trainer import Trainer
 from opf_ray.pipeline.task_labeler import labeler_for
 from opf_ray.security.watchlist import PREDICTED

@@ -12,6 +12,7 @@ from opf_ray.common.errors import InputError, printable
 from opf_ray.common.progress import Display
 
 if TYPE_CHECKING:
+    from opf_ray.request import Request
     from opf_ray.tables.reading.options import TableOptions
 
 TABLE_OPTIONS = ("encoding", "decimal", "sheet", "ids", "unit")
@@ -33,7 +34,7 @@ def _pick(parsed: object, *names: str) -> dict[str, Any]:
 
 
 def _inputs(parsed: Namespace) -> dict[str, Any]:
-    return _pick(parsed, "resume", "loads", "data")
+    return _pick(parsed, "resume", "loads", "data", "network")
 
 
 def _table(parsed: Namespace) -> "TableOptions":
@@ -63,36 +64,55 @@ def train(parsed: Namespace) -> None:
 
 
 def solve(parsed: Namespace) -> None:
-    settings = config.validate(config.SolveConfig, _options(parsed, config.SolveConfig))
-    from opf_ray.readers import names_a_grid
-    from opf_ray.request import listings_in, request_of
-    from opf_ray.workflows.parts import Job
-    from opf_ray.workflows.solve import solve_file, task_of
+    settings = _solve_config(parsed, parsed.run)
+    from opf_ray.request import request_of
+    from opf_ray.workflows.solve import task_of
 
-    if not names_a_grid(parsed.run):  # a file that also served `train` holds how to read a grid
-        settings = settings.changed(**_pick(parsed, "costs", "dc_lines", "boundary"))
-    given = settings.model_dump() | _pick(parsed, *config.LISTINGS)
-    listings = listings_in(given)
-    request = request_of(task_of(parsed.run), given)
+    request = request_of(task_of(parsed.run), _asked(parsed, settings))
     if parsed.report and settings.repair and settings.fallback:  # it shows prices
         options = dataclasses.replace(request.options, optimal=True, prices=True)
         request = dataclasses.replace(request, options=options)
-    job = Job(
-        request,
-        is_studied=bool(parsed.report),
-        step_hours=settings.step_hours,
-        listings=tuple(listings),
-    )
-    more: dict[str, Any] = _pick(parsed, "report", "resume") | {
-        "listings": listings,
-        "table": _table(parsed),
-    }
-    more["storage"] = settings.storage
+    _answer(parsed, parsed.run, parsed.loads, request, settings)
+
+
+def check(parsed: Namespace) -> None:
+    given = _solve_config(parsed, parsed.grid).model_dump(include=config.OF_CHECK)
+    settings = config.validate(config.SolveConfig, given)
+    from opf_ray.request import check_request_of
+
+    _answer(parsed, parsed.grid, parsed.table, check_request_of(_asked(parsed, settings)), settings)
+
+
+def _solve_config(parsed: Namespace, run: str) -> config.SolveConfig:
+    settings = config.validate(config.SolveConfig, _options(parsed, config.SolveConfig))
+    from opf_ray.readers import names_a_grid
+
+    if names_a_grid(run):
+        return settings
+    # A file that also served `train` holds how to read a grid.
+    return settings.changed(**_pick(parsed, "costs", "dc_lines", "boundary"))
+
+
+def _asked(parsed: Namespace, settings: config.SolveConfig) -> dict[str, Any]:
+    return settings.model_dump() | _pick(parsed, *config.LISTINGS)
+
+
+def _answer(
+    parsed: Namespace, run: str, table: str, request: "Request", settings: config.SolveConfig
+) -> None:
+    from opf_ray.request import listings_in
+    from opf_ray.workflows.parts import Job
+    from opf_ray.workflows.solve import solve_file
+
+    listings = listings_in(vars(parsed))
+    job = Job(request, bool(parsed.report), settings.step_hours, tuple(listings))
+    more: dict[str, Any] = _pick(parsed, "report", "resume")
+    more |= {"listings": listings, "table": _table(parsed), "storage": settings.storage}
+    more["network"] = getattr(parsed, "network", None)
     with Display() as display:
-        display.say(
-            solve_file(parsed.run, parsed.loads, parsed.out, job, settings, display, **more)
-        )
-    _say_where("dispatch", parsed.out)
+        display.say(solve_file(run, table, parsed.out, job, settings, display, **more))
+    if parsed.out:
+        _say_where("dispatch", parsed.out)
     for name in (*listings, "report"):
         if location := getattr(parsed, name):
             _say_where(name, location)
@@ -117,7 +137,7 @@ def evaluate(parsed: Namespace) -> None:
     from opf_ray.workflows.evaluate import evaluate_run
 
     with Display() as display:
-        evaluation = evaluate_run(parsed.run, parsed.samples, options, display)
+        evaluation = evaluate_run(parsed.run, parsed.samples, options, display, parsed.network)
     if parsed.json:
         _print_json(dataclasses.asdict(evaluation))
     else:
@@ -166,7 +186,7 @@ def inspect(parsed: Namespace) -> None:
 
     if parsed.all_columns and not parsed.template:
         raise InputError("--all-columns goes with --template FILE")
-    solver = open_solver(parsed.grid, settings)
+    solver = open_solver(parsed.grid, settings, needs_network=False)
     if parsed.template:
         write_template(solver.grid, parsed.template, all_columns=parsed.all_columns)
         _say_where("template", parsed.template)

@@ -8,7 +8,7 @@ from opf_ray.cli.parser import build_parser
 from opf_ray.common.errors import InputError
 
 LISTS = ("outages", "screen", "secure")
-READ = ("grid", "run", "loads", "data", "config", "costs", "boundary", "storage", *LISTS)
+READ = ("grid", "run", "loads", "table", "data", "config", "costs", "boundary", "storage", *LISTS)
 WRITTEN = ("--out", "--template", "--report", "--violations", "--actions")
 # A job's working folder is deleted when it ends.
 RESULTS = PurePosixPath("~/opf-ray-runs")
@@ -40,6 +40,13 @@ def for_cluster(given: list[str]) -> tuple[list[str], dict[str, Path]]:
             renamed[value] = _on_head(value)
         elif not Path(value).is_absolute():  # an absolute path may exist on the cluster
             raise InputError(f"{value}: no such file")
+
+    source, _, function = (getattr(parsed, "network", None) or "").rpartition(":")
+    if source.endswith(".py"):
+        if not (path := Path(source).expanduser()).is_file():
+            raise InputError(f"{source}: no such file")
+        files[f"inputs/network/{path.name}"] = path
+        renamed[parsed.network] = f"inputs/network/{path.name}:{function}"
 
     split = [
         part for word in given for part in (word.split("=", 1) if word.startswith("--") else [word])

@@ -9,6 +9,7 @@ from typing import Any, Literal, NoReturn
 from opf_ray import __version__
 from opf_ray.common.config import (
     LISTINGS,
+    OF_CHECK,
     Config,
     LabelConfig,
     ReproduceConfig,
@@ -40,7 +41,7 @@ EVERYDAY = {
     "address",
 }
 EVERYDAY |= {"load_range", "sgen_range", "outages", "rounds", "max_labels", "gpus", "trials"}
-EVERYDAY |= {"secure", "soft"}
+EVERYDAY |= {"secure", "soft", "network", "search"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -126,6 +127,7 @@ def build_parser() -> argparse.ArgumentParser:
             "--loads", metavar="FILE", help="a history that gives the range and first samples"
         )
         sub.add_argument("--data", metavar="PATH", help="labels from `opf-ray label` to start from")
+        _network(sub)
         _text_format(sub)
         _options(sub, kind)
 
@@ -138,15 +140,17 @@ def build_parser() -> argparse.ArgumentParser:
         ("loads", "a .csv, .csv.gz, .xlsx or .parquet file, or a folder of Parquet files"),
     )
     _output(sub, "a .csv or .parquet file", resumable=False)
-    for name, meaning in LISTINGS.items():
-        sub.add_argument(f"--{name}", metavar="FILE", help=meaning)
-    sub.add_argument("--report", metavar="FILE.html", help="draw a study; implies --optimal")
-    _text_format(sub)
-    _options(sub, SolveConfig, left_out={"labeler", "seed", "address"})
-    sub.add_argument("--address", help="spread the table over a Ray cluster, HOST:PORT or auto")
-    sub.add_argument(
-        "--resume", action="store_true", help="with --address, continue an interrupted solve"
+    _network(sub)
+    _answering(sub, SolveConfig.model_fields.keys(), "draw a study; implies --optimal")
+
+    sub = command(
+        "check",
+        "judge a table's own dispatches, or run their power flows",
+        ("grid", f"{GRID}; or {RUN}"),
+        ("table", "the inputs of `solve`, and a dispatch under the names that it writes"),
     )
+    sub.add_argument("--out", metavar="PATH", help="a .csv or .parquet file")
+    _answering(sub, OF_CHECK, "draw a study")
 
     sub = command(
         "label", "labels, the exact optima of scenarios, on the labeler pool", ("grid", GRID)
@@ -163,9 +167,10 @@ def build_parser() -> argparse.ArgumentParser:
         "--samples", type=count, default=1000, metavar="N", help="fresh scenarios (default: 1000)"
     )
     sub.add_argument("--json", action="store_true", help="print one JSON object")
+    _network(sub)
     _options(sub, Config, hidden=READING - {"flow_limit"})
 
-    trainer("tune", "search the miner's lambda and xi with Ray Tune", TuneConfig)
+    trainer("tune", "search options of train with Ray Tune", TuneConfig)
 
     sub = command("submit", "run another command as a Ray job")
     sub.usage = "opf-ray submit --address URL -- COMMAND ..."
@@ -200,6 +205,29 @@ def build_parser() -> argparse.ArgumentParser:
     sub = command("export", "write a solver as one ONNX file", ("run", RUN))
     _output(sub, "a .onnx file", resumable=False)
     return parser
+
+
+def _answering(
+    parser: argparse.ArgumentParser, options: typing.Collection[str], report: str
+) -> None:
+    for name, meaning in LISTINGS.items():
+        parser.add_argument(f"--{name}", metavar="FILE", help=meaning)
+    parser.add_argument("--report", metavar="FILE.html", help=report)
+    _text_format(parser)
+    left_out = {"labeler", "seed", "address"} | (SolveConfig.model_fields.keys() - {*options})
+    _options(parser, SolveConfig, left_out=left_out)
+    parser.add_argument("--address", help="spread the table over a Ray cluster, HOST:PORT or auto")
+    parser.add_argument(
+        "--resume", action="store_true", help="with --address, continue what was interrupted"
+    )
+
+
+def _network(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--network",
+        metavar="FILE.py:NAME",
+        help="a function that makes your own torch network; also package.module:NAME",
+    )
 
 
 def _output(parser: argparse.ArgumentParser, meaning: str, *, resumable: bool = True) -> None:
@@ -274,7 +302,11 @@ def _shape(hint: Any) -> dict[str, Any]:
     if origin is Literal:
         return {"choices": parts}
     if origin is tuple:
-        many = {"nargs": "+"} if parts[-1] is ... else {"nargs": 2, "metavar": ("LO", "HI")}
+        many = (
+            {"nargs": "+", "action": "extend"}
+            if parts[-1] is ...
+            else {"nargs": 2, "metavar": ("LO", "HI")}
+        )
         return _shape(parts[0]) | many
     if hint is bool:
         return {"action": argparse.BooleanOptionalAction}

@@ -127,6 +127,9 @@ class SolveConfig(TaskConfig):
     trace: int | None = _option(None, "print the steps of this output row", ge=1)
 
 
+# The options of `solve` that `check` has too.
+OF_CHECK = {*Config.model_fields, "extras", "screen", "tolerance", "step_hours"}
+OF_CHECK |= {"emergency_rating", "emergency_voltage", "splitting", "corrective"}
 # Further files of `solve`, with a row for each finding. No file of options names them.
 LISTINGS = {
     "violations": "list every limit that an outage breaks",
@@ -223,6 +226,9 @@ class TrainConfig(LabelConfig):
 
 class TuneConfig(TrainConfig):
     trials: int = _option(8, "settings to try", ge=1)
+    search: tuple[str, ...] = _option(
+        (), "NAME=LOW:HIGH or NAME=A,B,C: an option of train to search, beside lambda and xi"
+    )
     lambda_range: tuple[Positive, Positive] = _option((0.03, 30.0), "log range of lambda")
     xi_range: tuple[Positive, Positive] = _option((0.01, 10.0), "log range of xi, MW")
     lambda_grid: tuple[Positive, ...] = _option((), "values of lambda to try instead of the range")
@@ -307,7 +313,12 @@ PLACEMENT = {
 }
 
 # What runs did before these options existed, and so do when they are resumed.
-FORMER_BEHAVIOUR: dict[str, Any] = {"generations": 0, "hard_share": 0.0, "retry_labels": True}
+FORMER_BEHAVIOUR: dict[str, Any] = {
+    "generations": 0,
+    "hard_share": 0.0,
+    "retry_labels": True,
+    "search": (),
+}
 FORMER_BEHAVIOUR |= dict.fromkeys(TASK)
 
 C = TypeVar("C", bound=Config)

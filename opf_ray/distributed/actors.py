@@ -4,7 +4,6 @@ import datetime
 import os
 import socket
 
-import psutil
 import ray
 import torch
 import torch.distributed as dist
@@ -12,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from opf_ray.common.config import TrainConfig
 from opf_ray.common.machine import usable_cpus
+from opf_ray.distributed import guard
 from opf_ray.grid import Grid
 from opf_ray.inference.model import Model
 from opf_ray.labeling.labels import Labels
@@ -30,7 +30,8 @@ def device() -> str:
 
 def threads_for(model: Model, sharers: int) -> int:
     """Small matrices gain nothing from threads, and the labelers need the CPUs."""
-    wanted = 1 + len(model.parameters) // PARAMETERS_PER_THREAD
+    count = len(model.user_network.weights) // 4 if model.user_network else len(model.parameters)
+    wanted = 1 + count // PARAMETERS_PER_THREAD
     return max(1, min(wanted, usable_cpus() // sharers, MAX_THREADS))
 
 
@@ -72,10 +73,7 @@ class TrainerActor(_Placed):
         return host, port
 
     def join_group(self, host: str, port: int, rank: int) -> None:
-        own = ray.util.get_node_ip_address()
-        for interface, addresses in psutil.net_if_addrs().items():
-            if any(address.address == own for address in addresses):
-                os.environ.setdefault("GLOO_SOCKET_IFNAME", interface)
+        os.environ.update(guard.collective_settings(ray.util.get_node_ip_address()))
         store = self._store or dist.TCPStore(host, port, self._members, False, GROUP_TIMEOUT)
         backend = "nccl" if device() == "cuda" else "gloo"
         dist.init_process_group(

@@ -4,11 +4,14 @@ Left alone, a head queries the cloud metadata addresses even with usage statisti
 report that says they are off, and binds the machine's routable address.
 """
 
+import ipaddress
 import os
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
+
+import psutil
 
 QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -40,14 +43,34 @@ def private_home() -> Iterator[dict[str, str]]:
         yield {"HOME": home, "USERPROFILE": home}
 
 
+def quiet() -> AbstractContextManager[None]:
+    """Under `uv run`, Ray would also upload the whole working folder."""
+    return _switched_off("RAY_ENABLE_UV_RUN_RUNTIME_ENV", QUIET)
+
+
+def on_loopback() -> AbstractContextManager[None]:
+    return _switched_off("ENABLE_RAY_CLUSTER", LOOPBACK)
+
+
 @contextmanager
-def on_loopback() -> Iterator[None]:
-    """Ray reads this switch at import, which may already have happened."""
+def _switched_off(constant: str, variables: Mapping[str, str]) -> Iterator[None]:
+    """Ray reads such a switch at import, which may already have happened."""
     from ray._private import ray_constants
 
-    before, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
+    before = getattr(ray_constants, constant)
+    setattr(ray_constants, constant, False)
     try:
-        with environment(LOOPBACK):
+        with environment(variables):
             yield
     finally:
-        ray_constants.ENABLE_RAY_CLUSTER = before
+        setattr(ray_constants, constant, before)
+
+
+def collective_settings(address: str) -> dict[str, str]:
+    """Keeps gloo and NCCL to this node's address. Only on a real network may a user choose."""
+    is_local = ipaddress.ip_address(address).is_loopback
+    settings = {"NCCL_IB_DISABLE": "1"} if is_local else {}
+    for interface, addresses in psutil.net_if_addrs().items():
+        if any(known.address == address for known in addresses):
+            settings |= {"GLOO_SOCKET_IFNAME": interface, "NCCL_SOCKET_IFNAME": f"={interface}"}
+    return {name: value for name, value in settings.items() if is_local or name not in os.environ}

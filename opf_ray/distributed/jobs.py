@@ -5,16 +5,21 @@ import logging
 import shlex
 import shutil
 import tempfile
+import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
+import aiohttp
 from ray.exceptions import AuthenticationError
-from ray.job_submission import JobStatus, JobSubmissionClient
+from ray.job_submission import JobDetails, JobStatus, JobSubmissionClient
 
 from opf_ray.common.errors import InputError
 from opf_ray.distributed.guard import environment
 from opf_ray.distributed.session import NO_TOKEN, PACKAGE
 
+DROPPED = OSError, RuntimeError, aiohttp.ClientError
+PATIENCE = 600  # seconds
 MAX_UPLOAD = 100 * 2**20  # Ray's limit
 # The files travel as a module. A working_dir would be deleted under the running job whenever
 # a second node on the same machine unpacks it.
@@ -50,17 +55,44 @@ def run_job(
         )
     say(f"submitted job {job}; it goes on if you leave, until `ray job stop {job}`\n")
 
-    async def follow() -> None:
-        async for lines in client.tail_job_logs(job):
-            say(lines)
-
-    asyncio.run(follow())
-    while not (info := client.get_job_info(job)).status.is_terminal():
-        asyncio.run(asyncio.sleep(1))
+    info = _followed(client, job, say)
     say(f"job {job}: {info.status.value.lower()}\n")
     if info.status == JobStatus.SUCCEEDED:
         return 0
     return 2 if info.driver_exit_code == 2 else 1
+
+
+def _followed(client: JobSubmissionClient, job: str, say: Callable[[str], None]) -> JobDetails:
+    """Says the log until the job has ended, however often the connection drops."""
+    said, answered = 0, time.monotonic()
+
+    def say_new(text: str, first: int = 0) -> None:
+        nonlocal said
+        if new := text[said - first :]:
+            say(new)
+            said += len(new)
+
+    async def stream() -> None:
+        received = 0  # each stream begins at the top
+        async for text in client.tail_job_logs(job):
+            say_new(text, received)
+            received += len(text)
+
+    while True:
+        with suppress(*DROPPED):
+            asyncio.run(stream())
+        try:
+            if (info := client.get_job_info(job)).status.is_terminal():
+                say_new(client.get_job_logs(job))
+                return info
+            answered = time.monotonic()
+        except DROPPED as error:
+            if time.monotonic() - answered > PATIENCE:
+                raise RuntimeError(
+                    f"the dashboard has not answered for {PATIENCE} s, but job {job} may go on; "
+                    f"`ray job logs --follow {job}` follows it"
+                ) from error
+        time.sleep(1)
 
 
 def _client(address: str) -> JobSubmissionClient:

@@ -299,6 +299,8 @@ class LabelerPool:
     def _grow(self, now: float) -> None:
         """An actor that does not fit yet is what asks the autoscaler for a node."""
         cpus, gpus = self._cluster.supply("CPU"), self._cluster.supply("GPU")
+        if not (isinstance(self._config, TrainConfig) and self._config.gpus is not False):
+            gpus = {}  # only trainers and miners need those nodes' CPUs
         plain = {node: count for node, count in cpus.items() if node not in gpus}
         capacity = max(1, int(sum((plain or cpus).values())))
         self.size = self._config.labelers or capacity

@@ -1,11 +1,11 @@
-"""Ray Tune over lambda and xi, with one labeler pool for all trials."""
+"""Ray Tune over trials, with one labeler pool for all trials."""
 
 import hashlib
 import io
 import os
 import tempfile
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, redirect_stdout, suppress
 from typing import Any
@@ -23,7 +23,7 @@ from opf_ray.common.errors import InputError
 from opf_ray.distributed import actors, guard
 from opf_ray.distributed.pool import LabelerPool
 from opf_ray.distributed.session import Cluster
-from opf_ray.distributed.teams import gpu_shares
+from opf_ray.distributed.teams import trial_gpu_share
 from opf_ray.grid import Grid
 from opf_ray.labeling.labels import Labels
 
@@ -110,11 +110,11 @@ def on_driver_node(kind: type, *arguments: Any) -> Iterator[OnDriverNode]:
 def search(
     cluster: Cluster,
     config: TuneConfig,
-    settings: Sequence[dict[str, float]],
+    count: int,
     trial: Trial,
     announce: Callable[[int, int, float], None],
 ) -> None:
-    """Run `trial` for each setting; ASHA ends the worse half at rounds 1, 2, 4, ..."""
+    """Run `trial` `count` times; ASHA ends the worse half at rounds 1, 2, 4, ..."""
 
     def trainable(point: dict[str, Any], run: Trial) -> None:
         actors.use_threads(1)
@@ -132,9 +132,7 @@ def search(
         def __reduce__(self) -> tuple[type, tuple[()]]:
             return tune.Callback, ()  # Tune pickles its callbacks, and a terminal cannot be
 
-    gpus = gpu_shares(cluster, config.changed(trainers=1, miners=1))[0]
-    resources = {"CPU": SHARE} | ({"GPU": SHARE} if gpus else {})
-    points = [{"number": number, **setting} for number, setting in enumerate(settings)]
+    points = [{"number": number} for number in range(count)]
     scheduler = ASHAScheduler(
         time_attr="round", max_t=config.rounds + 1, grace_period=1, reduction_factor=2
     )
@@ -142,6 +140,8 @@ def search(
     at_once = max(1, int(sum(cluster.supply("CPU").values())))
     if cluster.can_grow and config.labelers:  # trials that do not fit ask for nodes too
         at_once = max(at_once, config.labelers)
+    gpus = trial_gpu_share(cluster, config, min(at_once, count))
+    resources = {"CPU": SHARE} | ({"GPU": gpus} if gpus else {})
     # The trials' own folders hold all that a resumed search needs, so Tune's state is scratch.
     with (
         tempfile.TemporaryDirectory() as scratch,

@@ -47,7 +47,7 @@ def connect(address: str | None) -> Iterator[Cluster]:
         return
     embedded = address is None and INSIDE_JOB not in os.environ
     with ExitStack() as stack:
-        stack.enter_context(guard.environment(guard.QUIET))
+        stack.enter_context(guard.quiet())
         if embedded:
             _start(stack)
         else:

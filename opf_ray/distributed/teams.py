@@ -18,7 +18,7 @@ from opf_ray.labeling.labels import Labels
 from opf_ray.learning.miner import BatchMiner
 from opf_ray.learning.roles import Mined
 
-TRIES = 4
+TRIES, MOST_TRIALS_PER_GPU = 4, 8
 TRAINER_SHARE = 0.6  # over half, because NCCL needs a GPU of its own for each trainer
 T = TypeVar("T")
 
@@ -37,6 +37,16 @@ def gpu_shares(cluster: Cluster, config: TrainConfig) -> tuple[float, float]:
         return 1, 1
     miners_per_gpu = math.ceil(config.miners / max(count, config.trainers))
     return TRAINER_SHARE, math.floor(1000 * (1 - TRAINER_SHARE) / miners_per_gpu) / 1000
+
+
+def trial_gpu_share(cluster: Cluster, config: TrainConfig, at_once: int) -> float:
+    """So that `at_once` trials fit. Unless GPUs are insisted on, too few of them are left idle."""
+    if not gpu_shares(cluster, config.changed(trainers=1, miners=1))[0]:
+        return 0
+    per_gpu = math.ceil(at_once / max(1, int(sum(cluster.supply("GPU").values()))))
+    if per_gpu > MOST_TRIALS_PER_GPU and not config.gpus:
+        return 0
+    return math.floor(1000 / min(per_gpu, MOST_TRIALS_PER_GPU)) / 1000
 
 
 class _Team:
@@ -150,11 +160,23 @@ class Miners(_Team, BatchMiner):
     role = "miner"
 
     def __init__(
-        self, cluster: Cluster, grid: Grid, config: TrainConfig, display: Display = SILENT
+        self,
+        cluster: Cluster,
+        grid: Grid,
+        config: TrainConfig,
+        display: Display = SILENT,
+        trainers: Trainers | None = None,
     ) -> None:
+        self._trainers = trainers
         super().__init__(
             MinerActor, config.miners, gpu_shares(cluster, config)[1], grid, config, display
         )
+
+    def _hire(self) -> None:
+        """Miners that came first could leave no GPU with room for a trainer."""
+        if self._trainers is not None and 0 < self._gpus < 1:
+            self._trainers._persist(self._trainers.places)
+        super()._hire()
 
     def ascend_all(self, model: Model, batches: Sequence[Labels], seed: int) -> Iterator[Mined]:
         """A batch's result does not depend on which miner climbs it."""

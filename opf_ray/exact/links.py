@@ -88,7 +88,7 @@ def make_controls(problem: Problem, generators: Indices, width: int) -> Controls
         tie=tie[generators],
         first_step=np.cumsum([0, *map(len, paths)]),
         path=np.array([bus for path in paths for bus in path]),
-        shared=np.array([(from_root == own).sum(1) for own in from_root]),
+        shared=np.array([(from_root == path).sum(1) for path in from_root]),
         used=np.zeros(count),
         slot=np.zeros(count),
         right=lanes(first, width),

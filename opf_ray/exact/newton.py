@@ -64,7 +64,7 @@ def right_side(problem: Problem, work: Workspace, correction: Any, corrects: boo
 
 
 @inline
-def _change(problem: Problem, work: Workspace, k: int) -> Any:
+def change_of(problem: Problem, work: Workspace, k: int) -> Any:
     """Of a limit's excess along the step, to first order."""
     step, table = work.step, problem.limits
     if k >= table.start[LAST_ON_BRANCHES + 1]:
@@ -86,7 +86,7 @@ def predict(problem: Problem, work: Workspace) -> tuple[Any, Any, Any, Any, Any]
         k = limits.active[listed]
         slack, violation = limits.slack[k], limits.violation[k]
         multiplier, other = limits.multiplier[k], limits.violation_multiplier[k]
-        scaled = (limits.excess[k] + _change(problem, work, k)) * limits.scale[k]
+        scaled = (limits.excess[k] + change_of(problem, work, k)) * limits.scale[k]
         rise, fall = scaled * other, scaled * multiplier  # dz / z and dz / y
         primal_ratio = larger(primal_ratio, larger(1.0 + rise, 1.0 - fall))
         dual_ratio = larger(dual_ratio, larger(-rise, fall))
@@ -127,7 +127,7 @@ def correct(problem: Problem, work: Workspace, correction: Any) -> tuple[Any, An
         slack, violation, scale = limits.slack[k], limits.violation[k], limits.scale[k]
         multiplier, other = limits.multiplier[k], limits.violation_multiplier[k]
         of_slack, of_violation = _targets(limits, k, barrier, correction)
-        change = _change(problem, work, k)
+        change = change_of(problem, work, k)
         pull = (
             multiplier * other * limits.excess[k] + of_slack * other - of_violation * multiplier
         ) * scale

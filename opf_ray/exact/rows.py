@@ -32,6 +32,11 @@ class Start(NamedTuple):
     weight: Floats  # of the cost; the prices and multipliers above are times this
     barrier: Floats  # in typical marginal costs times p.u.; a worse start needs a higher one
 
+    def of_rows(self, rows: Indices) -> "Start":
+        """Of a start whose tables, but for the barrier, have a row for each."""
+        state, price, multiplier = (table[rows] for table in self[:3])
+        return Start(state, price, multiplier, self.column, self.weight[rows], self.barrier)
+
 
 class Found(NamedTuple):
     state: Floats
@@ -170,7 +175,9 @@ def _take_duals(
         k = table.above[column[given]] if value > 0 else table.below[column[given]]
         if value != 0 and k >= 0 and _applies(problem, work, k, lane):
             work.limits.watched[k, lane] = True
-            work.limits.multiplier[k, lane] = abs(value) * per_cost / _slope(problem, work, k, lane)
+            work.limits.multiplier[k, lane] = (
+                abs(value) * per_cost / slope_of(problem, work, k, lane)
+            )
 
 
 @inline
@@ -187,7 +194,7 @@ def _applies(problem: Problem, work: Workspace, k: int, lane: int) -> bool:
 
 
 @inline
-def _slope(problem: Problem, work: Workspace, k: int, lane: int) -> float:
+def slope_of(problem: Problem, work: Workspace, k: int, lane: int) -> float:
     """Of a limit's excess as it is posed here, by its excess in p.u., where it binds."""
     if problem.limits.kind[k] == kinds.MAGNITUDE:
         return math.exp(-work.point[problem.limits.place[k], lane])
@@ -285,5 +292,5 @@ def _give_multipliers(problem: Problem, work: Workspace, lane: int, multiplier: 
         if column >= 0 and limits.multiplier[k, lane] > 0.01 * limits.slack[k, lane]:
             signed = unit if k == table.above[column] else -unit
             multiplier[column] += (
-                limits.multiplier[k, lane] * signed * _slope(problem, work, k, lane)
+                limits.multiplier[k, lane] * signed * slope_of(problem, work, k, lane)
             )

@@ -146,6 +146,22 @@ class Variations:
         buses = grid.names.bus_index[self.buses(*OF_BUSES)[1]]
         return np.unique(np.r_[buses, grid.in_state.of_generation(entries)])
 
+    @property
+    def bus(self) -> Indices:
+        """Where each column acts: for a branch or a DC line, at its source."""
+        grid, bus = self._grid, np.zeros(len(self.kind), np.intp)
+        units = np.flatnonzero(self.generator >= 0)
+        for (columns, elements), buses in (
+            (self._branches, grid.branches.source),
+            (self._buses, grid.names.bus_index),
+            (self.loads, grid.loads.bus),
+            (self.shunts, grid.shunts.bus),
+            (self.dc_lines, grid.generators.bus[grid.links.source]),
+            ((units, self.generator[units]), grid.generators.bus),
+        ):
+            bus[columns] = buses[elements]
+        return bus
+
     def branches(self, *kinds: str) -> tuple[Indices, Indices]:
         """Columns of these kinds, and the branch that each acts on. Windings share a column."""
         return self._of_kinds(self._branches, kinds)

@@ -22,6 +22,7 @@ from opf_ray.inference.network import (
     predict,
     read_inputs,
     store_start,
+    take_hidden,
 )
 from opf_ray.inference.power_flow import RESIDUAL
 from opf_ray.kernels.check import (
@@ -43,6 +44,7 @@ from opf_ray.kernels.threads import Buffers, in_parts
 
 OUTSIDE, GAP = 3, 4  # further columns of the summary, after the check's own
 WIDTH, MIN_ROWS_FOR_LANES, VALUES_PER_PART = 16, 4, 500_000
+NO_HIDDEN = np.zeros((0, 0))
 REACH = 1.1  # a start's inputs are cut to this share of the range: beyond, a network guesses wildly
 
 
@@ -62,6 +64,7 @@ class Engine:
     def __init__(self, exact: InteriorPoint, model: Model, trained: Grid | None = None) -> None:
         """`trained` is the model's own grid, where the solver's has more columns."""
         self._grid, self._threads, trained = exact.grid, exact.threads, trained or exact.grid
+        self._model = model
         self._unknowns = len(model.layout.unknown)
         if len(model.guide.weights):
             column = np.searchsorted(exact.grid.inequalities, trained.inequalities)
@@ -82,12 +85,22 @@ class Engine:
         """The network's own states, and a summary of each. A given `state` is only completed."""
         states = np.empty((len(loads), self._grid.n_state)) if state is None else state
         summary, residual = np.empty((len(loads), 5)), max(min(RESIDUAL, tolerance / 10), 1e-11)
+        hidden = self._hidden(loads, math.inf)
 
         def work(buffers: Work, rows: Indices) -> None:
             if len(rows) > WIDTH:  # a block takes as many steps as its hardest row
                 rows = rows[np.argsort(self._grid.total_load(loads[rows[0] : rows[-1] + 1]))]
             _answer(
-                self._plan, buffers, loads, edits, rows, states, summary, residual, state is None
+                self._plan,
+                buffers,
+                loads,
+                hidden,
+                edits,
+                rows,
+                states,
+                summary,
+                residual,
+                state is None,
             )
 
         self._over_rows(len(loads), work)
@@ -99,16 +112,17 @@ class Engine:
         state = np.empty((count, grid.n_state)) if state is None else state
         tables = state, np.empty((count, grid.n_balance)), np.empty((count, len(guide.column)))
         weight, outside = np.empty((2, count))
+        hidden = self._hidden(loads, REACH)
 
         def work(buffers: Work, rows: Indices) -> None:
-            _guide(self._plan, buffers, loads, rows, *tables, weight, outside)
+            _guide(self._plan, buffers, loads, hidden, rows, *tables, weight, outside)
 
         self._over_rows(count, work)
         return Start(*tables, guide.column, weight, np.array([guide.barrier])), outside
 
-    def start_in(self, wider: InteriorPoint, known: Indices, loads: Floats) -> Start:
-        """For a grid with more generators after these, of whose inputs the network knows some."""
-        predicted, nominal = self.start(np.ascontiguousarray(loads[:, known]))[0], wider.nominal
+    def start_in(self, wider: InteriorPoint, loads: Floats) -> Start:
+        """For a grid with more generators after these. `loads` has the network's inputs."""
+        predicted, nominal = self.start(np.ascontiguousarray(loads))[0], wider.nominal
         first, count = self._grid.in_state.generation.start, self._grid.n_gen
         state = nominal.state.repeat(len(loads), 0)
         state[:, np.r_[: first + count, first + wider.grid.n_gen + np.arange(count)]] = (
@@ -117,6 +131,11 @@ class Engine:
         return nominal._replace(
             state=state, price=predicted.price / predicted.weight[:, None] * nominal.weight
         )
+
+    def _hidden(self, loads: Floats, reach: float) -> Floats:
+        if self._model.user_network is None:
+            return NO_HIDDEN
+        return self._model.user_outputs(self._model.scaled(loads).clip(-reach, reach))
 
     def _over_rows(self, count: int, work: Callable[[Work, Indices], None]) -> None:
         rows, width = np.arange(count), WIDTH if count >= MIN_ROWS_FOR_LANES else 1
@@ -160,6 +179,7 @@ def _answer(
     plan: Plan,
     work: Work,
     loads: Floats,
+    hidden: Floats,
     edits: Edits,
     order: Indices,
     states: Floats,
@@ -173,6 +193,7 @@ def _answer(
         gather(loads, rows, block.loads)
         edit(equations, block, edits, rows, True)
         add_demand(equations, block)
+        take_hidden(hidden, rows, work.activations)
         outside = read_inputs(plan.network, block, work.activations, math.inf)
         if predicts:
             predict(plan.network, block, work.activations)
@@ -194,6 +215,7 @@ def _guide(
     plan: Plan,
     work: Work,
     loads: Floats,
+    hidden: Floats,
     order: Indices,
     state: Floats,
     price: Floats,
@@ -204,6 +226,7 @@ def _guide(
     for first in range(0, len(order), width(work.step)):
         rows = order[first : first + width(work.step)]
         gather(loads, rows, work.block.loads)
+        take_hidden(hidden, rows, work.activations)
         excess = read_inputs(plan.network, work.block, work.activations, REACH)
         store_start(plan.network, work.activations, rows, state, price, multiplier, weight)
         for lane in range(len(rows)):

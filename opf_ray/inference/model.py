@@ -1,11 +1,11 @@
 """A trained network as plain arrays: what is stored, shipped between actors and compiled."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 
-from opf_ray.common.arrays import Floats, Indices
+from opf_ray.common.arrays import NOT_STORED, Bytes, Floats, Indices
 
 Head = Literal["voltage", "completion"]
 LARGEST_TRUSTED_GAP = 2e-4  # as estimated, of an answer that takes no steps
@@ -96,9 +96,26 @@ class OutageGuide:
         return cls(np.zeros((0, 1), "f4"), nothing, nothing.reshape(0, 2), np.zeros(0))
 
 
+class Architecture(Protocol):
+    """Code that a user gave: see `learning.architecture`."""
+
+    def run(self, weights: Bytes, inputs: Floats) -> Floats:
+        """From scaled inputs to scaled outputs."""
+
+
+@dataclass(frozen=True, eq=False)
+class UserNetwork:
+    name: str  # of its factory; only ever shown
+    weights: Bytes  # its `state_dict`, as a safetensors file
+    architecture: Architecture | None = field(default=None, metadata=NOT_STORED)
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Hard-swish layers of `widths`; a last linear layer reads the last of them and the input."""
+    """Hard-swish layers of `widths`; a last linear layer reads the last of them and the input.
+
+    A user's network takes the place of the hidden layers, and the last one passes its outputs on.
+    """
 
     layout: Layout
     box: Box
@@ -111,11 +128,21 @@ class Model:
     margin: Floats  # how far inside each limit the network was trained to stay
     guide: Guide
     outages: OutageGuide = field(default_factory=OutageGuide.none)
+    user_network: UserNetwork | None = None
+
+    def scaled(self, loads: Floats) -> Floats:
+        return (loads[:, : len(self.box.low)] - self.box.centre) * self.box.gain
+
+    def user_outputs(self, scaled: Floats) -> Floats:
+        network = self.user_network
+        assert network is not None and network.architecture is not None
+        return network.architecture.run(network.weights, scaled)
 
     def trunk(self, loads: Floats) -> Floats:
         """What the last layer reads in each row. The kernels keep theirs to themselves."""
-        inputs = (loads[:, : len(self.box.low)] - self.box.centre) * self.box.gain
-        hidden = inputs = inputs @ self.features.T if len(self.features) else inputs
+        scaled = self.scaled(loads)
+        inputs = scaled @ self.features.T if len(self.features) else scaled
+        hidden = inputs if self.user_network is None else self.user_outputs(scaled)
         for weight, bias in self.layers()[:-1]:
             hidden = hidden @ weight.T + bias
             hidden *= (hidden / 6 + 0.5).clip(0, 1)
@@ -123,6 +150,9 @@ class Model:
 
     def layers(self) -> list[tuple[Floats, Floats]]:
         layers, at, inputs = [], 0, len(self.features) or len(self.box.low)
+        if self.user_network is not None:
+            (outputs,) = self.widths
+            return [(np.eye(outputs, outputs + inputs, dtype="f4"), np.zeros(outputs, "f4"))]
         for rows, columns in layer_shapes(inputs, self.widths, len(self.output_mean)):
             weight, bias = np.split(
                 self.parameters[at : at + rows * (columns + 1)], [rows * columns]

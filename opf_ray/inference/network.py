@@ -13,7 +13,7 @@ from opf_ray.kernels.check import Block, scatter
 from opf_ray.kernels.compiling import inline, kernel
 from opf_ray.kernels.lanes import lane_of, larger, root, smaller
 from opf_ray.kernels.records import Ints, Reals, Record
-from opf_ray.kernels.spans import fill
+from opf_ray.kernels.spans import fill, width
 
 RANGE_SLACK = 1e-9
 LEAST_WEIGHT = 0.02
@@ -77,6 +77,15 @@ def make_network(grid: Grid, model: Model, guide: Guide) -> Network:
         sign=guide.sign,
         doubt=guide.doubt,
     )
+
+
+@kernel
+def take_hidden(hidden: Floats, rows: Indices, activations: Activations) -> None:
+    """The outputs of a user's network. Without one, the table has no rows."""
+    for lane in range(width(activations.values) if len(hidden) else 0):
+        row = hidden[rows[min(lane, len(rows) - 1)]]
+        for i in range(len(row)):
+            activations.values[i, lane] = row[i]
 
 
 @kernel

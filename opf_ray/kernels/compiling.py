@@ -33,7 +33,7 @@ SOURCES = (
         f"inference/{name}.py"
         for name in ("completion", "dense", "engine", "network", "power_flow")
     ),
-    *(f"security/{name}.py" for name in ("coupling", "power_flow", "splitting")),
+    *(f"security/{name}.py" for name in ("coupling", "power_flow", "row_flows", "splitting")),
 )
 # Kernels allocate nothing, so they do without numba's reference counts.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}

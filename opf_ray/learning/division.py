@@ -13,7 +13,7 @@ from torch.nn.functional import embedding_bag
 from opf_ray.common.arrays import Indices
 from opf_ray.kernels.spans import lanes
 from opf_ray.kernels.triangular import Scratch, make_triangles, solve_columns
-from opf_ray.learning.physics import Constants
+from opf_ray.learning.tensors import Constants
 
 WIDTH = 16
 

@@ -14,8 +14,9 @@ from opf_ray.inference.model import Box, Layout
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.heads import CompletionHead
 from opf_ray.learning.layout import choose_layout
-from opf_ray.learning.physics import Constants, Physics, columns
+from opf_ray.learning.physics import Physics
 from opf_ray.learning.sampling import is_status
+from opf_ray.learning.tensors import Constants, columns
 
 # How far set-points move for each width of the load range that the loads move.
 VOLTAGE_STRIDE, POWER_STRIDE = 0.004, 0.05
@@ -47,7 +48,7 @@ class VoltageSpace(Constants):
 
     def forward(self) -> tuple[Tensor, Tensor]:
         physics = self.physics
-        lack = physics.shortfall(self.start, self.state, physics.flows(self.state))
+        lack = physics.shortfall(self.start, self.state)
         loads = self.start - self.response * lack[physics.demand_row]
         loads = loads.clamp(self.low, self.high)  # what is cut off shows as imbalance
         voltages, generation = self.state.tensor_split([physics.in_state.voltages.stop])

@@ -16,7 +16,7 @@ from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.heads import CompletionHead
 from opf_ray.learning.outage_flows import OutageFlows
-from opf_ray.learning.physics import columns, rows
+from opf_ray.learning.tensors import columns, rows
 from opf_ray.security.findings import ASIDE, MULTIPLIER, Findings
 
 NEAR_LIMIT = 1e-3  # p.u.

@@ -10,7 +10,8 @@ from opf_ray.grid import Grid
 from opf_ray.inference import power_flow
 from opf_ray.inference.model import Layout
 from opf_ray.learning.division import DenseDivision, SparseDivision
-from opf_ray.learning.physics import Constants, Physics
+from opf_ray.learning.physics import Physics
+from opf_ray.learning.tensors import Constants
 
 MAX_DENSE_UNKNOWNS = 120
 
@@ -60,23 +61,19 @@ class VoltageHead(Constants):
 
     def bounds(self, loads: Tensor) -> tuple[Tensor, Tensor]:
         """Of the predicted entries."""
-        if self.physics.further is None:
+        if not self.physics.is_varied:
             return self.lower, self.upper
-        lower, upper = self.physics.further.bounds(loads)
+        lower, upper = self.physics.bounds(loads)
         return lower[self.predicted], upper[self.predicted]
 
     def place(self, outputs: Tensor) -> Tensor:
-        physics = self.physics
         state = self.base.expand(-1, outputs.shape[1]).index_copy(0, self.predicted, outputs)
-        if len(physics.leader):
-            led = physics.ratio * state[physics.leader] + physics.offset
-            state = state.index_copy(0, physics.follower, led)
-        return state
+        return self.physics.tied(None, state)
 
     def balance(self, loads: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """Let generators supply what their buses lack. What none supplies is a violation."""
         physics = self.physics
-        flows = physics.flows(state)
+        flows = physics.flows(loads, state)
         lack = physics.shortfall(loads, state, flows)
         voltages, generation = state.tensor_split([physics.in_state.voltages.stop])
         supplied = generation.addcmul(self.share, lack.index_select(0, physics.generation_row))
@@ -142,7 +139,7 @@ class CompletionHead(VoltageHead):
         return state.index_copy(0, self.unknown, unknown)
 
     def _mismatch(self, loads: Tensor, state: Tensor) -> Tensor:
-        lack = self.physics.shortfall(loads, state, self.physics.flows(state))
+        lack = self.physics.shortfall(loads, state)
         return lack.index_select(0, self.equations)
 
     def _step(self, state: Tensor, mismatch: Tensor) -> Tensor:

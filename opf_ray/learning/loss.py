@@ -8,7 +8,8 @@ from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
 from opf_ray.inference.model import Layout
 from opf_ray.learning.network import Layer, Network
-from opf_ray.learning.physics import Constants, violation
+from opf_ray.learning.physics import violation
+from opf_ray.learning.tensors import Constants
 
 # Interior-point labels stop just short of a bound; the rounded tip of |x| ignores that.
 ROUNDING = 1e-4

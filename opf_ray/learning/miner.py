@@ -24,8 +24,10 @@ from opf_ray.learning.layout import choose_layout
 from opf_ray.learning.mutation import mutate, violation_alone
 from opf_ray.learning.network import Network
 from opf_ray.learning.outage_flows import OutageExcess, OutageFlows
-from opf_ray.learning.physics import columns, rows, violation
+from opf_ray.learning.physics import violation
 from opf_ray.learning.roles import Mined, MiningRequest
+from opf_ray.learning.start_error import StartError
+from opf_ray.learning.tensors import columns, rows
 from opf_ray.pipeline.answering import Answerer, SolveOptions
 from opf_ray.pipeline.answers import FEASIBLE, UNSOLVED
 
@@ -111,29 +113,37 @@ class Miner(BatchMiner):
             OutageExcess(self._outage_flows, starts, seed) if self._grid.task.is_secure else None
         )
 
+        error = None
+        if config.loss == "multipliers" and after is None and len(model.guide.weights):
+            error = StartError(self._grid, network, self._exact.problem.cost_unit).to(device)
+
         def violation_at(loads: Tensor) -> Tensor:
             state, excess = network(loads)
             return violation(after(loads, state) if after else excess)
 
         best = at_start = violation_at(best_loads).nan_to_num(0, 0)
-        best_infeasibility = torch.zeros_like(best)
+        best, best_infeasibility = best * (error is None), torch.zeros_like(best)
         curve, objectives = [], []
         for step in range(steps):
             loads, witness_excess = feasible_set()
             state, excess = self._answer(network, loads, state, after)
             vio_phm, vio_ifs = violation(excess.detach()), violation(witness_excess.detach())
+            harm = excess[0] if after else self._soft(excess)
+            height = vio_phm
+            if error is not None:
+                harm = error(loads, state, excess[: self._grid.n_limit])
+                height = harm.detach()
 
-            better = (vio_ifs <= zeta) & (vio_phm > best) & vio_phm.isfinite()
+            better = (vio_ifs <= zeta) & (height > best) & height.isfinite()
             best_loads = torch.where(better, loads.detach(), best_loads)
-            best = torch.where(better, vio_phm, best)
+            best = torch.where(better, height, best)
             best_infeasibility = torch.where(better, vio_ifs, best_infeasibility)
             curve.append(vio_phm.nan_to_num(0, 0).mean())
-            objectives.append((vio_phm - config.lambda_ * vio_ifs).nanmean())
+            objectives.append((height - config.lambda_ * vio_ifs).nanmean())
             if self._has_converged(objectives):
                 break
 
             pull = float(step < (1 - SETTLING) * steps)
-            harm = excess[0] if after else self._soft(excess)
             objective = pull * harm - config.lambda_ * self._soft(witness_excess)
             adam.zero_grad()
             objective.sum().backward()

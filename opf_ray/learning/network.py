@@ -12,38 +12,62 @@ from opf_ray.common.config import TrainConfig
 from opf_ray.grid import Grid
 from opf_ray.inference.model import Box, Guide, Model, layer_shapes
 from opf_ray.labeling.labels import Labels
+from opf_ray.learning.architecture import Architecture, dtype_of, first_network, weights_of
+from opf_ray.learning.factories import Factory
 from opf_ray.learning.features import choose_features
 from opf_ray.learning.heads import CompletionHead, VoltageHead, dre
 from opf_ray.learning.layout import choose_layout
-from opf_ray.learning.physics import Constants
+from opf_ray.learning.tensors import Constants
 
 MIN_OUTPUT_SCALE = 1e-3
 
 
-def initial_model(grid: Grid, config: TrainConfig, box: Box, data: Labels) -> Model:
-    """Random hidden layers and a zero last one: it starts by answering the labels' mean."""
-    layout, widths = choose_layout(grid, config.head, data.state), config.widths
+def initial_model(
+    grid: Grid, config: TrainConfig, box: Box, data: Labels, factory: Factory | None = None
+) -> Model:
+    layout = choose_layout(grid, config.head, data.state)
     features: Floats = np.zeros((0, grid.n_input))
     if config.features:
         features = choose_features(grid, layout, box, data, config.features)
     targets = data.state[:, layout.predicted]
-    random = np.random.default_rng(config.seed)
-    inputs = len(features) or grid.n_input
-    *hidden, (outputs, read) = layer_shapes(inputs, widths, len(layout.predicted))
-    parameters = [random.normal(0, max(n, 1) ** -0.5, rows * (n + 1)) for rows, n in hidden]
     scale = np.maximum(targets.std(0), MIN_OUTPUT_SCALE)
-    return Model(
+    model = Model(
         layout=layout,
         box=box,
         features=features,
-        widths=widths,
-        parameters=np.concatenate([*parameters, np.zeros(outputs * (read + 1))], dtype="f4"),
+        widths=config.widths,
+        parameters=np.zeros(0, "f4"),
         output_mean=targets.mean(0),
         output_scale=scale,
         output_error=scale,
         margin=np.zeros(grid.n_limit),
         guide=Guide.none(),
     )
+    if factory is None:
+        return replace(model, parameters=_first_parameters(model, config.seed))
+    network = first_network(grid, layout, factory, config.seed)
+    return replace(model, widths=(len(scale),), user_network=network)
+
+
+def _first_parameters(model: Model, seed: int) -> Floats:
+    """Random hidden layers and a zero last one: it starts by answering the labels' mean."""
+    random, inputs = np.random.default_rng(seed), len(model.features) or len(model.box.low)
+    *hidden, (outputs, read) = layer_shapes(inputs, model.widths, len(model.output_mean))
+    parameters = [random.normal(0, max(n, 1) ** -0.5, rows * (n + 1)) for rows, n in hidden]
+    return np.concatenate([*parameters, np.zeros(outputs * (read + 1))], dtype="f4")
+
+
+def with_features(model: Model, features: Floats) -> Model:
+    """Its layers read of the new features what comes nearest to the old ones."""
+    if model.user_network is not None:
+        return replace(model, features=features)
+    old_by_new, layers = model.features @ np.linalg.pinv(features), model.layers()
+    (first, first_bias), (last, last_bias) = layers[0], layers[-1]
+    of_hidden, of_features = np.split(last, [model.widths[-1]], axis=1)
+    layers[0] = first @ old_by_new, first_bias
+    layers[-1] = np.hstack([of_hidden, of_features @ old_by_new]), last_bias
+    parameters = np.concatenate([part.ravel() for layer in layers for part in layer], dtype="f4")
+    return replace(model, features=features, parameters=parameters)
 
 
 class Layer(nn.Module):
@@ -60,8 +84,14 @@ class Network(Constants):
     def __init__(self, grid: Grid, model: Model, *, dense: bool = False) -> None:
         super().__init__()
         self.model = model
-        *hidden, last = (Layer(*layer) for layer in model.layers())
-        self.hidden, self.last = nn.ModuleList(hidden), last
+        self.user: nn.Module | None = None
+        if model.user_network is None:
+            *hidden, last = (Layer(*layer) for layer in model.layers())
+            self.hidden, self.last = nn.ModuleList(hidden), last
+        else:
+            architecture = model.user_network.architecture
+            assert isinstance(architecture, Architecture)
+            self.user = architecture.built(model.user_network.weights)
         completes = model.layout.head == "completion"
         self.head: VoltageHead = (
             CompletionHead(grid, model.layout, dense=dense)
@@ -82,13 +112,20 @@ class Network(Constants):
 
     def trunk(self, loads: Tensor) -> Tensor:
         """What the last layer reads: the last hidden layer, and the inputs."""
-        return self.trunk_of(self.inputs(loads))
+        inputs = self.inputs(loads)
+        if self.user is None:
+            return self.trunk_of(inputs)
+        return torch.cat([self._of_user(self.user, loads), inputs])
+
+    def _of_user(self, user: nn.Module, loads: Tensor) -> Tensor:
+        scaled = (loads - self.centre) * self.gain
+        return user(scaled.T.to(dtype_of(user)).contiguous()).T
 
     def inputs(self, loads: Tensor) -> Tensor:
         inputs = (loads - self.centre) * self.gain
         if len(self.features):
             inputs = self.features @ inputs
-        return inputs.to(self.last.weight.dtype)
+        return inputs.to(dtype_of(self))
 
     def trunk_of(self, inputs: Tensor) -> Tensor:
         hidden = inputs
@@ -97,9 +134,14 @@ class Network(Constants):
         return torch.cat([hidden, inputs])
 
     def predict(self, loads: Tensor) -> Tensor:
-        outputs = self.output_mean + self.output_scale * self.last(self.trunk(loads)).double()
+        scaled = (
+            self.last(self.trunk(loads)) if self.user is None else self._of_user(self.user, loads)
+        )
+        outputs = self.output_mean + self.output_scale * scaled.double()
         return dre(outputs, *self.head.bounds(loads), recover=self.training)
 
     def to_model(self) -> Model:
+        if self.user is not None and (before := self.model.user_network) is not None:
+            return replace(self.model, user_network=replace(before, weights=weights_of(self.user)))
         parameters = nn.utils.parameters_to_vector(self.parameters())
         return replace(self.model, parameters=parameters.detach().cpu().numpy())

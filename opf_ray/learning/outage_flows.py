@@ -9,7 +9,7 @@ from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid.changes import edits_of
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
-from opf_ray.learning.physics import columns, rows
+from opf_ray.learning.tensors import columns, rows
 from opf_ray.security.contingencies import Contingencies
 from opf_ray.security.findings import insecure_in
 from opf_ray.security.options import trained_for

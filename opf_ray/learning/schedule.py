@@ -13,6 +13,7 @@ from opf_ray.inference.model import Box, Model
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning import scoring
+from opf_ray.learning.factories import Factory
 from opf_ray.learning.network import initial_model
 from opf_ray.learning.roles import Labeler, Mined, MiningRequest
 from opf_ray.learning.rounds import COVERED, LABELS_SPENT, ROUNDS_SPENT, Checkpoint, Record, Round
@@ -65,6 +66,7 @@ class Schedule:
         data: Labels,
         validation: Labels,
         labeling_seconds: float = 0.0,
+        factory: Factory | None = None,
         **options: bool,
     ) -> "Schedule":
         began, solved = time.perf_counter(), data.solved()
@@ -73,7 +75,7 @@ class Schedule:
                 f"only {len(solved)} of {len(data)} training scenarios and {len(validation)} "
                 "validation scenarios have a solution; narrow --load-range or sample more"
             )
-        at = Checkpoint(None, initial_model(grid, config, box, solved), data)
+        at = Checkpoint(None, initial_model(grid, config, box, solved, factory), data)
         schedule = cls(grid, config, validation, at, **options)
         schedule._seconds["labeling"], schedule._clock = labeling_seconds, began
         return schedule

@@ -14,11 +14,14 @@ MAX_ROTATED = 400  # a longer side keeps its own axes, as in Adam
 
 
 class _Weight:
+    """A tensor of any shape counts as a matrix."""
+
     def __init__(self, weight: Tensor) -> None:
         self.weight = weight
-        self.first, self.second = torch.zeros_like(weight), torch.zeros_like(weight)
-        sides = [side for side in (0, 1) if 1 < weight.shape[side] <= MAX_ROTATED]
-        self.covariance = {side: weight.new_zeros([weight.shape[side]] * 2) for side in sides}
+        self.shape = shape = (len(weight), weight[0].numel()) if weight.ndim else (1, 1)
+        self.first, self.second = weight.new_zeros(shape), weight.new_zeros(shape)
+        sides = [side for side in (0, 1) if 1 < shape[side] <= MAX_ROTATED]
+        self.covariance = {side: weight.new_zeros([shape[side]] * 2) for side in sides}
         self.basis: dict[int, Tensor] = {}
 
     def rotate(self, matrix: Tensor, *, back: bool = False) -> Tensor:
@@ -46,7 +49,7 @@ class _Weight:
 
 class Soap:
     def __init__(self, parameters: Iterable[Tensor]) -> None:
-        self._weights = [_Weight(parameter) for parameter in parameters]
+        self._weights = [_Weight(parameter) for parameter in parameters if parameter.numel()]
         self._steps = 0
 
     @torch.no_grad()
@@ -58,6 +61,7 @@ class Soap:
             gradient, state.weight.grad = state.weight.grad, None
             if gradient is None:
                 continue
+            gradient = gradient.to_dense().reshape(state.shape)
             gradient.nan_to_num_(0, 0, 0)  # one lost batch must not spoil the averages
             if (count - 1) % OBSERVE_EVERY == 0:
                 state.observe(gradient)
@@ -67,4 +71,4 @@ class Soap:
             state.first.lerp_(gradient, 1 - MOMENTUM)
             state.second.lerp_(gradient * gradient, 1 - AVERAGING)
             update = state.first / state.second.sqrt().add_(1e-12)
-            state.weight.sub_(state.rotate(update, back=True), alpha=rate)
+            state.weight.sub_(state.rotate(update, back=True).view_as(state.weight), alpha=rate)

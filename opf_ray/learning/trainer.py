@@ -19,12 +19,13 @@ from opf_ray.inference.model import Model
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning.batches import Batches
+from opf_ray.learning.features import choose_features
 from opf_ray.learning.guide import Activities, calibrate, make_guide, regress
 from opf_ray.learning.loss import ActivityLoss, Loss, size_margins
-from opf_ray.learning.network import Network
+from opf_ray.learning.network import Network, with_features
 from opf_ray.learning.outage_guide import OutageTargets
-from opf_ray.learning.physics import columns, rows
 from opf_ray.learning.soap import Soap
+from opf_ray.learning.tensors import columns, rows
 
 WARM_UP_STEPS = 50
 CHECK_EVERY = 100
@@ -56,7 +57,13 @@ class Trainer:
     ) -> Model:
         if not steps:
             return model
-        data, network = data.solved(), Network(self._grid, model).to(self._device)
+        data = data.solved()
+        if len(model.features) and len(model.guide.weights):  # new labels may bind new limits
+            most = self._config.features
+            model = with_features(
+                model, choose_features(self._grid, model.layout, model.box, data, most)
+            )
+        network = Network(self._grid, model).to(self._device)
         limits = Activities.of(self._exact, data)
         activities, outages = limits.values(data), None
         count, scale = activities.shape[1], limits.scales(activities)
@@ -74,8 +81,10 @@ class Trainer:
             hidden = self._hidden(network, data)
             self._regress_set_points(network, hidden, data)
         else:
-            self.descend(network, data, steps, seed, on_steps)
-            hidden = self._hidden(network, data)
+            with torch.random.fork_rng([]):
+                torch.manual_seed(seed)  # for a user's dropout
+                self.descend(network, data, steps, seed, on_steps)
+            hidden = self._hidden(network.eval(), data)
             readout = regress(hidden, activities)
         held_out = validation, self._hidden(network, validation)
         guide = make_guide(limits, readout[:count], data, hidden, *held_out)
@@ -129,7 +138,10 @@ class Trainer:
         """Pauses every so many steps."""
         update = self._optimiser(loss.train())
         if dist.is_initialized():
-            loss = nn.parallel.DistributedDataParallel(loss, broadcast_buffers=False)
+            may_idle = getattr(getattr(loss, "network", None), "user", None) is not None
+            loss = nn.parallel.DistributedDataParallel(
+                loss, forward_sync_buffers=False, find_unused_parameters=may_idle
+            )
         inputs, targets = inputs.T.contiguous(), targets.T.contiguous()
         batches = Batches(len(inputs), self._config, steps, seed, inputs.device)
         for step, batch in enumerate(batches):
@@ -169,6 +181,9 @@ class Trainer:
 
         def step(rate: float) -> None:
             adam.param_groups[0]["lr"] = rate
+            for parameter in loss.parameters():
+                if parameter.grad is not None:  # one lost batch must not spoil the weights
+                    parameter.grad.nan_to_num_(0, 0, 0)
             adam.step()
             adam.zero_grad()
 

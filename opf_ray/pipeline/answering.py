@@ -9,7 +9,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -35,6 +35,8 @@ from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.pipeline import answers
 from opf_ray.pipeline.answers import SHARES, Answers
 from opf_ray.pipeline.days import DaySolver
+from opf_ray.pipeline.given import Dispatches, judged, start_from
+from opf_ray.pipeline.power_flows import PowerFlows
 from opf_ray.pipeline.security import SecureAnswerer
 from opf_ray.pipeline.soft import SoftSolver
 from opf_ray.security.contingencies import Contingencies
@@ -121,17 +123,27 @@ class Answerer:
         *,
         changed: Mask | None = None,
         predicted: Floats | None = None,
+        given: Dispatches | None = None,
         intact: Intact | None = None,
         advance: Advance = unwatched,
     ) -> Answers:
-        """`changed` rows have edits that the network does not see; `predicted` stands in for it."""
+        """`changed` rows have edits that the network does not see; `predicted` stands in for it.
+
+        `given` dispatches take its place altogether.
+        """
         edits = edits_of(self._grid, loads) if edits is None else edits
-        if not options.soft:
+
+        def answer(loads: Floats, edits: Edits) -> Answers:
+            if given is not None:
+                return self._repair_given(loads, options, edits, given, advance)
             return self._answer(loads, options, edits, changed, predicted, intact, advance)
+
+        if not options.soft:
+            return answer(loads, edits)
         soft = self.soft_solver(self.penalties(options.soft))
         cut = soft.reachable(loads, edits)
         predict = self._soft_starts(options.soft)
-        found = self._answer(cut.loads, options, cut.edits, changed, predicted, intact, advance)
+        found = answer(cut.loads, cut.edits)
         found = replace(found, relief=np.zeros((len(loads), SHARES + cut.share.shape[1])))
         is_soft = found.status > answers.OPTIMAL
         if len(rows := np.flatnonzero(is_soft)):
@@ -140,6 +152,38 @@ class Answerer:
             again.steps[:], again.outside[:] = again.steps + found.steps[rows], found.outside[rows]
             found.put(rows, again)
         soft.account(loads, edits, cut, found, is_soft)
+        return found
+
+    @cached_property
+    def power_flows(self) -> PowerFlows:
+        return PowerFlows(self.exact)
+
+    def judge(self, loads: Floats, edits: Edits, given: Dispatches, tolerance: float) -> Answers:
+        return judged(self.exact, self.power_flows, loads, edits, given, tolerance)
+
+    def _repair_given(
+        self,
+        loads: Floats,
+        options: SolveOptions,
+        edits: Edits,
+        given: Dispatches,
+        advance: Advance,
+    ) -> Answers:
+        """Nothing vouches for their cost, so a repair goes all the way to the optimum."""
+        found = self.judge(loads, edits, given, options.tolerance)
+        is_repaired = options.repair or options.optimal
+        is_wanted = is_repaired | ((found.status != answers.FEASIBLE) & options.fallback)
+        advance(int((~is_wanted).sum()))
+        if not len(rows := np.flatnonzero(is_wanted)):
+            return found
+        start = self.exact.nominal
+        if is_repaired:
+            start = start_from(self.exact, given, found.state)
+            found.status[:] = answers.VIOLATED
+        if options.prices:
+            found = replace(found, price=np.empty(given.price.shape))
+        how = repair_settings(options, 0.0, 0.0, False)
+        self._attempt(loads, edits, rows, start, how, options, found, advance)
         return found
 
     def _is_trained_at(self, prices: SoftPrices) -> bool:
@@ -247,25 +291,38 @@ class Answerer:
             if near and engine is not None:
                 found.outside[near[0][0]] = engine.start(loads[near[0][0]])[1] > 0
             for some, start, how in chain(near, starts):
-                scenario = _rows_of(loads, some), edits.of_rows(some)
-                is_guided = start is not self.exact.nominal
                 has_outage = bool(near) and some is near[0][0]
-                into = start.state if is_guided and not has_outage else None
-                duals, watch = (
-                    options.prices or bool(options.soft),
-                    unwatched if options.soft else advance,
-                )
-                solutions = self.exact.attempt(how, start, *scenario, duals, watch, into)
-                is_repair = is_guided and not options.optimal and not has_outage
-                if options.soft:
-                    self._keep_plain(solutions, *scenario, options)
-                    advance(int(solutions.is_optimal.sum()))
-                elif options.fallback or options.optimal or engine is None:
-                    if has_outage:
-                        self.exact.confirm(*scenario, solutions)
-                    self.exact.retry(*scenario, solutions, was_first=not is_guided)
-                self._keep(solutions, some, found, options, is_repair=is_repair)
+                self._attempt(loads, edits, some, start, how, options, found, advance, has_outage)
         return found
+
+    def _attempt(
+        self,
+        loads: Floats,
+        edits: Edits,
+        rows: Indices,
+        start: Start,
+        how: Settings,
+        options: SolveOptions,
+        found: Answers,
+        advance: Advance,
+        has_outage: bool = False,
+    ) -> None:
+        """The second and the third step, for some rows. One that `has_outage` starts intact."""
+        scenario = _rows_of(loads, rows), edits.of_rows(rows)
+        is_guided = start is not self.exact.nominal
+        is_prediction = is_guided and not has_outage
+        duals = options.prices or bool(options.soft)
+        watch = unwatched if options.soft else advance
+        into = start.state if is_prediction else None
+        solutions = self.exact.attempt(how, start, *scenario, duals, watch, into)
+        if options.soft:
+            self._keep_plain(solutions, *scenario, options)
+            advance(int(solutions.is_optimal.sum()))
+        elif options.fallback or options.optimal or not (self.engine or is_prediction):
+            if has_outage:
+                self.exact.confirm(*scenario, solutions)
+            self.exact.retry(*scenario, solutions, was_first=not is_guided)
+        self._keep(solutions, rows, found, options, is_repair=is_prediction and not options.optimal)
 
     def _from_intact(
         self, rows: Indices, intact: Intact | None, options: SolveOptions

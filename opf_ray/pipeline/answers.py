@@ -10,8 +10,8 @@ from opf_ray.grid import Grid
 
 STATUSES = ("feasible", "optimal", "violated", "unsolved")
 FEASIBLE, OPTIMAL, VIOLATED, UNSOLVED = range(4)
-ORIGINS = ("network", "repaired", "exact")
-NETWORK, REPAIRED, EXACT = range(3)
+ORIGINS = ("network", "repaired", "exact", "given")
+NETWORK, REPAIRED, EXACT, GIVEN = range(4)
 PENALTY, SHED, SPILLED, SHARES = range(4)
 
 

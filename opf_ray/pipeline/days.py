@@ -1,12 +1,13 @@
 """Answers horizons: consecutive rows that ramps and stores join."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.common.progress import Advance
+from opf_ray.exact.rows import Start
 from opf_ray.grid import Grid
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.horizons import Carried, Days, Horizon, ramped_units
@@ -84,6 +85,7 @@ class DaySolver:
         days: Days,
         hours: float,
         asked: Asked,
+        predict: Callable[[Indices], Start] | None,
         advance: Advance,
     ) -> Answered:
         """The horizons of a chain are solved in turn, each from where the last one ended."""
@@ -107,7 +109,10 @@ class DaySolver:
             scenario = reached[rows], reached_edits.of_rows(rows)
             horizon = Horizon.of(grid, *scenario, hours, days.ramp, before, window.floor)
             part, verdicts, _, failure = self._horizons.solve(
-                *scenario, horizon, asked, explains=is_last_try
+                *scenario,
+                horizon,
+                asked._replace(start=predict and predict(rows)),
+                explains=is_last_try,
             )
             generation, first = part.state[:, grid.in_state.generation], slice(kept)
             excess = np.hstack(horizon.excess(generation))

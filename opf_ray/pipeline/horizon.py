@@ -1,6 +1,5 @@
 """Solves one horizon: with its links, its soft limits and its outages."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -50,8 +49,8 @@ GIVE = 300.0  # to explain a failure, ramps and energies break so much more easi
 class Asked(NamedTuple):
     prices: bool
     tolerance: float
-    predict: Callable[[Floats], Start] | None  # a network's start
     securer: SecureAnswerer | None
+    start: Start | None = None  # of each step: a network's, or a user's
 
 
 class Solved(NamedTuple):
@@ -70,7 +69,7 @@ class HorizonSolver:
 
     def prepare(self) -> None:
         """Makes the start once, before threads need it."""
-        self._start(np.array(self._grid.nominal[None]), None)
+        self._start(None)
 
     def solve(
         self, loads: Floats, edits: Edits, horizon: Horizon, asked: Asked, *, explains: bool
@@ -79,7 +78,7 @@ class HorizonSolver:
             firm := self._without_relief(loads, edits, horizon, asked)
         ):
             return firm
-        soft, start = self._soft, self._start(loads, asked.predict)
+        soft, start = self._soft, self._start(asked.start)
         posed = edits if soft is None else soft.relaxed.edits(loads, edits)
         links, linked = self._linked_solver(horizon)
         steps, verdicts = 0, list[Verdict | None]([None] * len(loads))
@@ -157,7 +156,7 @@ class HorizonSolver:
                 barrier = np.array([DAMPED_BARRIER])
                 solutions, variables = attempt(how, self._posed.start_at(solutions.found, barrier))
         if solutions.is_unsettled.any():
-            solutions, variables = attempt(CAREFUL, self._start(loads, None))
+            solutions, variables = attempt(CAREFUL, self._start(None))
         if not solutions.is_unsettled.any():
             return solutions, variables
         variables = np.zeros(variables.shape)
@@ -197,15 +196,15 @@ class HorizonSolver:
             self._linked[key] = links, LinkedSolver(self._posed, links.generators, links.variables)
         return self._linked[key]
 
-    def _start(self, loads: Floats, predict: Callable[[Floats], Start] | None) -> Start:
+    def _start(self, predicted: Start | None) -> Start:
         """Links move the optimum far from that of a row alone, so the barrier starts high."""
         if self._soft is not None:
-            if predict is None:
+            if predicted is None:
                 return self._soft.start
-            state = np.zeros((len(loads), self._posed.grid.n_state))
-            state[:, self._soft.relaxed.entries] = predict(loads).state
+            state = np.zeros((len(predicted.state), self._posed.grid.n_state))
+            state[:, self._soft.relaxed.entries] = predicted.state
             return self._soft.start._replace(state=state)
-        start = self._exact.nominal if predict is None else predict(loads)
+        start = predicted or self._exact.nominal
         mean_load = self._exact.problem.load / max(1, len(self._grid.loads.bus))
         return start._replace(barrier=np.array([START_BARRIER * mean_load]))
 

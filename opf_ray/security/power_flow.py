@@ -105,14 +105,14 @@ def solve_cases(problem: Problem, work: Flows, dispatch: Dispatch, found: Outcom
     for k in range(len(dispatch.parameters)):
         work.scenario.parameters[k] = dispatch.parameters[k]
     while _fill_lanes(work, dispatch, found):
-        _at_buses(problem.circuit, work)
-        _at_branches(problem.circuit, work)
-        is_solved = _largest_mismatch(work) < dispatch.precision
+        at_buses(problem.circuit, work)
+        at_branches(problem.circuit, work)
+        is_solved = largest_mismatch(work) < dispatch.precision
         if any_lane(is_solved):
             is_solved &= ~_meet_q_limits(work, dispatch, is_solved)
         if any_lane(is_solved):
             _judge(problem.circuit, work, dispatch, found, is_solved)
-        _hold(problem.circuit, work)
+        hold(problem.circuit, work)
         solve_and_clear(problem.pattern, work.blocks, work.mismatch)
         goes_on = _advance(work)
         for lane in range(width(work.point)):
@@ -151,7 +151,7 @@ def _start_of(block: int) -> int:
 
 
 @kernel
-def _at_buses(circuit: Circuit, work: Flows) -> None:
+def at_buses(circuit: Circuit, work: Flows) -> None:
     scenario = work.scenario
     for bus in range(len(work.real)):
         at, block = 2 * bus, _start_of(circuit.diagonal[bus])
@@ -174,7 +174,7 @@ def _at_buses(circuit: Circuit, work: Flows) -> None:
 
 
 @kernel
-def _at_branches(circuit: Circuit, work: Flows) -> None:
+def at_branches(circuit: Circuit, work: Flows) -> None:
     for branch in range(len(circuit.between)):
         a, b = circuit.bus[2 * branch], circuit.bus[2 * branch + 1]
         square, cos, sin = voltage_products(work, branch, a, b)
@@ -200,7 +200,7 @@ def _at_end(
 
 
 @kernel
-def _largest_mismatch(work: Flows) -> Any:
+def largest_mismatch(work: Flows) -> Any:
     of_p = of_q = fill(work.point, 0.0)
     for bus in range(len(work.real)):
         of_p = larger(
@@ -233,7 +233,7 @@ def _meet_q_limits(work: Flows, dispatch: Dispatch, is_solved: Any) -> Any:
 
 
 @kernel
-def _hold(circuit: Circuit, work: Flows) -> None:
+def hold(circuit: Circuit, work: Flows) -> None:
     for bus in range(len(work.real)):
         block, is_reference = (
             _start_of(circuit.diagonal[bus]),

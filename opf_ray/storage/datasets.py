@@ -1,6 +1,7 @@
 """Labels as Parquet: plain tables whose metadata says which problem they solve."""
 
 from dataclasses import asdict
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from opf_ray.pipeline import answers
 from opf_ray.security.findings import insecure_in
 from opf_ray.storage.versions import FORMAT, stamp, unstamp
 from opf_ray.tables import columns
+from opf_ray.tables.limit_columns import limit_columns
 from opf_ray.tables.writing.writer import PARQUET_OPTIONS
 
 KEY = b"opf_ray"
@@ -60,9 +62,18 @@ def to_table(
         ours[BINDING] = _packed(multiplier.indices.astype("<i4"), multiplier.indptr)
         ours[MULTIPLIER] = _packed(multiplier.data.astype("<f8"), multiplier.indptr)
         about["varied"] = grid.further_columns
+        about["columns"] = described_columns(grid)
     problem = {"grid": grid.fingerprint, "flow_limit": grid.flow_limit, "limits": LIMITS}
     metadata = {KEY: stamp("dataset", **problem, **about, format=version)}
     return columns.after(passed, ours).replace_schema_metadata(metadata)
+
+
+@lru_cache(2)
+def described_columns(grid: Grid) -> dict[str, Any]:
+    """What a reader needs that has no grid: how many inputs there are, and the limits."""
+    limits, chosen = limit_columns(grid), slice(grid.n_limit)
+    per_pu = (limits.unit * limits.sign)[chosen].tolist()
+    return {"inputs": grid.n_input, "limits": limits.names[chosen], "per_pu": per_pu}
 
 
 def _relief_columns(grid: Grid) -> columns.Mapping:
@@ -180,7 +191,7 @@ def from_table(table: pa.Table, grid: Grid, where: object) -> Labels:
         raise InputError(f"{where} does not hold labels of this grid: {error.args[0]}") from None
 
 
-def _parts(location: Location) -> tuple[Folder, list[str]]:
+def parts_of(location: Location) -> tuple[Folder, list[str]]:
     parent, name = Folder.of_file(location)
     if not parent.is_folder(name):
         return parent, [name]
@@ -192,7 +203,7 @@ def _parts(location: Location) -> tuple[Folder, list[str]]:
 
 def stored_problem(location: Location, grid: Grid) -> tuple[str | None, list[str]]:
     """The fingerprint of a dataset's grid, which CSV lacks, and its inputs after the loads."""
-    folder, (name, *_) = _parts(location)
+    folder, (name, *_) = parts_of(location)
     if name.lower().endswith(".csv"):
         possible = {*possible_columns(grid), *spare_load_columns(grid)}
         names = _read_csv(folder, name).column_names
@@ -204,7 +215,7 @@ def stored_problem(location: Location, grid: Grid) -> tuple[str | None, list[str
 
 def read_dataset(location: Location, grid: Grid) -> Labels:
     """What `label` wrote: a Parquet file, a folder of them, or a CSV file."""
-    folder, parts = _parts(location)
+    folder, parts = parts_of(location)
     if parts[0].lower().endswith(".csv"):
         if grid.task:
             raise InputError("labels for --secure or soft limits must be in Parquet, not in CSV")

@@ -76,6 +76,7 @@ def _added_in_format_5(leaves: Leaves) -> Leaves:
         "grid.file_balance": model.FileBalance(),
         "grid.task.splitting": None,
         "grid.task.corrective": None,
+        "model.user_network": None,
     }
     for part in ("grid.branches", "grid.spares.branches"):
         if (rate := leaves.get(f"{part}.rate")) is not None:

@@ -9,10 +9,11 @@ from safetensors import SafetensorError
 from safetensors.numpy import load, save
 
 from opf_ray.common.arrays import flatten, unflatten
-from opf_ray.common.errors import InputError
+from opf_ray.common.errors import InputError, require
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
 from opf_ray.inference.model import Model
+from opf_ray.learning.factories import Factory
 from opf_ray.storage.migration import migrated
 from opf_ray.storage.versions import stamp, unstamp
 
@@ -64,6 +65,23 @@ def find_model(location: Location) -> tuple[Grid, Model]:
             f"{parent / name} holds no {MODEL}; continue an unfinished run with --resume"
         )
     return read_model(parent / name)
+
+
+def runnable(grid: Grid, model: Model, network: Any, where: object) -> Model:
+    """`network` is the user's factory. The name that a file holds is never run."""
+    if model.user_network is None:
+        if network is not None:
+            raise InputError(f"{where} was trained without --network, so it takes none")
+        return model
+    if network is None:
+        raise InputError(
+            f"{where} was trained with the network {model.user_network.name}; "
+            "a run holds no code, so give it again with --network"
+        )
+    require("torch")
+    from opf_ray.learning.architecture import with_factory
+
+    return with_factory(grid, model, Factory.of(network))
 
 
 def _checksum(tensors: dict[str, np.ndarray], values: Any) -> str:

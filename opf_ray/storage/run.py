@@ -15,9 +15,10 @@ from opf_ray.grid import Grid
 from opf_ray.inference.model import Box, Model
 from opf_ray.labeling.labeler import with_duals
 from opf_ray.labeling.labels import Labels
+from opf_ray.learning.factories import Factory
 from opf_ray.learning.rounds import Checkpoint, Record, Round
 from opf_ray.storage import datasets
-from opf_ray.storage.model_file import MODEL, read_model, write_model
+from opf_ray.storage.model_file import MODEL, read_model, runnable, write_model
 from opf_ray.storage.versions import FORMAT, stamp, unstamp
 
 RUN, HISTORY, VALIDATION, REPORT = (
@@ -83,9 +84,15 @@ def resumed_options(
 
 class RunFolder:
     def __init__(
-        self, folder: Folder, grid: Grid, config: TrainConfig, command: str = "train"
+        self,
+        folder: Folder,
+        grid: Grid,
+        config: TrainConfig,
+        command: str = "train",
+        factory: Factory | None = None,
     ) -> None:
         self.folder, self._grid, self._config, self._command = folder, grid, config, command
+        self.factory = factory
         self.history: list[Record] = []
         self.box: Box | None = None
         self.finished = self.own_data = False
@@ -142,7 +149,8 @@ class RunFolder:
         return Checkpoint(self.history[-1], self.model(len(self.history) - 1), data)
 
     def model(self, index: int) -> Model:
-        return read_model(self.folder / "checkpoints", _checkpoint_name(index))[1]
+        model = read_model(self.folder / "checkpoints", _checkpoint_name(index))[1]
+        return runnable(self._grid, model, self.factory, self.folder)
 
     @property
     def kept(self) -> Record:
@@ -178,6 +186,7 @@ class RunFolder:
                 "fingerprint": self._grid.fingerprint,
                 "varied": self._grid.further_columns,
             },
+            "network": self.factory and self.factory.name,
             "config": self._config.model_dump(),
             "versions": {package: _version(package) for package in PACKAGES},
             "input_range_pu": self.box and [self.box.low.tolist(), self.box.high.tolist()],

@@ -9,15 +9,18 @@ import numpy as np
 
 from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
+from opf_ray.grid.equations import excess
 from opf_ray.inference.model import Model
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning import scoring
+from opf_ray.learning.network import Network
 from opf_ray.learning.roles import Labeler
 from opf_ray.learning.sampling import TESTS, fresh_loads, paper_test_set, stream
 from opf_ray.pipeline.answering import Answerer, SolveOptions
 from opf_ray.solver import Solver
 from opf_ray.studies.attack import attack
+from opf_ray.tables.limit_columns import limit_columns
 
 TIMED_VALUES, TIMED_SECURE_BUSES = 1_000_000, 6000
 
@@ -70,9 +73,15 @@ class Evaluation:
     attack_violation_mw: float
     attack_violation_mw_before_repair: float
     speed: Speed
+    network: str
+    parameters: int
+    # Of the network alone, in each kind's unit: the mean of the fresh rows' sums, and the largest
+    # single one under attack.
+    violation_by_kind: dict[str, tuple[float, float]]
 
     def __str__(self) -> str:
         lines = [
+            f"network: {self.network}, {self.parameters:,} parameters",
             f"{self.grid}, without fallback, on the rows that have a solution:",
             "test set  rows  unsolvable  answer         violation MW, mean / max   "
             "cost gap %, mean / max  within 1e-4 p.u.",
@@ -88,6 +97,9 @@ class Evaluation:
                     f"{a.gap_percent_mean:>12.3g} / {a.gap_percent_max:<9.3g} "
                     f"{a.within_tolerance:>15.1%}"
                 )
+        lines.append("network alone, by kind    fresh, mean of a row's sum   worst under attack")
+        for kind, (mean, worst) in self.violation_by_kind.items():
+            lines.append(f"{kind:<25} {mean:>26.3g} {worst:>20.3g}")
         fresh = self.test_sets["fresh"]
         lines.append(
             f"fresh rows answered by the network alone: {fresh.unaided:.1%}; "
@@ -188,4 +200,29 @@ def evaluate(
         for errors in scoring.before_and_after_repair(grid, model, attacked)
     )
     speed = measure_speed(grid, model, solved["fresh"].loads, exact_solver)
-    return Evaluation(grid.names.grid, accuracy[True], accuracy[False], after, before, speed)
+    fresh, worst = (
+        violations_by_kind(answerer, labels.loads) for labels in (solved["fresh"], attacked)
+    )
+    return Evaluation(
+        grid=grid.names.grid,
+        test_sets=accuracy[True],
+        network_alone=accuracy[False],
+        attack_violation_mw=after,
+        attack_violation_mw_before_repair=before,
+        speed=speed,
+        network="built in" if model.user_network is None else model.user_network.name,
+        parameters=sum(part.numel() for part in Network(grid, model).parameters()),
+        violation_by_kind={
+            kind: (float(fresh[kind].sum(1).mean()), float(worst[kind].max())) for kind in fresh
+        },
+    )
+
+
+def violations_by_kind(answerer: Answerer, loads: Floats) -> dict[str, Floats]:
+    """[rows, limits] of the network alone, in the users' units."""
+    grid, limits = answerer.exact.grid, limit_columns(answerer.exact.grid)
+    state = answerer.answer(loads, SolveOptions(repair=False, fallback=False)).state
+    parts = np.array_split(np.arange(len(loads)), 1 + state.size // TIMED_VALUES)
+    passed = np.vstack([excess(grid, loads[rows], state[rows]).clip(0) for rows in parts])
+    passed, kinds = passed * limits.unit, np.array(limits.kinds)
+    return {kind: passed[:, kinds == kind] for kind in dict.fromkeys(limits.kinds)}

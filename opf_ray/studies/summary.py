@@ -19,6 +19,7 @@ def summary(
     *,
     is_trained: bool,
     is_linked: bool,
+    is_check: bool = False,
 ) -> str:
     """Each row stands for so many `hours`."""
     counts, rows = tally.counts, tally.counts["rows"]
@@ -38,13 +39,20 @@ def summary(
         f"{counts['unaided']:,} by the network alone; {counts['repaired']:,} repaired; "
         f"{counts['outside']:,} outside the trained load range; "
     )
-    lines.append(f"{origins * is_trained}{counts['to_ipopt']:,} went to Ipopt")
+    if not is_check:
+        lines.append(f"{origins * is_trained}{counts['to_ipopt']:,} went to Ipopt")
     if tally.reasons:
         lines.append(f"unsolved, by main reason: {_commonest(tally.reasons)}")
-        if None in (prices.shed_price, prices.overload_price, prices.voltage_price):
+        if not is_check and None in (
+            prices.shed_price,
+            prices.overload_price,
+            prices.voltage_price,
+        ):
             lines.append(
                 "--soft answers such rows too: load is shed and limits give way, at a price"
             )
+    if is_check and tally.gave_way:
+        lines.append(f"limits that most rows break: {_commonest(tally.gave_way)}")
     if prices:
         lines += _soft(tally, hours, prices)
     if tally.outages:
@@ -52,9 +60,9 @@ def summary(
     if tally.is_curtailed_for_losses:
         lines.append(CURTAILED_FOR_LOSSES)
     if counts["screened"]:
-        lines += _security(tally)
+        lines += _security(tally, is_check=is_check)
     lines.append(
-        f"{1e6 * tally.seconds / rows:,.1f} µs a row, fallbacks included; "
+        f"{1e6 * tally.seconds / rows:,.1f} µs a row{', fallbacks included' * (not is_check)}; "
         f"{1e6 * seconds / rows:,.1f} µs with reading and writing"
     )
     return "\n".join(lines)
@@ -101,7 +109,7 @@ def _outages(tally: Tally, hours: float, *, is_soft: bool) -> Iterator[str]:
         )
 
 
-def _security(tally: Tally) -> Iterator[str]:
+def _security(tally: Tally, *, is_check: bool) -> Iterator[str]:
     rows, totals = tally.counts["screened"], tally.totals
 
     def listed(what: str, counts: Counter[str]) -> Iterator[str]:
@@ -129,7 +137,7 @@ def _security(tally: Tally) -> Iterator[str]:
         yield from listed("outages given up, as the solver did not converge", tally.not_converged)
     else:
         yield from listed("insecure outages", tally.insecure)
-        if (moved := totals["redispatch_mw"] / rows) >= 0.01:
+        if not is_check and (moved := totals["redispatch_mw"] / rows) >= 0.01:
             yield f"the schedule was first redispatched, by {moved:,.2f} MW a row on average"
     yield from listed("outages left out, as they split the grid", tally.splitting)
     if tally.splitting:

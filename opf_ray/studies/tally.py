@@ -67,7 +67,7 @@ class Tally:
                 if name and shed > 0:
                     tally.shed_by_outage[name] += shed
         tally.totals.update(figures.sums(with_flows=is_studied))
-        if found.relief.shape[1]:
+        if found.relief.shape[1] or (found.origin == answers.GIVEN).any():
             tally.gave_way.update(limit.subject for own in table.broken.values() for limit in own)
         if table.verdicts is not None:
             tally._count_verdicts(table.verdicts)

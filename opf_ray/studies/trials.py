@@ -1,10 +1,23 @@
-"""The table and the plot of a search over lambda and xi."""
+"""The table and the plot of `tune`'s trials."""
 
 from typing import Any
 
 from matplotlib.colors import LogNorm
 
 from opf_ray.studies.page import Section, figure_text, panels, png
+
+TITLES = {
+    "trial": "Trial",
+    "xi": "xi, MW",
+    "rounds": "Rounds",
+    "labels": "Labels",
+    "mined": "Mined",
+}
+TITLES |= {
+    "score": "Score",
+    "violation_mw_mean": "Violation, MW",
+    "gap_percent_mean": "Cost gap, %",
+}
 
 
 def trials_section(rows: list[dict[str, Any]]) -> Section:
@@ -29,19 +42,7 @@ def trials_section(rows: list[dict[str, Any]]) -> Section:
     for handle in figure.legend(loc="outside upper left", ncols=2, frameon=False).legend_handles:
         handle.set(array=None, facecolor="white")  # type: ignore[union-attr]
     figure.colorbar(points, label="score (lower is better)")
-    table = [
-        [
-            "Trial",
-            "lambda",
-            "xi, MW",
-            "Rounds",
-            "Labels",
-            "Mined",
-            "Score",
-            "Violation, MW",
-            "Cost gap, %",
-        ]
-    ]
+    table = [[TITLES.get(name, name) for name in rows[0]]]
     table += [[figure_text(value) for value in row.values()] for row in rows]
     note = (
         "lambda (λ) is how hard the miner keeps to solvable scenarios, and xi (ξ) the least "

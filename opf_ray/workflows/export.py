@@ -14,7 +14,7 @@ from opf_ray.inference import power_flow
 from opf_ray.inference.model import Model
 from opf_ray.learning.heads import CompletionHead
 from opf_ray.learning.network import Network
-from opf_ray.learning.physics import Constants
+from opf_ray.learning.tensors import Constants
 from opf_ray.storage.model_file import find_model
 from opf_ray.storage.outputs import check_outputs
 from opf_ray.storage.versions import FORMAT
@@ -28,26 +28,14 @@ class Exported(Constants):
     def __init__(self, grid: Grid, model: Model) -> None:
         super().__init__()
         self.network, self.base_mva = Network(grid, model, dense=True), grid.base_mva
-        outputs, costs = columns.outputs(grid), grid.costs
-        owners = sorted(set(costs.line_owner))
-        self.curves = [(costs.line_owner == owner).nonzero()[0].tolist() for owner in owners]
-        self.keep(shown=outputs.index, factor=outputs.factor, **vars(costs))
+        outputs = columns.outputs(grid)
+        self.keep(shown=outputs.index, factor=outputs.factor)
 
     def forward(self, loads_mw: Tensor) -> tuple[Tensor, ...]:
         loads, physics = loads_mw.T / self.base_mva, self.network.head.physics
         state = self.network(loads)[0]
         violations = physics.excess(loads, state).clamp(min=0)
-        generation = state[physics.in_state.generation]
-        terms = torch.zeros_like(generation)
-        for coefficient in reversed(self.polynomial.unbind(1)):
-            terms = terms * generation + coefficient[:, None]
-        cost = terms.sum(0)
-        for lines in self.curves:
-            at = slice(lines[0], lines[-1] + 1)
-            heights = (
-                self.line_slope[at] * generation[self.line_owner[at]] + self.line_intercept[at]
-            )
-            cost = cost + heights.amax(0)
+        cost = physics.cost(loads, state)
         total = violations.sum(0)
         # A maximum may skip NaN; this sum makes a diverged row show.
         worst = violations.amax(0) + (total - total)
@@ -66,6 +54,8 @@ def export(run: Location, out: Location) -> None:
     check_outputs({"--out": out}, {"solver": run})
     import_extra("onnxscript", "onnx")
     grid, model = find_model(run)
+    if model.user_network is not None:
+        raise InputError("a run with a --network of your own cannot be exported")
     if grid.varied:
         raise InputError(
             f"ONNX takes only loads, and this solver also takes {some(grid.varied, 2)}"

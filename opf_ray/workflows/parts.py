@@ -2,6 +2,7 @@
 
 import errno
 import time
+from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -15,6 +16,9 @@ import pyarrow as pa
 from opf_ray.common.folder import Location
 from opf_ray.common.progress import Advance, unwatched
 from opf_ray.grid import Grid
+from opf_ray.grid.equations import flat_start
+from opf_ray.pipeline.given import Dispatches
+from opf_ray.pipeline.power_flows import usual_set_points
 from opf_ray.request import Request
 from opf_ray.solver import Solver
 from opf_ray.studies.tally import Tally
@@ -79,9 +83,12 @@ class Source:
     location: Location
     options: TableOptions
     timeline: Timeline | None = None
+    has_dispatch: bool = False
 
     def blocks(self) -> Iterator[Scenarios]:
-        return stream_scenarios(self.grid, self.location, self.options, VALUES_PER_BLOCK)
+        return stream_scenarios(
+            self.grid, self.location, self.options, VALUES_PER_BLOCK, has_dispatch=self.has_dispatch
+        )
 
     def parts(self, job: Job, values: int = VALUES_PER_PART) -> Iterator[Part]:
         if self.timeline is None:
@@ -146,7 +153,12 @@ def warm_up(solver: Solver, grid: Grid, job: Job) -> None:
     if request.is_secure:
         request = replace(request, security=None)  # that of the nominal load takes long, and counts
     for rows in (1, 4):
-        solver._solve(Scenarios(grid, nominal.repeat(rows, 0)), request)
+        scenarios = Scenarios(grid, nominal.repeat(rows, 0))
+        if request.is_check:
+            state = np.tile(flat_start(grid), (rows, 1))
+            given = Dispatches(state, state[:, :0], usual_set_points(grid))
+            scenarios = replace(scenarios, dispatches=given)
+        solver._solve(scenarios, request)
 
 
 @contextmanager
@@ -161,7 +173,9 @@ def _held_listing() -> Iterator[IO[bytes]]:
         raise
 
 
-def write_answers(parts: Iterator[Answered], out: Location, listings: dict[str, Location]) -> Tally:
+def write_answers(
+    parts: Iterator[Answered], out: Location | None, listings: dict[str, Location]
+) -> Tally:
     total = Tally()
     with ExitStack() as stack:
         held = {name: stack.enter_context(_held_listing()) for name in listings}
@@ -174,7 +188,10 @@ def write_answers(parts: Iterator[Answered], out: Location, listings: dict[str, 
                     streams[name].write_table(table)
                 yield part.table
 
-        write_tables(out, tables())
+        if out is None:
+            deque(tables(), 0)
+        else:
+            write_tables(out, tables())
         for name, location in listings.items():
             streams[name].close()
             held[name].seek(0)

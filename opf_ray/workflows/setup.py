@@ -21,6 +21,7 @@ from opf_ray.grid.outages import kinds_in
 from opf_ray.inference.model import Box
 from opf_ray.labeling.labeler import ExactLabeler, with_duals
 from opf_ray.labeling.labels import Labels
+from opf_ray.learning.factories import Factory
 from opf_ray.learning.sampling import SAMPLES, VALIDATION, sample, sample_near, stream
 from opf_ray.storage import datasets, run
 from opf_ray.storage.run import RunFolder
@@ -60,7 +61,7 @@ class Setup(Generic[C]):
             return Schedule(
                 *problem, run.validation(), run.checkpoint(), follows_data=self.follows_data
             )
-        begun = self.box, run.initial_data(), run.validation(), labeling_seconds
+        begun = self.box, run.initial_data(), run.validation(), labeling_seconds, run.factory
         return Schedule.begin(self.grid, self.config, *begun, follows_data=self.follows_data)
 
     def label_start(self, labeler: "Labeler") -> None:
@@ -106,11 +107,18 @@ def prepare(
     loads: Any,
     data: Location | None,
     table: TableOptions = DETECTED,
+    network: Any = None,
 ) -> Iterator[Setup[C]]:
     """Holds the run folder's lock while the caller works."""
     folder = Folder(out)
     resuming = run.check_writable(folder, run.RUN, resume=resume)
     stored = run.read_description(folder) if resuming else {"config": {}, "grid": {}}
+    factory = None if network is None else Factory.of(network)
+    if resuming and (factory is None) != (stored.get("network") is None):
+        how = f"the network {stored['network']}; give it again with" if factory is None else "no"
+        raise InputError(f"{folder} was made with {how} --network")
+    if factory is not None and not resuming:
+        options = _for_a_users_network(options)
     reading = {name: stored["config"].get(name) for name in (*run.READING, *configuration.TASK)}
     settings = configuration.validate(kind, reading | options)
     grids.require_cluster(settings)
@@ -143,6 +151,10 @@ def prepare(
     if not grid.loads.nominal.any() and not own and not resuming:
         raise InputError(f"{grid.names.grid} has no load to vary")
 
+    if factory is not None:
+        from opf_ray.learning.architecture import try_factory
+
+        try_factory(grid, config.head, factory)
     box = grids.box_for(grid, config)
     if own and chose_range:
         log.warning("the range comes from the given loads; --load-range only widens it")
@@ -155,7 +167,7 @@ def prepare(
 
     with folder.lock():
         run.check_writable(folder, run.RUN, resume=resume)  # another driver may just have ended
-        opened = RunFolder(folder, grid, config, command)
+        opened = RunFolder(folder, grid, config, command, factory)
         if not resuming:
             opened.begin(own_data=bool(own))
         elif opened.box is None and opened.own_data != bool(own):
@@ -166,6 +178,20 @@ def prepare(
             if not resuming and opened.box is None:  # a corrected command needs no --resume
                 folder.remove(run.RUN)
             raise
+
+
+def _for_a_users_network(options: dict[str, Any]) -> dict[str, Any]:
+    refuse_with_network(options)
+    return {"loss": "physics"} | options
+
+
+def refuse_with_network(options: dict[str, Any]) -> None:
+    if options.get("loss") == "multipliers":
+        raise InputError(
+            "--loss multipliers trains our own hidden layers, so it rules out --network"
+        )
+    if "widths" in options:
+        raise InputError("--widths are those of our own layers; leave it out with --network")
 
 
 def _read_labels(source: Any, grid: Grid, data: Location) -> tuple[Grid, Labels]:

@@ -33,14 +33,23 @@ from opf_ray.workflows.grids import grid_for, require_cluster
 from opf_ray.workflows.parts import Job, Source, warm_up, write_answers
 
 
-def open_solver(run: Location, config: Config) -> Solver:
+def open_solver(
+    run: Location, config: Config, network: str | None = None, *, needs_network: bool = True
+) -> Solver:
+    """Unless it `needs_network`, a run with a user's network gives only its grid."""
     if isinstance(run, str) and (names_a_grid(run) or _is_unknown_name(run)):
+        if network is not None:
+            raise InputError("--network goes with the run that was trained with it, not a grid")
         return Solver.exact(grid_for(run, config))
     if config.costs or config.boundary or config.dc_lines is not None:
         raise InputError(
             "a trained solver keeps its grid; --boundary, --costs and --no-dc-lines need a GRID"
         )
-    solver = Solver.load(run)
+    if needs_network:
+        solver = Solver.load(run, network=network)
+    else:
+        grid, model = find_model(run)
+        solver = Solver(grid, None if model.user_network else model)
     if config.flow_limit not in (None, solver.grid.flow_limit):
         raise InputError(f"this solver was trained with --flow-limit {solver.grid.flow_limit}")
     return solver
@@ -65,7 +74,7 @@ def _is_unknown_name(name: str) -> bool:
 def solve_file(
     run: Location,
     loads: Location,
-    out: Location,
+    out: Location | None,
     job: Job,
     config: Config,
     display: Display,
@@ -75,10 +84,14 @@ def solve_file(
     resume: bool = False,
     storage: Location | None = None,
     listings: dict[str, Location] | None = None,
+    network: str | None = None,
 ) -> str:
     """Returns the summary."""
     _refuse_swapped(run, loads)
-    check_table_path(out)
+    if out is not None:
+        check_table_path(out)
+    elif config.address is not None:
+        raise InputError("--address needs --out, beside which it keeps its parts")
     listings = listings or {}
     if report is not None and not str(Folder(report)).lower().endswith((".html", ".htm")):
         raise InputError(f"{Folder(report)}: the name of a report must end in .html")
@@ -93,10 +106,10 @@ def solve_file(
     if job.request.trace and config.address is not None:
         raise InputError("--trace cannot go with --address; trace the row without it")
     require_cluster(config)
-    solver = open_solver(run, config)
+    solver = open_solver(run, config, network, needs_network=not job.request.is_check)
     if storage is not None:
         solver = solver._with_stores(with_storage(solver.grid, storage))
-    source = Source(solver.grid, loads, table)
+    source = Source(solver.grid, loads, table, has_dispatch=job.request.is_check)
     if job.request.days is not None:
         source = replace(source, timeline=timeline_of(_quietly(source.blocks()), job.request.days))
     if job.request.security is not None:
@@ -120,6 +133,7 @@ def solve_file(
         else:
             from opf_ray.workflows.spread import solve_on_cluster
 
+            assert out is not None
             began = time.perf_counter()
             tally = solve_on_cluster(
                 solver, job, source, out, listings, config, advance, resume=resume
@@ -138,9 +152,17 @@ def solve_file(
         )
     prices = job.request.options.soft.in_full(solver.grid)
     is_linked = job.request.days is not None
-    is_trained = solver._model is not None and not is_linked
+    is_trained = solver._model is not None and not (is_linked or job.request.is_check)
     is_trained &= solver._task.is_secure or not tally.counts["secured"]
-    return summary(tally, seconds, hours, prices, is_trained=is_trained, is_linked=is_linked)
+    return summary(
+        tally,
+        seconds,
+        hours,
+        prices,
+        is_trained=is_trained,
+        is_linked=is_linked,
+        is_check=job.request.is_check,
+    )
 
 
 def _quietly(blocks: Iterator[Scenarios]) -> Iterator[Scenarios]:

@@ -116,6 +116,8 @@ def _survey(solver: Solver, job: Job, parts: Iterator[Part]) -> tuple[str, int]:
     digest, count = hashlib.sha256(json.dumps([solver.grid.fingerprint, repr(job)]).encode()), 0
     model = (solver._without_storage or solver)._model
     for leaf in (*vars(solver.grid.controls).values(), *(flatten(model).values() if model else ())):
+        if leaf is None:
+            continue
         digest.update(np.ascontiguousarray(leaf).tobytes())
     for part in parts:
         scenarios, count = part.scenarios, count + 1
@@ -129,6 +131,8 @@ def _survey(solver: Solver, job: Job, parts: Iterator[Part]) -> tuple[str, int]:
             ).encode()
             + scenarios.inputs.tobytes()
         )
+        if scenarios.dispatches is not None:
+            digest.update(scenarios.dispatches.state.tobytes())
         if scenarios.passed is not None and not part.rows.start:
             digest.update(repr(scenarios.passed.to_pydict()).encode())
     return digest.hexdigest(), count

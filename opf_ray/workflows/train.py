@@ -26,6 +26,7 @@ def train(
     resume: bool = False,
     loads: Any = None,
     data: Location | None = None,
+    network: Any = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -39,6 +40,8 @@ def train(
     `options` are the flags of `opf-ray train`, with underscores (`lambda_` for `--lambda`), and
     beat those in the TOML file `config`. `loads` is a history that gives the load range and the
     first samples; `data` holds labels to start from.
+
+    `network` is a function that makes your own torch module, or its name as for `--network`.
     """
     require("torch", "ray")
     costs = options.pop("costs", None)
@@ -50,7 +53,7 @@ def train(
         dc_lines = options.get("dc_lines") is not False
         grid = load_grid(grid, flow_limit=options.get("flow_limit"), dc_lines=dc_lines, costs=costs)
     table = TableOptions(encoding, decimal, sheet, ids, unit)
-    inputs: dict[str, Any] = {"loads": loads, "data": data, "table": table}
+    inputs: dict[str, Any] = {"loads": loads, "data": data, "table": table, "network": network}
     with (
         prepare(TrainConfig, "train", grid, out, options, resume=resume, **inputs) as setup,
         Display(shown=progress) as display,
@@ -59,7 +62,7 @@ def train(
             display.say(f"{setup.run.folder} is already finished")
         else:
             _finish(setup, _train_on_ray(setup, display), display)
-    return Solver.load(out)
+    return Solver.load(out, network=network)
 
 
 def _train_on_ray(setup: Setup[TrainConfig], display: Display) -> Audit | None:
@@ -74,7 +77,7 @@ def _train_on_ray(setup: Setup[TrainConfig], display: Display) -> Audit | None:
     with ExitStack() as stack:
         cluster = stack.enter_context(connect(config.address))
         trainers = stack.enter_context(Trainers(cluster, grid, config, display))
-        miners = stack.enter_context(Miners(cluster, grid, config, display))
+        miners = stack.enter_context(Miners(cluster, grid, config, display, trainers))
         labelers = stack.enter_context(LabelerPool(cluster, grid, config, display))
         # A missing GPU should show before the labels are paid for.
         display.say(f"training on {trainers.device()}, mining on {miners.device()}")

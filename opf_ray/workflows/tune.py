@@ -1,16 +1,14 @@
-"""`tune`: trials of lambda and xi from one start, compared at equal label budgets."""
+"""`tune`: trials of train's options from one start, compared at equal label budgets."""
 
-import itertools
 import json
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
-from scipy.stats import qmc
 
 from opf_ray.algorithm import train_until_covered
 from opf_ray.common.config import PLACEMENT, TrainConfig, TuneConfig, validate
@@ -23,9 +21,11 @@ from opf_ray.distributed.teams import Trainers
 from opf_ray.grid import Grid
 from opf_ray.labeling.labels import Labels
 from opf_ray.learning import scoring
+from opf_ray.learning.factories import Factory
 from opf_ray.learning.miner import Miner
+from opf_ray.learning.network import initial_model
 from opf_ray.learning.roles import Labeler
-from opf_ray.learning.rounds import Checkpoint, Record, Round
+from opf_ray.learning.rounds import LABELS_SPENT, Checkpoint, Record, Round
 from opf_ray.learning.schedule import Schedule
 from opf_ray.learning.trainer import Trainer
 from opf_ray.storage.run import RunFolder
@@ -33,21 +33,8 @@ from opf_ray.studies import attack
 from opf_ray.studies.report import run_report
 from opf_ray.studies.trials import trials_section
 from opf_ray.tables.writing.writer import write_tables
-from opf_ray.workflows.setup import Setup, prepare
-
-
-def settings(config: TuneConfig) -> list[dict[str, float]]:
-    """All pairs if both are grids; otherwise `trials` points spread evenly over the log ranges."""
-    if config.lambda_grid and config.xi_grid:
-        pairs = np.array(list(itertools.product(config.lambda_grid, config.xi_grid)))
-    else:
-        low, high = np.log([config.lambda_range, config.xi_range]).T
-        unit = qmc.LatinHypercube(2, rng=config.seed).random(config.trials)
-        pairs = np.exp(low + unit * (high - low))
-        for column, values in enumerate((config.lambda_grid, config.xi_grid)):
-            if values:
-                pairs[:, column] = np.resize(values, len(pairs))
-    return [{"lambda_": float(f"{a:.3g}"), "xi": float(f"{b:.3g}")} for a, b in pairs]
+from opf_ray.workflows.search_space import OF_LATER_ROUNDS, axes_of, settings
+from opf_ray.workflows.setup import Setup, prepare, refuse_with_network
 
 
 @dataclass(frozen=True)
@@ -57,13 +44,21 @@ class Ledger:
     location: Folder
     grid: Grid
     configs: list[TrainConfig]
+    factory: Factory | None
 
     def open(self, number: int) -> RunFolder:
-        return RunFolder(self.location / f"{number:03d}", self.grid, self.configs[number])
+        return RunFolder(
+            self.location / f"{number:03d}", self.grid, self.configs[number], factory=self.factory
+        )
 
     def progress(self, number: int) -> tuple[list[Record], Checkpoint]:
         run = self.open(number)
-        return run.history, run.checkpoint()
+        if run.history:
+            return run.history, run.checkpoint()
+        assert run.box is not None
+        data = run.initial_data()
+        model = initial_model(self.grid, self.configs[number], run.box, data.solved(), self.factory)
+        return [], Checkpoint(None, model, data)
 
     def save(self, number: int, finished: Round) -> None:
         self.open(number).save_round(finished)
@@ -89,17 +84,20 @@ def run_trial(
         worst = attack.search(grid, finished.model, validation, config.seed).violation.max()
         record = replace(finished.record, score=scoring.score(grid, *errors, worst * grid.base_mva))
         ledger.call("save", number, replace(finished, record=record))
-        yield record.round, record.score
+        if record.round:
+            yield record.round, record.score
 
 
 def tune(grid: Any, out: Location, options: dict[str, Any], display: Display, **inputs: Any) -> str:
     """Returns a line on the best trial."""
     if options.get("rounds") == 0:
-        raise InputError("tune needs at least one round: lambda and xi only act on mining")
+        raise InputError("tune needs at least one round, after which trials are compared")
+    for setting in settings(validate(TuneConfig, options)) if inputs.get("network") else ():
+        refuse_with_network(setting)
     with prepare(TuneConfig, "tune", grid, out, options, **inputs) as setup:
         shared = {name: getattr(setup.config, name) for name in TrainConfig.model_fields}
         configs = [validate(TrainConfig, shared | setting) for setting in settings(setup.config)]
-        ledger = Ledger(setup.run.folder / "trials", setup.grid, configs)
+        ledger = Ledger(setup.run.folder / "trials", setup.grid, configs, setup.run.factory)
         if not setup.run.finished:
             _search(setup, ledger, display)
         return _conclude(setup, ledger)
@@ -113,7 +111,8 @@ def _search(setup: Setup[TuneConfig], ledger: Ledger, display: Display) -> None:
             display.say("labeling the shared start")
         setup.label_start(labeler)
         validation = run.validation()
-        if not run.history:
+        shares_fit = OF_LATER_ROUNDS.issuperset(axes_of(config))
+        if shares_fit and not run.history:
             with Trainers(cluster, grid, config, display) as trainers:
                 display.say(f"training on {trainers.device()}")
                 schedule = setup.schedule(time.perf_counter() - began)
@@ -121,27 +120,26 @@ def _search(setup: Setup[TuneConfig], ledger: Ledger, display: Display) -> None:
                     next(train_until_covered(trainers, Miner(grid, config), labeler, schedule))
                 )
             display.say(str(run.history[0]))
-        start = run.checkpoint()
-        assert start.record is not None
-        if start.record.stop:
-            raise InputError(f"nothing is left to tune after the first fit: {start.record.stop}")
+        data = run.initial_data()
+        if any(len(data) >= (trial.max_labels or math.inf) for trial in ledger.configs):
+            raise InputError(f"nothing is left to tune after the first fit: {LABELS_SPENT}")
         for number in range(len(ledger.configs)):
             if not (trial := ledger.open(number)).history:
-                trial.save_start(setup.box, start.data, validation)
-                trial.save_round(Round(start.record, start.model, start.data))
+                trial.save_start(setup.box, data, validation)
+                if shares_fit:
+                    trial.save_round(Round(run.history[0], run.model(0), data))
 
         def announce(number: int, index: int, score: float) -> None:
-            trial = ledger.configs[number]
-            display.say(
-                f"trial {number} (lambda {trial.lambda_:g}, xi {trial.xi:g}), "
-                f"round {index}: score {score:.4g}"
-            )
+            setting = _in_words(_searched(config, ledger.configs[number]))
+            display.say(f"trial {number} ({setting}), round {index}: score {score:.4g}")
 
-        with search.on_driver_node(Ledger, ledger.location, grid, ledger.configs) as remote:
+        with search.on_driver_node(
+            Ledger, ledger.location, grid, ledger.configs, run.factory
+        ) as remote:
             trial_of = partial(
                 run_trial, grid, ledger.configs, validation, labeler, remote, setup.follows_data
             )
-            search.search(cluster, config, settings(config), trial_of, announce)
+            search.search(cluster, config, len(ledger.configs), trial_of, announce)
 
 
 def _conclude(setup: Setup[TuneConfig], ledger: Ledger) -> str:
@@ -149,8 +147,7 @@ def _conclude(setup: Setup[TuneConfig], ledger: Ledger) -> str:
     rows = [
         {
             "trial": number,
-            "lambda": config.lambda_,
-            "xi": config.xi,
+            **_searched(setup.config, config),
             "rounds": (last := trial.history[-1]).round,
             "labels": last.labels + last.unsolved,
             "mined": sum(record.mined for record in trial.history),
@@ -174,7 +171,19 @@ def _conclude(setup: Setup[TuneConfig], ledger: Ledger) -> str:
             setup.grid, config, model, best.history, last, run.validation(), [section]
         )
         run.finish(model, page, best_trial=number, stopped_because=last.stop)
-    return f"best: trial {number}, lambda {config.lambda_:g}, xi {config.xi:g}"
+    return f"best: trial {number}, {_in_words(_searched(setup.config, config))}"
+
+
+def _searched(search: TuneConfig, trial: TrainConfig) -> dict[str, Any]:
+    values = {name.rstrip("_"): getattr(trial, name) for name in axes_of(search)}
+    return values | ({"widths": "x".join(map(str, trial.widths))} if "widths" in values else {})
+
+
+def _in_words(setting: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}"
+        for name, value in setting.items()
+    )
 
 
 def _toml(config: TrainConfig) -> str:

@@ -13,7 +13,7 @@ from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.dc import DcSolver
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.labeling.labels import Labels
-from opf_ray.learning import physics, scoring
+from opf_ray.learning import physics, scoring, tensors
 from opf_ray.learning.heads import VoltageHead
 from opf_ray.learning.layout import choose_layout
 from opf_ray.learning.sampling import TESTS, load_box, sample, stream
@@ -104,7 +104,7 @@ def numerical_solvers(grid: Grid, test: Labels) -> dict[str, Any]:
         total_cost(grid.costs, states[found, grid.in_state.generation]), solved.cost[found]
     )
     head = VoltageHead(grid, choose_layout(grid, "voltage", solved.state))
-    excess = head.balance(physics.columns(solved.loads[found]), physics.columns(states[found]))[1]
+    excess = head.balance(tensors.columns(solved.loads[found]), tensors.columns(states[found]))[1]
     violation = float(physics.violation(excess).mean()) * grid.base_mva
     return {"ac": ac, "dc": [seconds, violation, float(gap.mean())]}
 

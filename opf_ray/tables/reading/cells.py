@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from opf_ray.common.arrays import Floats
+from opf_ray.common.arrays import Floats, Mask
 from opf_ray.common.errors import InputError
 from opf_ray.tables.reading.blocks import Block
 
@@ -52,13 +52,26 @@ def _as_numbers(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return column
 
 
+def _is_blank(column: pa.ChunkedArray) -> Mask:
+    """As a row without a solution is written, or what a diverged network gives."""
+    is_blank = pc.match_substring_regex(column.cast(pa.string()), r"(?i)^\s*([-+]?(nan|inf))?\s*$")
+    return is_blank.fill_null(True).to_numpy()
+
+
 class NumberReader:
     """One for each table, because a table has one decimal mark."""
 
     def __init__(self, decimal: str | None = None) -> None:
         self._decimal, self._stated = decimal, decimal is not None
 
-    def read(self, block: Block, positions: list[int], truths: Container[int] = ()) -> Floats:
+    def read(
+        self,
+        block: Block,
+        positions: list[int],
+        truths: Container[int] = (),
+        *,
+        allows_blanks: bool = False,
+    ) -> Floats:
         """Of shape [positions, rows]. The columns in `truths` may say true, yes or on."""
         columns = [block.table.column(k) for k in positions]
         columns = [
@@ -80,8 +93,11 @@ class NumberReader:
             chunks = [chunk for k in textual for chunk in columns[k].cast(pa.string()).chunks]
             cells = pc.utf8_trim_whitespace(pa.chunked_array(chunks, pa.string()))
             values[textual] = self._parse(cells, block.delimiter).reshape(len(textual), -1)
-        if not np.isfinite(values).all():
-            row, k = np.argwhere(~np.isfinite(values.T))[0]
+        is_faulty = ~np.isfinite(values)
+        for k in np.flatnonzero(is_faulty.any(1)) if allows_blanks else ():
+            is_faulty[k] &= ~_is_blank(columns[k])
+        if is_faulty.any():
+            row, k = np.argwhere(is_faulty.T)[0]
             raise InputError(
                 f"row {block.row_numbers[row]}, column {block.table.column_names[positions[k]]}: "
                 + self._fault(columns[k][row].as_py())

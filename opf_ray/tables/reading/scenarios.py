@@ -9,13 +9,15 @@ import numpy as np
 import pyarrow as pa
 
 from opf_ray.common.arrays import Floats, Indices
-from opf_ray.common.errors import InputError
+from opf_ray.common.errors import InputError, log
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
 from opf_ray.grid.changes import drop_lost_loads, refuse_faults
 from opf_ray.pipeline.answering import Intact
+from opf_ray.pipeline.given import Dispatches
 from opf_ray.tables import columns
 from opf_ray.tables.reading.blocks import Block
+from opf_ray.tables.reading.dispatches import DispatchColumns, DispatchVocabulary
 from opf_ray.tables.reading.header_row import check_columns
 from opf_ray.tables.reading.headers import Vocabulary
 from opf_ray.tables.reading.matching import SUSPICIOUS_RATIO, Matching
@@ -42,6 +44,7 @@ class Scenarios:
     outage: pa.Array | None = None
     intact: Intact | None = None
     timeline: Timeline | None = None
+    dispatches: Dispatches | None = None  # to be checked, or to start from
     row_numbers: Sequence[Any] = ()  # as the user would count them
 
     def __len__(self) -> int:
@@ -57,7 +60,7 @@ class Scenarios:
     def take(self, rows: Indices) -> "Scenarios":
         parts = {
             name: getattr(self, name)
-            for name in ("passed", "index", "outage", "intact", "timeline")
+            for name in ("passed", "index", "outage", "intact", "timeline", "dispatches")
         }
         taken: dict[str, Any] = {
             name: None if part is None else part.take(rows) for name, part in parts.items()
@@ -68,8 +71,14 @@ class Scenarios:
 def joined(parts: Sequence[Scenarios]) -> Scenarios:
     """Of consecutive blocks of one file."""
     passed = [part.passed for part in parts if part.passed is not None]
+    given = [part.dispatches for part in parts if part.dispatches is not None]
+    dispatches = None
+    if given:
+        states, prices, is_given = zip(*given, strict=True)
+        dispatches = Dispatches(np.vstack(states), np.vstack(prices), is_given[0])
     return replace(
         parts[0],
+        dispatches=dispatches,
         inputs=np.concatenate([part.inputs for part in parts]),
         passed=pa.concat_tables(passed) if passed else None,
         row_numbers=[number for part in parts for number in part.row_numbers],
@@ -77,10 +86,15 @@ def joined(parts: Sequence[Scenarios]) -> Scenarios:
 
 
 def stream_scenarios(
-    grid: Grid, location: Location, options: TableOptions = DETECTED, values: int | None = None
+    grid: Grid,
+    location: Location,
+    options: TableOptions = DETECTED,
+    values: int | None = None,
+    *,
+    has_dispatch: bool = False,
 ) -> Iterator[Scenarios]:
     """In the file's own blocks, cut to at most so many `values`."""
-    vocabulary = Vocabulary(grid, options)
+    vocabulary = _vocabulary(grid, options, has_dispatch)
 
     def blocks() -> Iterator[Block]:
         return tidy(read_blocks(location, vocabulary), vocabulary)
@@ -96,35 +110,92 @@ def stream_scenarios(
         raise InputError(f"{Folder(location)}: {error}") from None
 
 
+def _vocabulary(grid: Grid, options: TableOptions, has_dispatch: bool) -> Vocabulary:
+    return (DispatchVocabulary if has_dispatch else Vocabulary)(grid, options)
+
+
 def _convert(
     blocks: Callable[[], Iterable[Block]], vocabulary: Vocabulary, values: int | None = None
 ) -> Iterator[tuple[Scenarios, Block]]:
-    matching = None
+    reader = None
     for whole in blocks():
-        matching = matching or Matching(vocabulary, whole, blocks)
+        reader = reader or _BlockReader(vocabulary, whole, blocks)
         count = len(whole.table)
         # One column can stand for thousands of inputs.
-        size = count if values is None else max(64, values // max(1, matching.grid.n_input))
+        size = count if values is None else max(64, values // max(1, reader.grid.n_input))
         cuts = range(0, count, size) if count > size else ()
         pieces = (whole.take(np.arange(first, min(first + size, count))) for first in cuts)
         for block in pieces if cuts else [whole]:
-            read = Scenarios(matching.grid, *matching.read(block), None, block.index_columns)
-            yield replace(read, row_numbers=block.row_numbers), block
+            yield reader.read(block), block
 
 
-def as_scenarios(grid: Grid, loads: Any, options: TableOptions = DETECTED) -> Scenarios:
+class _BlockReader:
+    def __init__(
+        self, vocabulary: Vocabulary, first: Block, blocks: Callable[[], Iterable[Block]]
+    ) -> None:
+        self._dispatch, self._matching, self.grid = None, None, vocabulary.grid
+        if isinstance(vocabulary, DispatchVocabulary):
+            self._dispatch = DispatchColumns(vocabulary, first.table.column_names)
+            vocabulary, first = Vocabulary(self.grid, vocabulary.options), self._inputs(first)
+            if not any(map(vocabulary.looks_like_input, first.table.column_names)):
+                log.warning("the table has no loads, so every row is judged at nominal load")
+                return
+        self._matching = Matching(vocabulary, first, lambda: map(self._inputs, blocks()))
+        self.grid = self._matching.grid
+
+    def _inputs(self, block: Block) -> Block:
+        return block if self._dispatch is None else self._dispatch.others(block)
+
+    def read(self, block: Block) -> Scenarios:
+        grid, rest = self.grid, self._inputs(block)
+        if self._matching is None:
+            inputs = np.tile(grid.nominal * grid.input_unit, (len(block.table), 1))
+            passed = rest.table if rest.table.num_columns else None
+        else:
+            inputs, passed = self._matching.read(rest)
+        return Scenarios(
+            grid,
+            inputs,
+            passed,
+            index_columns=block.index_columns,
+            dispatches=self._dispatch and self._dispatch.read(grid, block),
+            row_numbers=block.row_numbers,
+        )
+
+
+def with_start(scenarios: Scenarios, start: Any) -> Scenarios:
+    """`start` is a table in memory, whose rows go with the scenarios' by their order."""
+    if not (isinstance(start, dict) or hasattr(start, "columns")):
+        raise InputError(f"start is a DataFrame of dispatches, not {type(start).__name__}")
+    grid = scenarios.grid
+    block = _from_frame(start) if hasattr(start, "iloc") else _from_columns(start)
+    if len(block.table) != len(scenarios):
+        raise InputError(f"start has {len(block.table)} rows, and the table {len(scenarios)}")
+    given = DispatchColumns(DispatchVocabulary(grid), block.table.column_names).read(grid, block)
+    idle = grid.in_state.of_generation(grid.stores)
+    idle = idle[~given.is_given[idle]]
+    given.state[:, idle], given.is_given[idle] = 0.0, True
+    return replace(scenarios, dispatches=given)
+
+
+def as_scenarios(
+    grid: Grid, loads: Any, options: TableOptions = DETECTED, *, has_dispatch: bool = False
+) -> Scenarios:
     """From an array, a DataFrame, anything that converts to an Arrow table, or a file."""
     if isinstance(loads, np.ndarray | list | tuple):
+        if has_dispatch:
+            raise InputError("a dispatch needs the names of its columns: give a DataFrame")
         return Scenarios(grid, _from_array(grid, loads))
     if isinstance(loads, str | os.PathLike):
-        return joined(list(stream_scenarios(grid, loads, options)))
+        return joined(list(stream_scenarios(grid, loads, options, has_dispatch=has_dispatch)))
 
     loads = loads.df if type(loads).__name__ == "DFData" else loads
     is_frame = hasattr(loads, "iloc") and hasattr(loads, "columns")
-    if is_frame and options == DETECTED and (inputs := _as_the_template(grid, loads)) is not None:
+    is_usual = is_frame and options == DETECTED and not has_dispatch
+    if is_usual and (inputs := _as_the_template(grid, loads)) is not None:
         return Scenarios(grid, inputs, index=loads.index, row_numbers=loads.index)
     vocabulary, block = (
-        Vocabulary(grid, options),
+        _vocabulary(grid, options, has_dispatch),
         _from_frame(loads) if is_frame else _from_columns(loads),
     )
     is_long = vocabulary.long_columns(block.table.column_names) is not None

@@ -48,7 +48,7 @@ class AnsweredTable:
         self._soft_solver = soft_solver
         self.verdicts: Verdicts | None = None
         self.linked: Answered | None = None
-        self.horizon_causes: dict[int, Cause] | None = None
+        self.known_causes: dict[int, Cause] | None = None
 
     def __len__(self) -> int:
         return len(self.found.status)
@@ -170,8 +170,8 @@ class AnsweredTable:
     @cached_property
     def causes(self) -> dict[int, Cause]:
         """Of each unsolved row."""
-        if self.horizon_causes is not None:
-            return self.horizon_causes
+        if self.known_causes is not None:
+            return self.known_causes
         rows = np.flatnonzero(self.found.status == answers.UNSOLVED)
         if not len(rows):
             return {}

@@ -26,6 +26,7 @@ from opf_ray.tables.writing.reasons import ACTIVE, CUT_OFF, VIOLATED, Limit, Rea
 SHORT, SURPLUS = "generation is short", "generation is in surplus"
 WEAK_GRID = "the grid cannot carry it"
 NO_POINT = "no solver found a state in balance"
+NO_POWER_FLOW, BLANK = "the power flow finds no solution", "the dispatch has an empty cell"
 TOO_FINE = "the tolerance is finer than the solvers reach"
 # Times the usual one. Where that sheds load, the higher one shows the limit behind it.
 SHEDDING_PRICES = 1.0, 30.0
