@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from opf_ray.inference.model import Model
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.labeling.labels import Labels
+from opf_ray.learning.factories import Factory
 from opf_ray.learning.miner import Miner
 from opf_ray.learning.mutation import violation_alone
 from opf_ray.learning.roles import Mined, MiningRequest
@@ -49,9 +51,14 @@ PARENTS, CHILDREN, GENERATIONS = 16, 12, 40
 
 
 class Contest:
-    def __init__(self, name: str, seed: int) -> None:
+    tops_up = False  # with samples, where the miner finds too little
+
+    def __init__(
+        self, name: str, seed: int, factory: Factory | None = None, **options: Any
+    ) -> None:
         grid = self.grid = load_grid(name)
-        config = self.config = sized_for(TrainConfig, {"seed": seed}, grid.n_bus, grid.base_mva)
+        options["seed"] = seed
+        config = self.config = sized_for(TrainConfig, options, grid.n_bus, grid.base_mva)
         box = self.box = load_box(grid, config.load_range, config.sgen_range)
         self.labeler, self.exact = ExactLabeler(grid), BuiltinSolver(grid)
         self.data, validation = (
@@ -63,14 +70,20 @@ class Contest:
         )
         self.validation, self.trainer = validation.solved(), Trainer(grid, config)
         self.fresh = self.labeler.label(fresh_loads(grid, box, FRESH, stream(seed, TESTS))).solved()
-        schedule = Schedule.begin(grid, config, box, self.data, self.validation)
+        schedule = Schedule.begin(grid, config, box, self.data, self.validation, factory=factory)
         self.first = next(
             train_until_covered(self.trainer, Miner(grid, config), self.labeler, schedule)
         )
 
-    def train(self, miner: "Miner | Sceptic") -> list[Round]:
+    def train(self, miner: "Miner | Sceptic | Sampler") -> list[Round]:
         at = Checkpoint(self.first.record, self.first.model, self.data)
-        schedule = Schedule(self.grid, self.config, self.validation, at)
+        schedule = Schedule(
+            self.grid,
+            self.config,
+            self.validation,
+            at,
+            top_up=isinstance(miner, Miner) and self.tops_up,
+        )
         return list(train_until_covered(self.trainer, miner, self.labeler, schedule))
 
     def violation(self, model: Model) -> Callable[[np.ndarray], np.ndarray]:
@@ -140,6 +153,21 @@ class Sceptic:
                 break
         found = harm(kept.loads)
         return Mined(kept.loads, found, 0 * found, found, found, np.zeros(0), seconds)
+
+
+class Sampler:
+    """Draws as many loads as the miner may find: as training does, or at the range's corners."""
+
+    def __init__(self, contest: Contest, *, at_corners: bool = False) -> None:
+        self._contest, self._at_corners = contest, at_corners
+
+    def find_worth_learning(self, model: Model, data: Labels, request: MiningRequest) -> Mined:
+        box, random = model.box, np.random.default_rng(request.seed)
+        loads = sample(self._contest.grid, box, request.most, "mixed", random)
+        if self._at_corners:
+            share = (loads - box.low) / np.where(box.width > 0, box.width, 1)
+            loads = np.where(random.random(loads.shape) < share, box.high, box.low)
+        return Mined(loads, *np.zeros((4, len(loads))), np.zeros(0), 0.0)
 
 
 def main(name: str, seeds: list[int]) -> None:

@@ -68,7 +68,8 @@ def request_of(task: Task, given: dict[str, Any]) -> Request:
     """From the options in `SolveConfig` and `LISTINGS`, to a solver that was trained for `task`."""
     soft, security, after_outages = _asked_of(task, given)
     days = _days_of(given)
-    tolerance, trace = given["tolerance"], given["trace"]
+    tolerance = given["tolerance"]
+    trace: Any = given["trace"]
     if not 0 < tolerance < np.inf:
         raise InputError(f"the tolerance must be a positive number of p.u., not {tolerance}")
     if trace is not None and (not isinstance(trace, int | np.integer) or trace < 1):
@@ -84,7 +85,9 @@ def request_of(task: Task, given: dict[str, Any]) -> Request:
         prices="prices" in extras,
         soft=soft,
     )
-    request = Request(options, extras, given["outages"], trace, days, security, after_outages)
+    request = Request(
+        options, extras, given["outages"], given["trace"], days, security, after_outages
+    )
     if not (options.repair and options.fallback):
         _refuse_what_needs_the_exact_solver(request)
     return request

@@ -28,6 +28,7 @@ from opf_ray.pipeline.answering import TOLERANCE, Answerer
 from opf_ray.pipeline.answers import STATUSES, UNSOLVED, Answers
 from opf_ray.pipeline.given import start_from
 from opf_ray.pipeline.horizon import Asked
+from opf_ray.pipeline.one_row import OneRow
 from opf_ray.pipeline.security import SecureAnswerer, screened
 from opf_ray.pipeline.soft import SoftSolver
 from opf_ray.request import Request, check_request_of, listings_in, note_corrective, request_of
@@ -50,7 +51,7 @@ if TYPE_CHECKING:
     from opf_ray.learning.network import Network
 
 TORCH_BATCH = 8192  # smaller tables are not worth the trip to a GPU
-PLAIN = Task()
+PLAIN, FIRM = Task(), Penalties()
 KEPT_ANSWERERS = 4  # one for each set of further columns
 
 
@@ -217,6 +218,8 @@ class Solver:
         """
         given = _options_among(locals())
         if is_default := all(map(operator.is_, given, DEFAULTS.values())):
+            if start is None and not table and (answered := self._by_the_short_cut(loads)):
+                return Result(answered)
             request = self._default_request
         else:
             request = request_of(self._task, dict(zip(DEFAULTS, given, strict=True)))
@@ -281,6 +284,21 @@ class Solver:
         note_missing_limits(scenarios.grid)
         note_corrective(scenarios.grid, request, lists_actions=actions is not None)
         return _result_of(self._solve(scenarios, request.with_lists_read(scenarios.grid)), listings)
+
+    @cached_property
+    def _one_row(self) -> OneRow | None:
+        return None if self._model is None else self._answerer(self._grid).one_row()
+
+    def _by_the_short_cut(self, loads: Any) -> AnsweredTable | None:
+        grid = self._grid
+        is_one_row = type(loads) is np.ndarray and loads.shape == (1, grid.n_input)
+        if not (is_one_row and loads.dtype == np.float64 and self._has_noted_limits):
+            return None
+        if self._one_row is None or (found := self._one_row.answer(loads / grid.base_mva)) is None:
+            return None
+        return AnsweredTable(
+            Scenarios(grid, loads), found, (), FIRM, partial(self._soft_solver, grid)
+        )
 
     @cached_property
     def _default_request(self) -> Request:

@@ -24,21 +24,24 @@ from pyarrow import fs
 
 from opf_ray import InputError, Solver, load_grid
 from opf_ray.common import locks, s3
+from opf_ray.common.config import Config
 from opf_ray.common.folder import Folder
 from opf_ray.distributed import pool as pool_module
 from opf_ray.distributed.pool import LabelerPool
 from opf_ray.distributed.session import Cluster, connect
-from opf_ray.distributed.teams import Miners, Trainers, gpu_shares
+from opf_ray.distributed.teams import Miners, Trainers, gpu_shares, trial_gpu_share
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning.miner import Miner
 from opf_ray.learning.trainer import Trainer
 from opf_ray.storage import datasets
+from opf_ray.storage.run import RunFolder
 from opf_ray.workflows import label as label_module
 from opf_ray.workflows import spread
 from opf_ray.workflows.audit import Auditor
 
 from helpers import (
     DATA,
+    ROOT,
     SIX_BUS,
     STORED_RUN,
     TINY,
@@ -214,6 +217,9 @@ def test_trainer_and_miner_share_the_gpu_node_and_survive_their_deaths(
             pool.submit(draw(six_bus, 200)).result()
             assert pool.rows_by_node
             assert gpu_node.node_id not in pool.rows_by_node
+            with LabelerPool(session, six_bus, Config(labelers=4)) as of_label:
+                of_label.label(draw(six_bus, 8))  # all other CPUs are taken
+            assert set(of_label.rows_by_node) == {gpu_node.node_id}
 
             fitting = threads.submit(trainers.fit, models["completion"], data, data, 300, 0)
             time.sleep(0.3)
@@ -234,6 +240,73 @@ def test_trainer_and_miner_share_the_gpu_node_and_survive_their_deaths(
     np.testing.assert_allclose(
         mined.loads, Miner(six_bus, settings).ascend(models["completion"], data[:8], 0).loads
     )
+
+
+@pytest.mark.slow
+def test_miners_leave_each_trainer_its_gpu(session, nodes, six_bus):
+    gpu_node, settings = nodes.add(num_cpus=0, num_gpus=2), config(trainers=2, miners=2)
+    try:
+        with Trainers(session, six_bus, settings.changed(resource_timeout=60)) as trainers:
+            trainers.places()
+            trainers.__exit__()  # as if both had died, when the miners come
+            with Miners(session, six_bus, settings, trainers=trainers) as miners:
+                assert len(miners.places()) == len(trainers.places()) == 2
+    finally:
+        nodes.remove(gpu_node)
+
+
+@pytest.mark.parametrize(
+    ("gpus", "at_once", "insists", "share"),
+    [
+        (1, 64, None, 0),
+        (1, 64, True, 0.125),
+        (1, 2, None, 0.5),
+        (4, 10, None, 0.333),
+        (0, 2, None, 0),
+    ],
+)
+def test_gpus_do_not_hold_trials_back(monkeypatch, gpus, at_once, insists, share):
+    monkeypatch.setattr(Cluster, "supply", lambda *_: {"node": gpus})
+    assert trial_gpu_share(Cluster(can_grow=False), config(gpus=insists), at_once) == share
+
+
+@pytest.mark.slow
+def test_a_users_network_on_several_actors_resumes_and_is_evaluated(
+    session, tmp_path, cli, monkeypatch
+):
+    network = f"--network={ROOT / 'examples' / 'graph_network.py'}:make"
+    train = "train", SIX_BUS, "--out", tmp_path, *flags(**TINY, trainers=2, miners=2, generations=2)
+    save_round = RunFolder.save_round
+
+    def stop_after_one(run, finished):
+        save_round(run, finished)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patched:
+        patched.setattr(RunFolder, "save_round", stop_after_one)
+        cli(*train, network, status=1)
+    assert "give it again with --network" in cli(*train, "--resume", status=2)[1]
+    assert "round 2:" in cli(*train, "--resume", network)[1]
+    found = json.loads(cli("evaluate", tmp_path, network, "--samples=30", "--json")[0])
+    assert found["network"] == "graph_network.py:make" and found["parameters"] > 1000
+    assert found["test_sets"]["fresh"]["within_tolerance"] == 1
+    assert {"voltage_pu", "generator_p_mw", "flow_mva"} < found["violation_by_kind"].keys()
+    (tmp_path / "a.csv").write_text("load_scale\n0.9\n")
+    solve = "solve", tmp_path, tmp_path / "a.csv", "--out", tmp_path / "b.csv", "--address=auto"
+    assert "1 feasible" in cli(*solve, network)[1]
+
+
+@pytest.mark.slow
+def test_tune_searches_any_option_of_a_users_network(session, tmp_path, cli):
+    network = f"{ROOT / 'examples' / 'graph_network.py'}:mlp"
+    options = flags(
+        **TINY | {"rounds": 1, "ascent_steps": 5}, labelers=1, network=network, trials=2
+    )
+    said = cli("tune", SIX_BUS, "--out", tmp_path, "--search=learning-rate=1e-7,3e-3", *options)[0]
+    assert "learning_rate 0.003" in said
+    assert pd.read_csv(tmp_path / "trials.csv").learning_rate.tolist() == [3e-3, 1e-7]
+    assert "network" not in tomllib.loads((tmp_path / "best.toml").read_text())
+    assert Solver.load(tmp_path, network=network).solve({"load_scale": 1}).status[0] == "feasible"
 
 
 def test_two_trainers_match_one_and_two_miners_one(session, six_bus, six_bus_labels, models):

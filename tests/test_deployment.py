@@ -123,6 +123,26 @@ def test_the_slurm_script_parses():
     assert subprocess.run(["bash", "-n", CLUSTER / "slurm.sh"]).returncode == 0
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(
+    os.geteuid() != 0 or not all(map(shutil.which, ("ip", "slurmctld", "slurmd", "munged"))),
+    reason="needs root, iproute2, Slurm and munge",
+)
+def test_both_nodes_of_a_slurm_job_label_and_a_cancelled_job_resumes(tmp_path):
+    script = ["bash", ROOT / "tests" / "slurm_nodes.sh", tmp_path, CLUSTER / "slurm.sh"]
+    subprocess.run([*ISOLATED, *script], check=True)
+    assert set((tmp_path / "labeled_on").read_text().split()) == {"node2", "node3"}
+    before, after = (
+        sorted((tmp_path / name).glob("part-*.parquet")) for name in ("at_cancel", "labels")
+    )
+    assert 0 < len(before) < len(after)
+    assert all(
+        part.read_bytes() == (tmp_path / "labels" / part.name).read_bytes() for part in before
+    )
+    labels = pd.concat(map(pd.read_parquet, after))
+    assert len(labels.drop_duplicates()) == len(labels) == 8000
+
+
 def test_the_readmes_examples(tmp_path):
     """As written, but for tiny budgets."""
     readme = (ROOT / "README.md").read_text()

@@ -74,7 +74,7 @@ def test_physics_passes_gradcheck(case):
         (physics.power_flow, set_points),
     ):
         checked = by_continuous(function, inputs, count)
-        assert torch.autograd.gradcheck(checked, (some, second), eps=1e-4, atol=1e-4)
+        assert torch.autograd.gradcheck(checked, (some, second))
 
 
 def test_physics_agrees_with_numpy_and_with_check(case):
@@ -102,11 +102,12 @@ def test_violations_are_in_the_users_units():
     physics, best = Physics("case30"), Optimum("case30")
     inputs = physics.nominal_inputs[None]
     dispatch = best(inputs)
-    dispatch[0, physics.dispatch_columns.index("gen_2_p_mw")] = 83
+    column = physics.dispatch_columns.index("gen_2_p_mw")
+    surplus, dispatch[0, column] = 83 - float(dispatch[0, column]), 83
     passed = physics.violation(inputs, dispatch)
     k = physics.violation_columns["generator_p_mw"].index("gen_2_p_mw")
     assert passed["generator_p_mw"][0, k] == pytest.approx(3)
-    assert passed["balance_p_mw"].sum() == pytest.approx(83 - 55.4, abs=0.1)
+    assert passed["balance_p_mw"].sum() == pytest.approx(surplus, abs=1e-3)
     assert physics.cost(dispatch.float()).dtype == torch.float32
 
 
@@ -117,13 +118,17 @@ def assert_follows_ipopt(layer, inputs, directions, step):
     mix = torch.randn(len(size), generator=random, dtype=torch.float64) * torch.tensor(size)
     (layer(inputs.requires_grad_()) @ mix).sum().backward()
     ipopt = ExactLabeler(grid, "ipopt")
-    for direction in directions:
+    for k, direction in enumerate(directions):
         ends = [layer._loads(inputs.detach() + sign * step * direction)[0] for sign in (1, -1)]
         up, down = (torch.tensor(ipopt.label(end.T.numpy().copy()).state).T for end in ends)
         theirs = layer._as_dispatch(up - down) @ mix / (2 * step)
         ours = (inputs.grad * direction).sum(1)
         np.testing.assert_allclose(
-            ours, theirs, rtol=0.01, atol=0.003 * float(theirs.abs().max() + 1)
+            ours,
+            theirs,
+            rtol=0.01,
+            atol=0.003 * float(theirs.abs().max() + 1),
+            err_msg=f"direction {k}",
         )
 
 
@@ -139,7 +144,7 @@ def test_the_optimum_follows_the_loads_as_ipopts_does(name):
 def test_the_optimum_follows_every_other_input(case):
     grid, names, inputs, count = case
     directions = torch.eye(inputs.shape[1])[:count, None] * inputs
-    assert_follows_ipopt(Optimum(grid, names), inputs.clone(), directions, 3e-4)
+    assert_follows_ipopt(Optimum(grid, names), inputs.clone(), directions, 5e-5)
 
 
 @pytest.mark.parametrize("fault", [40.0, torch.nan])
@@ -163,8 +168,8 @@ def test_wrong_tensors_and_columns_are_refused():
     physics = Physics(SIX_BUS)
     with pytest.raises(InputError, match="as in dispatch_columns, not \\(2, 3\\)"):
         physics.cost(torch.zeros(2, 3))
-    with pytest.raises(InputError, match="load_99_p_mw: no input"):
-        Physics(SIX_BUS, ["load_99_p_mw"])
+    with pytest.raises(InputError, match="load_123_p_mw: no input"):
+        Physics(SIX_BUS, ["load_123_p_mw"])
 
 
 @pytest.mark.parametrize("name", ["labels.parquet", "labels.csv"])

@@ -5,6 +5,7 @@ import pytest
 
 from opf_ray import Solver
 from opf_ray.readers.matpower import compile_case
+from opf_ray.security.relaxation import Relaxation
 from opf_ray.security.watchlist import UNSURVIVABLE
 
 from edited_grids import drawn_case, small_case
@@ -273,3 +274,19 @@ def test_runpp_confirms_every_row(name, count):
     rows = np.flatnonzero(result.status != "unsolved")
     secure = [not assert_same_verdicts(judge, result, row) for row in rows]
     assert secure == result.to_pandas().secure[rows].tolist() and any(secure)
+
+
+def test_the_relaxation_rules_out_only_what_a_trial_does(monkeypatch):
+    options = {"secure": "branches", "emergency_rating": 0.9, "emergency_voltage": 0.01}
+    table, ruled_out, rules_out = {"load_scale": [1.0, 0.9]}, [], Relaxation.rules_out
+
+    def noted(self, *arguments):
+        ruled_out.append(rules_out(self, *arguments))
+        return ruled_out[-1]
+
+    verdicts = []
+    for stand_in in (noted, lambda *_: False):
+        monkeypatch.setattr(Relaxation, "rules_out", stand_in)
+        result = Solver.exact("pglib_opf_case30_as").solve(table, **options)
+        verdicts.append([row.aside for row in result._table.verdicts.rows])
+    assert verdicts[0] == verdicts[1] and 0 < np.mean(ruled_out) < 1

@@ -222,3 +222,18 @@ def test_onnx_matches_solve_before_repair(six_bus, models, head, tmp_path, cli):
         np.testing.assert_allclose(cost, ours.cost, rtol=1e-5)
         np.testing.assert_allclose(total, ours.violation_mw, atol=2e-3)
         np.testing.assert_allclose(worst, ours.max_violation_pu, atol=1e-5)
+
+
+def test_one_row_as_an_array_gets_the_answer_that_it_has_in_a_table(six_bus, models):
+    model = models["completion"]
+    trusting = replace(model, guide=replace(model.guide, trusted_gap=2e-3))
+    solver, loads = Solver(six_bus, trusting), draw(six_bus, 40, 3) * six_bus.input_unit
+    loads[:5] *= 1.3
+    together = solver.solve(loads)
+    assert 0 < together.repaired.mean() < 1 and solver._one_row is not None
+    alone = [solver.solve(row[None]) for row in loads]
+    assert [result.repaired[0] for result in alone] == together.repaired.tolist()
+    frames = pd.concat([result.to_pandas() for result in alone], ignore_index=True)
+    pd.testing.assert_frame_equal(frames, together.to_pandas(), atol=1e-5)
+    with pytest.raises(InputError, match="not a finite number"):
+        solver.solve(loads[-1:] * np.nan)

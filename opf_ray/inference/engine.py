@@ -44,7 +44,7 @@ from opf_ray.kernels.threads import Buffers, in_parts
 
 OUTSIDE, GAP = 3, 4  # further columns of the summary, after the check's own
 WIDTH, MIN_ROWS_FOR_LANES, VALUES_PER_PART = 16, 4, 500_000
-NO_HIDDEN = np.zeros((0, 0))
+NO_HIDDEN, NO_EDITS, FIRST_ROW = np.zeros((0, 0)), Edits.none(1), np.arange(1)
 REACH = 1.1  # a start's inputs are cut to this share of the range: beyond, a network guesses wildly
 
 
@@ -84,7 +84,7 @@ class Engine:
     ) -> tuple[Floats, Floats]:
         """The network's own states, and a summary of each. A given `state` is only completed."""
         states = np.empty((len(loads), self._grid.n_state)) if state is None else state
-        summary, residual = np.empty((len(loads), 5)), max(min(RESIDUAL, tolerance / 10), 1e-11)
+        summary, residual = np.empty((len(loads), GAP + 1)), _residual_for(tolerance)
         hidden = self._hidden(loads, math.inf)
 
         def work(buffers: Work, rows: Indices) -> None:
@@ -105,6 +105,16 @@ class Engine:
 
         self._over_rows(len(loads), work)
         return states, summary
+
+    def run_one(self, loads: Floats, tolerance: float) -> tuple[Floats, Floats]:
+        """As `run`, for one row without edits or a user's network."""
+        state, summary = np.empty((1, self._grid.n_state)), np.empty((1, GAP + 1))
+        work, residual = self._work.take(1), _residual_for(tolerance)
+        _answer(
+            self._plan, work, loads, NO_HIDDEN, NO_EDITS, FIRST_ROW, state, summary, residual, True
+        )
+        self._work.give_back(1, work)
+        return state, summary
 
     def start(self, loads: Floats, state: Floats | None = None) -> tuple[Start, Floats]:
         """Where each row's interior-point steps begin, and how far outside the range it lies."""
@@ -153,6 +163,10 @@ class Engine:
             activations=make_activations(self._plan.network.size, width),
             step=lanes(self._unknowns, width),
         )
+
+
+def _residual_for(tolerance: float) -> float:
+    return max(min(RESIDUAL, tolerance / 10), 1e-11)
 
 
 def _nominal_guide(exact: InteriorPoint) -> Guide:

@@ -28,6 +28,12 @@ class GridLayer(nn.Module):
         self.dispatch_columns: tuple[str, ...] = self._dispatch.names
         place = {name: k for k, name in enumerate(self._inputs.names)}
         self._given_inputs = np.array([place[name] for name in self.input_columns], np.intp)
+        given, nominal = self._given_inputs, grid.nominal
+        follows = given[
+            (given < len(grid.loads.nominal)) & (given % 2 == 0) & (nominal[given] != 0)
+        ]
+        follows = follows[[not grid.names.loads[k // 2].startswith("storage") for k in follows]]
+        self._without_q = follows[~np.isin(follows + 1, given)]
         self._column_of_entry = np.unique(self._dispatch.index, return_index=True)[1]
         self._on_device: dict[torch.device, physics.Physics] = {}
 
@@ -49,6 +55,9 @@ class GridLayer(nn.Module):
         nominal = inputs.new_tensor(grid.nominal)[:, None].expand(-1, len(inputs))
         scaled = inputs / inputs.new_tensor(grid.input_unit[self._given_inputs])
         loads = torch.where(is_finite, nominal.index_copy(0, given, scaled.T), nominal)
+        if len(p := self._without_q):
+            q = loads[p.tolist()] * loads.new_tensor(grid.nominal[p + 1] / grid.nominal[p])[:, None]
+            loads = loads.index_copy(0, torch.tensor(p + 1, device=q.device), q)
         if grid.varied:
             refuse_faults(grid, values := rows(loads).copy(), range(len(inputs)))
             values[:, : len(grid.loads.nominal)] = 1

@@ -36,8 +36,9 @@ class _NewtonStep(torch.autograd.Function):
 class Physics(GridLayer):
     """The equations that our own networks train with, for any grid that `load_grid` takes.
 
-    `input_columns` may name any inputs of `solve`, in any order; the others stay nominal. By
-    default they are the grid's own. A row that holds NaN gives NaN, and has no gradient.
+    `input_columns` may name any inputs of `solve`, in any order; by default they are the grid's
+    own. As in a table, a load without its Q keeps its power factor, and all else stays nominal.
+    A row that holds NaN gives NaN, and has no gradient.
     """
 
     def __init__(self, grid: Any, input_columns: Sequence[str] | None = None) -> None:
@@ -105,7 +106,7 @@ class Physics(GridLayer):
         edits = edits_of(grid, inputs)
         roles = self._flows.roles(edits, self._is_set_point)
         solved, lack = self._flows.solved(inputs, edits, rows(given), self._is_set_point, roles)
-        is_solved = np.isfinite(lack).all(1) & np.isfinite(solved).all(1)
+        is_solved = np.isfinite(lack.sum(1) + solved.sum(1))
         solved[~is_solved] = flat_start(grid)
 
         is_held = np.pad(roles.bus > 0, ((0, 0), (0, grid.n_state - grid.n_bus)))

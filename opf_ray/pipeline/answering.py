@@ -36,6 +36,7 @@ from opf_ray.pipeline import answers
 from opf_ray.pipeline.answers import SHARES, Answers
 from opf_ray.pipeline.days import DaySolver
 from opf_ray.pipeline.given import Dispatches, judged, start_from
+from opf_ray.pipeline.one_row import OneRow
 from opf_ray.pipeline.power_flows import PowerFlows
 from opf_ray.pipeline.security import SecureAnswerer
 from opf_ray.pipeline.soft import SoftSolver
@@ -153,6 +154,14 @@ class Answerer:
             found.put(rows, again)
         soft.account(loads, edits, cut, found, is_soft)
         return found
+
+    def one_row(self) -> OneRow | None:
+        """For default options, where the network can answer a row by itself."""
+        is_plain = not (self._grid.varied or self._grid.task or len(self._grid.stores))
+        if self.engine is None or not (is_plain and self.tries_network(SolveOptions())):
+            return None
+        is_compiled = self._model is not None and self._model.user_network is None
+        return OneRow(self.engine, self._small_cost, TOLERANCE) if is_compiled else None
 
     @cached_property
     def power_flows(self) -> PowerFlows:

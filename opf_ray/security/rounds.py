@@ -17,6 +17,7 @@ from opf_ray.joint.loop import Strategy
 from opf_ray.security.contingencies import Contingencies
 from opf_ray.security.copies import LEAST_EXCESS, Watched
 from opf_ray.security.program import Outcome, Posed, SecureProgram
+from opf_ray.security.relaxation import Relaxation
 from opf_ray.security.screen import Screen, Screened
 from opf_ray.security.watchlist import (
     IN_CONFLICT,
@@ -66,6 +67,7 @@ class SecureSolver:
     def __init__(self, exact: InteriorPoint, listed: Contingencies, tolerance: float) -> None:
         self.exact, self.tolerance = exact, tolerance
         self.screen = Screen(exact.problem, listed)
+        self.relaxation = Relaxation(exact.grid)
 
     @cached_property
     def program(self) -> SecureProgram:
@@ -217,7 +219,12 @@ class _Rounds:
     def _may_be_survived(self, row: int, outage: int) -> bool:
         """If it were the only one, in that row alone. It is set aside if not."""
         outages = self._lists[row]
-        if outages.screen.is_unreferenced[outage]:
+        alone, relaxation = outages.alone, self._solver.relaxation
+        if outages.screen.is_unreferenced[outage] or (
+            outage not in outages.tried
+            and relaxation.rules_out(alone.controls[0], alone.loads, outage, self._solver.tolerance)
+        ):
+            outages.tried.add(outage)
             outages.aside[outage] = UNSURVIVABLE
         elif outage not in outages.tried:
             outages.tried.add(outage)

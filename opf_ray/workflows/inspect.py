@@ -54,7 +54,7 @@ def describe(solver: Solver) -> dict[str, Any]:
         "file_imbalance_mva": grid.file_balance.mva,
         "file_imbalance_at": grid.file_balance.bus or None,
         "cost": None if np.isnan(cost) else float(cost),
-        "cannot_be_met": str(result._causes[0]) if np.isnan(cost) else None,
+        "cannot_be_met": str(result._table.causes[0]) if np.isnan(cost) else None,
         "fingerprint": grid.fingerprint,
         "notes": list(grid.names.notes),
     }

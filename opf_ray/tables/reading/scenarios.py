@@ -149,7 +149,7 @@ class _BlockReader:
     def read(self, block: Block) -> Scenarios:
         grid, rest = self.grid, self._inputs(block)
         if self._matching is None:
-            inputs = np.tile(grid.nominal * grid.input_unit, (len(block.table), 1))
+            inputs: Floats = np.tile(grid.nominal * grid.input_unit, (len(block.table), 1))
             passed = rest.table if rest.table.num_columns else None
         else:
             inputs, passed = self._matching.read(rest)
@@ -158,7 +158,7 @@ class _BlockReader:
             inputs,
             passed,
             index_columns=block.index_columns,
-            dispatches=self._dispatch and self._dispatch.read(grid, block),
+            dispatches=None if self._dispatch is None else self._dispatch.read(grid, block),
             row_numbers=block.row_numbers,
         )
 
