@@ -33,6 +33,7 @@ from opf_ray.learning.sampling import (
     SAMPLES,
     TESTS,
     VALIDATION,
+    at_corners,
     fresh_loads,
     load_box,
     sample,
@@ -58,6 +59,7 @@ class Contest:
     ) -> None:
         grid = self.grid = load_grid(name)
         options["seed"] = seed
+        options["miners"] = 1  # any option of mining turns it on, also on large grids
         config = self.config = sized_for(TrainConfig, options, grid.n_bus, grid.base_mva)
         box = self.box = load_box(grid, config.load_range, config.sgen_range)
         self.labeler, self.exact = ExactLabeler(grid), BuiltinSolver(grid)
@@ -165,8 +167,7 @@ class Sampler:
         box, random = model.box, np.random.default_rng(request.seed)
         loads = sample(self._contest.grid, box, request.most, "mixed", random)
         if self._at_corners:
-            share = (loads - box.low) / np.where(box.width > 0, box.width, 1)
-            loads = np.where(random.random(loads.shape) < share, box.high, box.low)
+            loads = at_corners(self._contest.grid, box, loads, random)
         return Mined(loads, *np.zeros((4, len(loads))), np.zeros(0), 0.0)
 
 

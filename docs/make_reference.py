@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import opf_ray
+import opf_ray.nn
 from opf_ray.cli.parser import build_parser
 
 TARGET = Path(__file__).with_name("reference.md")
@@ -17,7 +18,7 @@ TARGET = Path(__file__).with_name("reference.md")
 
 def described(name: str, member: Any) -> Iterator[str]:
     call = ""
-    if inspect.isroutine(member):
+    if inspect.isroutine(member) or name.startswith("opf_ray.nn."):
         parameters = inspect.signature(member).parameters.values()
         plain = [own.replace(annotation=own.empty) for own in parameters if own.name != "self"]
         call = str(inspect.Signature(plain))
@@ -34,6 +35,16 @@ def python_calls() -> Iterator[str]:
         for member in vars(own) if name in ("Solver", "Result") else ():
             if not member.startswith("_"):
                 yield from described(f"{name}.{member}", getattr(own, member))
+
+
+def torch_classes() -> Iterator[str]:
+    yield from ("### opf_ray.nn", inspect.cleandoc(opf_ray.nn.__doc__ or ""))
+    for name in opf_ray.nn.__all__:
+        kind = getattr(opf_ray.nn, name)
+        yield from described(f"opf_ray.nn.{name}", kind)
+        for member in vars(kind):
+            if not member.startswith("_"):
+                yield from described(f"{name}.{member}", getattr(kind, member))
 
 
 def flags(parser: argparse.ArgumentParser) -> Iterator[str]:
@@ -59,7 +70,8 @@ def commands() -> Iterator[str]:
 
 def reference() -> str:
     head = "# Reference", "`python docs/make_reference.py` makes this page from the code."
-    return "\n\n".join([*head, "## Python", *python_calls(), "## Commands", *commands()]) + "\n"
+    python = "## Python", *python_calls(), *torch_classes()
+    return "\n\n".join([*head, *python, "## Commands", *commands()]) + "\n"
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from opf_ray import InputError, load_grid
 from opf_ray.algorithm import train_until_covered
 from opf_ray.common.budgets import WITH_FEATURES, sized_for
 from opf_ray.common.config import TrainConfig
+from opf_ray.grid.inputs import varying
 from opf_ray.labeling.labeler import ExactLabeler
 from opf_ray.learning import heads, rounds, sampling, scoring
 from opf_ray.learning.batches import Batches
@@ -268,3 +269,24 @@ def test_samples_stop_where_the_known_scenarios_have_no_solution(six_bus):
 
 def test_no_two_samples_are_equal(six_bus):
     assert len(np.unique(draw(six_bus, 5000), axis=0)) == 5000
+
+
+def test_large_grids_sample_corners_unless_mining_is_asked_for():
+    usual, mining = (sized_for(TrainConfig, given, 500, 100) for given in ({}, {"xi": 1.0}))
+    assert usual.mined_per_round == 0 == mining.corner_share
+    assert usual.sampled_per_round == mining.sampled_per_round + mining.mined_per_round
+    corners = usual.corner_share * usual.sampled_per_round
+    assert corners == pytest.approx(mining.mined_per_round, rel=0.05)
+    assert sized_for(TrainConfig, {}, 118, 100).mined_per_round
+    assert sized_for(TrainConfig, {"sampled_per_round": 7}, 500, 100).sampled_per_round == 7
+
+
+def test_corners_keep_the_total_load_and_the_further_inputs(six_bus):
+    grid = varying(six_bus, [f"{six_bus.names.generators[1]}_cost_scale"])
+    box = sampling.load_box(grid, (0.5, 1.5), (0, 1), cost_range=(0.5, 2))
+    rows = sampling.sample(grid, box, 4000, "mixed", sampling.stream(0, 0))
+    moved = sampling.at_corners(grid, box, rows, sampling.stream(0, 1))
+    assert ((moved == box.low) | (moved == box.high))[:, :-1].all()
+    np.testing.assert_array_equal(moved[:, -1], rows[:, -1])
+    is_heavy = rows[:, 0] > box.centre[0]
+    np.testing.assert_allclose(moved[is_heavy].mean(0), rows[is_heavy].mean(0), rtol=0.05)

@@ -53,7 +53,9 @@ SECURE_BUDGETS = {
     "steps": 1000,
     "final_steps": 3000,
 }
-LEAST_SECURE_SHARE = 0.15
+LEAST_SECURE_SHARE, CORNER_SHARE = 0.15, 0.11
+OF_MINING = {"mined_per_round", "miners", "lambda_", "lambda", "xi", "zeta", "ascent_steps"}
+OF_MINING |= {"ascent_rate", "epsilon", "min_radius", "generations"}
 T = TypeVar("T", bound=TrainConfig)
 
 
@@ -90,9 +92,19 @@ def sized_for(
             if is_secure and not name.endswith("steps"):
                 share = max(share**2, LEAST_SECURE_SHARE)
             changes[name] = round(max(8, count * share))
+    is_plain_repair = n_bus > SMALL_GRID_BUSES and is_usual and not (is_varied or is_secure)
+    is_plain_repair &= changes.get("loss", config.loss) == "multipliers"
+    if kind is TrainConfig and is_plain_repair and not OF_MINING & chosen:
+        changes |= unless_chosen(_corners_for_mining(config.changed(**changes)))
     # Several batches of starts, while the trainer waits and the samples are long labeled.
     if kind is TrainConfig and changes.get("mined_per_round", 0) > 512 and usable_cpus() > 1:
         changes |= unless_chosen({"miners": 2})
     for name in {"xi", "zeta"} - options.keys():
         changes[name] = getattr(config, name) * min(1.0, base_mva / 100)
     return config.changed(**changes)
+
+
+def _corners_for_mining(config: TrainConfig) -> dict[str, Any]:
+    """As many labels. Where every row is repaired, mined ones saved no steps, and corners did."""
+    labels = config.mined_per_round + config.sampled_per_round
+    return {"mined_per_round": 0, "sampled_per_round": labels, "corner_share": CORNER_SHARE}

@@ -171,6 +171,9 @@ class TrainConfig(LabelConfig):
     validation_samples: int = _option(None, "held-out scenarios", ge=8)
     mined_per_round: int = _option(None, "most mined scenarios labeled in a round", ge=0)
     sampled_per_round: int = _option(None, "sampled scenarios added in a round", ge=0)
+    corner_share: float = _option(
+        0.0, "share of a round's samples whose loads lie at the ends of their range", ge=0, le=1
+    )
     max_labels: int | None = _option(
         None, "stop when this many training scenarios are labeled", ge=1
     )

@@ -80,6 +80,14 @@ def sample_near(
     return consistent(grid, np.clip(rows + noise, box.low, box.high))
 
 
+def at_corners(grid: Grid, box: Box, rows: Floats, random: np.random.Generator) -> Floats:
+    """Each load goes to one end of its range, and the total stays about the same."""
+    position = (rows - box.low) / np.where(box.width > 0, box.width, 1)
+    corners = np.where(random.random(rows.shape) < position, box.high, box.low)
+    is_load = np.arange(grid.n_input) < len(grid.loads.nominal)
+    return consistent(grid, np.where(is_load, corners, rows))
+
+
 def consistent(grid: Grid, rows: Floats) -> Floats:
     """No generator's least P or Q above its largest, and no power to a load that is out."""
     variations, further = grid.variations, rows[:, len(grid.loads.nominal) :]

@@ -21,6 +21,7 @@ from opf_ray.learning.sampling import (
     BATCHES,
     SAMPLES,
     STARTS,
+    at_corners,
     likely_solvable,
     sample,
     sample_near,
@@ -159,6 +160,8 @@ class Schedule:
         if self._follows_data:
             return labeler.submit(sample_near(self._grid, box, data.loads, count, random))
         loads = sample(self._grid, box, count, self._config.sampler, random)
+        if corners := round(self._config.corner_share * count):
+            loads[:corners] = at_corners(self._grid, box, loads[:corners], random)
         # On such grids a scenario without a solution costs as much as ten labels.
         if self._config.loss == "multipliers" and not self._top_up:
             loads = likely_solvable(self._grid, loads, data.loads, data.is_solved)

@@ -17,6 +17,7 @@ SHARED |= {"initial_samples", "validation_samples", "rounds"}
 # These act only from the first round of mining on, so trials can share the first fit too.
 OF_LATER_ROUNDS = {"lambda_", "xi", "zeta", "mined_per_round", "sampled_per_round", "final_steps"}
 OF_LATER_ROUNDS |= {"ascent", "ascent_steps", "ascent_rate", "epsilon", "min_radius", "generations"}
+OF_LATER_ROUNDS |= {"corner_share"}
 LOG_FROM = 10  # a range whose ends differ by this factor is searched by its logarithm
 
 

@@ -80,7 +80,8 @@ def _train_on_ray(setup: Setup[TrainConfig], display: Display) -> Audit | None:
         miners = stack.enter_context(Miners(cluster, grid, config, display, trainers))
         labelers = stack.enter_context(LabelerPool(cluster, grid, config, display))
         # A missing GPU should show before the labels are paid for.
-        display.say(f"training on {trainers.device()}, mining on {miners.device()}")
+        mining = f"mining on {miners.device()}" if config.mined_per_round else "without mining"
+        display.say(f"training on {trainers.device()}, {mining}")
         labeling = time.perf_counter()
         setup.label_start(labelers)
         schedule = setup.schedule(time.perf_counter() - labeling)
