@@ -16,8 +16,8 @@ from mining import Contest, Sampler
 from timing import use_one_thread
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "graph_network.py"
-BUDGET = {"initial_samples": 400, "validation_samples": 200, "rounds": 3, "steps": 300}
-BUDGET |= {"mined_per_round": 200, "sampled_per_round": 0, "final_steps": 600}
+BUDGET = {"initial_samples": 2000, "validation_samples": 200, "rounds": 2, "steps": 600}
+BUDGET |= {"mined_per_round": 500, "sampled_per_round": 0, "final_steps": 1200}
 
 
 def compare(name: str, network: str) -> None:
