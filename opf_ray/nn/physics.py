@@ -15,7 +15,8 @@ from opf_ray.grid.changes import edits_of
 from opf_ray.grid.equations import flat_start
 from opf_ray.learning.tensors import columns, rows
 from opf_ray.nn.layer import GridLayer, both, finite_rows, only_in
-from opf_ray.pipeline.power_flows import WIDEST_RANGE, PowerFlows, Roles, usual_set_points
+from opf_ray.pipeline.bus_roles import WIDEST_RANGE, Roles, roles_of, usual_set_points
+from opf_ray.pipeline.power_flows import PowerFlows
 from opf_ray.tables.limit_columns import limit_columns
 
 
@@ -104,7 +105,7 @@ class Physics(GridLayer):
         grid, at, device = self._grid, self._grid.in_state, loads.device
         physics, inputs = self._physics(device), rows(loads)
         edits = edits_of(grid, inputs)
-        roles = self._flows.roles(edits, self._is_set_point)
+        roles = roles_of(grid, edits, self._is_set_point)
         solved, lack = self._flows.solved(inputs, edits, rows(given), self._is_set_point, roles)
         is_solved = np.isfinite(lack.sum(1) + solved.sum(1))
         solved[~is_solved] = flat_start(grid)

@@ -1,5 +1,6 @@
 """What `Solver.solve` returns."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from opf_ray.common.folder import Folder, Location
 from opf_ray.kernels.check import VIOLATION, WORST
 from opf_ray.pipeline import answers
 from opf_ray.tables.analytics.figures import Figures
+from opf_ray.tables.analytics.sensitivities import sensitivities
 from opf_ray.tables.analytics.totals import totals_of
 from opf_ray.tables.reading.times import usual_step
 from opf_ray.tables.writing.answered import AnsweredTable
@@ -109,6 +111,17 @@ class Result:
         if sums.get("curtailed_for_losses"):
             warn(CURTAILED_FOR_LOSSES)
         return totals_of(sums, hours)
+
+    def sensitivities(self, of: str | Iterable[str], row: int = 0) -> "pd.DataFrame":
+        """The power flow's slopes of some output columns, at one scenario's dispatch.
+
+        `of` names voltages, generators' P and Q, or columns of the extra "flows", and each is a row
+        of the DataFrame. Its columns, `bus_<id>_p_mw` and `bus_<id>_q_mvar`, are one more MW or
+        Mvar fed in at that bus. As in `Solver.check`, generators hold their voltage, and the slack
+        balances.
+        """
+        names = [of] if isinstance(of, str) else list(of)
+        return sensitivities(self._table.solved_row(row), names)
 
     def write_to(self, net: Any, row: int = 0) -> None:
         """Put one scenario's inputs and dispatch into the pandapower net, ready for `runpp`."""

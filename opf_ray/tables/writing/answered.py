@@ -107,7 +107,7 @@ class AnsweredTable:
         state, grid = self.found.state[row], self.grid
         if self.found.status[row] == answers.UNSOLVED or not np.isfinite(state).all():
             status = answers.STATUSES[self.found.status[row]]
-            raise InputError(f"row {row} is {status} and has no dispatch to write")
+            raise InputError(f"row {row} is {status} and has no dispatch")
         loads = self.scenarios.inputs[[row]] / grid.input_unit
         edits = edits_of(grid, loads)
         p, q = demands(grid, loads, edits)

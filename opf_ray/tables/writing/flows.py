@@ -45,26 +45,38 @@ def flows_of(grid: Grid, loads: Floats, state: Floats) -> Flows:
     return found
 
 
-def flow_columns(grid: Grid, loads: Floats, state: Floats) -> Columns:
-    """Power counts into the branch. A three-winding transformer's from is hv, and its to is lv."""
-    count, windings = len(grid.branches.rate), defaultdict(list)
+def windings_of(grid: Grid) -> dict[str, list[int]]:
+    """The branches that each of the user's lines and transformers is made of."""
+    windings = defaultdict(list)
     for k, name in enumerate(grid.branch_ids):
         if name:
             windings[name].append(k)
-    # Entries of [P of each end, Q of each end, loading of each branch, losses].
+    return windings
+
+
+def flow_entries(grid: Grid) -> dict[str, int]:
+    """Each column's place in [P of each end, Q of each end, loading of each branch, losses].
+
+    Power counts into the branch. A three-winding transformer's from is hv, and its to is lv.
+    """
+    count = len(grid.branches.rate)
     entries: dict[str, int] = {}
-    for name, own in windings.items():
-        ends = {"from": own[0], "to": count + own[-1]} | (
-            {"mv": count + own[1]} if len(own) > 2 else {}
-        )
+    for name, branches in windings_of(grid).items():
+        ends = {"from": branches[0], "to": count + branches[-1]}
+        if len(branches) > 2:
+            ends["mv"] = count + branches[1]
         for side, end in ends.items():
             entries |= {f"{name}_p_{side}_mw": end, f"{name}_q_{side}_mvar": 2 * count + end}
-        entries[f"{name}_loading_percent"] = 4 * count + own[0]
-    entries["losses_mw"] = 5 * count
+        entries[f"{name}_loading_percent"] = 4 * count + branches[0]
+    return entries | {"losses_mw": 5 * count}
 
+
+def flow_columns(grid: Grid, loads: Floats, state: Floats) -> Columns:
     power, loading, _, losses = flows_of(grid, loads, state)
-    for own in (own for own in windings.values() if len(own) > 1):
-        loading[:, own[0]] = loading[:, own].max(1)
+    for branches in windings_of(grid).values():
+        if len(branches) > 1:
+            loading[:, branches[0]] = loading[:, branches].max(1)
     values = np.c_[power.real, power.imag, loading, losses]
+    entries = flow_entries(grid)
     index = np.array(list(entries.values()))
     return Mapping(tuple(entries), index, np.ones(len(index))).to_columns(values)
