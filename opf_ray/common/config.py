@@ -320,7 +320,7 @@ FORMER_BEHAVIOUR: dict[str, Any] = {
     "generations": 0,
     "hard_share": 0.0,
     "retry_labels": True,
-    "search": (),
+    "corner_share": 0.0,
 }
 FORMER_BEHAVIOUR |= dict.fromkeys(TASK)
 

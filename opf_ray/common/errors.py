@@ -64,7 +64,7 @@ def some(items: Iterable[object], most: int = 5) -> str:
 
 @contextmanager
 def notes_held_back() -> Iterator[None]:
-    """For reading a table again: this thread's notes were given the first time."""
+    """For work that is repeated: this thread's notes would only be given again."""
     thread = threading.get_ident()
 
     def is_from_elsewhere(record: logging.LogRecord) -> bool:

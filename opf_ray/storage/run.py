@@ -66,7 +66,8 @@ def resumed_options(
     stored = read_description(folder)
     if stored["command"] != command:
         raise InputError(f"{folder} was made by `{stored['command']}`, not by `{command}`")
-    options = FORMER_BEHAVIOUR | stored["config"]
+    former = FORMER_BEHAVIOUR | ({"search": ()} if command == "tune" else {})
+    options = former | stored["config"]
     options = {name: value for name, value in options.items() if name not in PLACEMENT}
     differing = [
         f"{name.rstrip('_')} = {options[name]}"

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from opf_ray.common.arrays import Floats
+from opf_ray.common.errors import notes_held_back
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import excess
 from opf_ray.inference.model import Model
@@ -152,6 +153,7 @@ def _speed_at_task(grid: Grid, model: Model, loads: Floats) -> Speed:
     return Speed(seconds(trained, [loads]), single, seconds(untrained, [loads]), "builtin")
 
 
+@notes_held_back()
 def measure_speed(
     grid: Grid, model: Model, loads: Floats, exact_solver: str, *, repair: bool = True
 ) -> Speed:
