@@ -3,7 +3,7 @@
 The program only proposes moves. A power flow with them decides, as it does without any.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -44,9 +44,16 @@ class Corrector:
             self._served[: 2 * count] *= 1 - np.repeat(shed, 2)[: 2 * count]
 
     def corrected(
-        self, screened: Screened, watched: Sequence[Watched] = (), skipped: Sequence[int] = ()
+        self,
+        screened: Screened,
+        watched: Sequence[Watched] = (),
+        skipped: Sequence[int] = (),
+        tried_once: Collection[int] = (),
     ) -> Screened:
-        """`screened` is without moves. Those of the `watched` copies are taken as they are."""
+        """`screened` is without moves. Those of the `watched` copies are taken as they are.
+
+        A search that does not converge is not repeated for the outages `tried_once`.
+        """
         if self._screen.controls.movers is None:
             return screened
         known = [copy for copy in watched if screened.is_insecure[copy.outage]]
@@ -54,7 +61,8 @@ class Corrector:
         is_open = screened.is_insecure & ~self._screen.is_unreferenced
         is_open[[*(copy.outage for copy in watched), *skipped]] = False
         is_open[screened.outage[screened.limit == RESERVE]] = False  # moves add no power
-        return self._searched(screened, self._started(np.flatnonzero(is_open).tolist()))
+        waiting = self._started(np.flatnonzero(is_open).tolist())
+        return self._searched(screened, waiting, tried_once)
 
     def least(self, screened: Screened, watched: Sequence[Watched]) -> Screened:
         """With the least moves in place of those of the `watched` copies, where both will do."""
@@ -66,12 +74,14 @@ class Corrector:
     def _started(self, outages: list[int]) -> list[Watched]:
         return started(self._screen, self._served, self._state, outages) if outages else []
 
-    def _searched(self, screened: Screened, waiting: list[Watched]) -> Screened:
+    def _searched(
+        self, screened: Screened, waiting: list[Watched], tried_once: Collection[int] = ()
+    ) -> Screened:
         for _ in range(1 + MOST_TIGHTENINGS):
             # Those without a power flow take the most steps, so they share their lanes.
             waiting = sorted(waiting, key=lambda copy: screened.severity[copy.outage])
             groups = (waiting[first : first + LANES] for first in range(0, len(waiting), LANES))
-            found = [copy for group in groups for copy in self._proposals(group)]
+            found = [copy for group in groups for copy in self._proposals(group, tried_once)]
             if not found:
                 break
             tried = self._power_flows(found)
@@ -84,14 +94,14 @@ class Corrector:
             ]
         return screened
 
-    def _proposals(self, group: list[Watched]) -> list[Watched]:
+    def _proposals(self, group: list[Watched], tried_once: Collection[int]) -> list[Watched]:
         """Copies share their steps, so one that does not converge must not spoil the others."""
         row = self._screen.controls, self._served, self._state
         verdict, found = self._program.least_moves(*row, group, LEAST_MOVES)
-        if verdict != OPTIMAL and len(group) > 1:
-            half = len(group) // 2
-            return [*self._proposals(group[:half]), *self._proposals(group[half:])]
-        if verdict != OPTIMAL:
+        if verdict != OPTIMAL and any(copy.outage not in tried_once for copy in group):
+            if half := len(group) // 2:
+                halves = group[:half], group[half:]
+                return [copy for part in halves for copy in self._proposals(part, tried_once)]
             found = self._program.least_moves(*row, group, CAREFUL)[1]
         return [copy for copy in found if copy.moves is not None and np.isfinite(copy.moves).all()]
 

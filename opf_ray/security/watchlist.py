@@ -45,7 +45,10 @@ class Watchlist:
 
     def screened(self, state: Floats) -> Screened:
         hopeless = [outage for outage, why in self.aside.items() if why == UNSURVIVABLE]
-        return self._corrector(state).corrected(self.without_moves(state), self.watched, hopeless)
+        screened = self.without_moves(state)
+        # Any of these that stays insecure is watched, and gets its moves in the next round.
+        to_watch = set(self.failing(screened))
+        return self._corrector(state).corrected(screened, self.watched, hopeless, to_watch)
 
     def with_least_moves(self, state: Floats, screened: Screened) -> Screened:
         return self._corrector(state).least(screened, self.watched)
