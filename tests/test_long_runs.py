@@ -139,12 +139,9 @@ def test_a_resumed_run_does_without_what_was_invented_after_it_began(run):
     config = sized_for(
         TrainConfig, resumed_options(Folder(DATA / run), grid, "train", {}), 4000, 100
     )
-    assert (config.generations, config.hard_share, config.retry_labels) == (0, 0, True)
-    added = (
-        TrainConfig.model_fields.keys()
-        - stored.keys()
-        - {"generations", "hard_share", "retry_labels"}
-    )
+    former = {"generations": 0, "hard_share": 0, "retry_labels": True, "corner_share": 0}
+    assert {name: getattr(config, name) for name in former} == former
+    added = TrainConfig.model_fields.keys() - stored.keys() - former.keys()
     assert all(getattr(config, name) is None for name in added)
 
 
