@@ -135,6 +135,7 @@ def test_dead_and_hung_labelers_and_a_deadly_load(session, nodes, six_bus, tmp_p
     wait_for(published, 30)
 
 
+@pytest.mark.slow
 def test_a_node_joins_gets_work_and_is_lost(session, nodes, six_bus, monkeypatch):
     loads, futures = draw(six_bus, 4000), []
     with LabelerPool(session, six_bus, config(), make=partial(Troubled, delay=0.05)) as pool:
@@ -172,6 +173,7 @@ def test_the_audit_warns_of_a_dear_label_and_keeps_to_its_time(
     assert without_time.conclude().seconds == 0
 
 
+@pytest.mark.slow
 def test_a_large_grid_is_audited_by_ipopt_on_all_its_rows(session):
     grid = load_grid("pglib_opf_case500_goc")
     labels = labeled(grid, 16)
@@ -196,6 +198,7 @@ def test_resources_that_never_come_are_named(session, six_bus):
         pool.submit(draw(six_bus, 1)).result()
 
 
+@pytest.mark.slow
 def test_trainer_and_miner_share_the_gpu_node_and_survive_their_deaths(
     session, nodes, six_bus, six_bus_labels, models
 ):
@@ -327,6 +330,7 @@ def test_two_trainers_match_one_and_two_miners_one(session, six_bus, six_bus_lab
     )
 
 
+@pytest.mark.slow
 def test_label_resumes_after_a_full_disk_and_a_kill_with_the_same_rows(
     session, nodes, tmp_path, cli, monkeypatch
 ):
@@ -420,6 +424,7 @@ def test_half_finished_work_of_format_1_resumes(session, tmp_path, cli):
     assert Solver.load(trained).solve({"load_scale": 1}).status[0] == "feasible"
 
 
+@pytest.mark.slow
 def test_a_solve_that_is_interrupted_and_then_loses_a_node_equals_a_local_one(
     session, nodes, tmp_path, cli, monkeypatch
 ):
@@ -534,6 +539,7 @@ def bucket(monkeypatch):
     server.stop()
 
 
+@pytest.mark.slow
 def test_label_train_and_evaluate_on_s3(session, bucket, tmp_path, cli):
     loads = pd.DataFrame(
         {"hour": range(40), "load_20_p_mw": np.linspace(10, 30, 40), "load_35_p_mw": [60, 75] * 20}

@@ -103,6 +103,7 @@ assert all(os.environ.get(k) == before.get(k) for k in ("HOME", "RAY_AUTH_TOKEN"
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_a_solar_feeder_from_its_history_to_runpp(tmp_path):
     net, hours = solar_feeder(), np.arange(96) * np.pi / 12
     history = pd.DataFrame(
