@@ -16,14 +16,17 @@ from mining import Contest, Sampler
 from timing import use_one_thread
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "graph_network.py"
-BUDGET = {"initial_samples": 2000, "validation_samples": 200, "rounds": 2, "steps": 600}
-BUDGET |= {"mined_per_round": 500, "sampled_per_round": 0, "final_steps": 1200}
+COUNTS = "initial_samples", "mined_per_round", "rounds", "steps", "final_steps"
+# With case57's budget, a network on case118 never fits its 189 inputs, mined or not.
+BUDGETS = {"case57": (400, 200, 3, 300, 600), "case118": (2000, 500, 2, 600, 1200)}
 
 
 def compare(name: str, network: str) -> None:
+    budget = dict(zip(COUNTS, BUDGETS.get(name, BUDGETS["case118"]), strict=True))
+    budget |= {"validation_samples": 200, "sampled_per_round": 0}
     ratios = []
     for seed in range(3):
-        contest = Contest(name, seed, Factory.of(f"{EXAMPLE}:{network}"), **BUDGET)
+        contest = Contest(name, seed, Factory.of(f"{EXAMPLE}:{network}"), **budget)
         contest.tops_up, grid = True, contest.grid
         mined = contest.train(Miner(grid, contest.config))
         ours, theirs = contest.judge(mined), contest.judge(contest.train(Sampler(contest)))
