@@ -238,6 +238,7 @@ def test_trainer_and_miner_share_the_gpu_node_and_survive_their_deaths(
             insisting.device()
     finally:
         nodes.remove(gpu_node)
+        wait_for(lambda: not session.supply("GPU"))
     serial = Trainer(six_bus, settings).fit(models["completion"], data, data, 300, 0)
     np.testing.assert_allclose(model.parameters, serial.parameters, atol=1e-6)
     np.testing.assert_allclose(
@@ -249,13 +250,14 @@ def test_trainer_and_miner_share_the_gpu_node_and_survive_their_deaths(
 def test_miners_leave_each_trainer_its_gpu(session, nodes, six_bus):
     gpu_node, settings = nodes.add(num_cpus=0, num_gpus=2), config(trainers=2, miners=2)
     try:
-        with Trainers(session, six_bus, settings.changed(resource_timeout=60)) as trainers:
+        with Trainers(session, six_bus, settings.changed(resource_timeout=120)) as trainers:
             trainers.places()
             trainers.__exit__()  # as if both had died, when the miners come
             with Miners(session, six_bus, settings, trainers=trainers) as miners:
                 assert len(miners.places()) == len(trainers.places()) == 2
     finally:
         nodes.remove(gpu_node)
+        wait_for(lambda: not session.supply("GPU"))
 
 
 @pytest.mark.parametrize(
