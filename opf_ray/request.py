@@ -77,12 +77,13 @@ def request_of(task: Task, given: dict[str, Any]) -> Request:
     extras = extras_in(given["extras"])
     if "shed" in extras and not soft:
         raise InputError("--extras shed needs --shed-price or --soft")
+    needs_prices = "prices" in extras or given["binding"] is not None
     options = SolveOptions(
         tolerance=float(tolerance),
         repair=bool(given["repair"]),
         fallback=bool(given["fallback"]),
-        optimal=bool(given["optimal"]) or "prices" in extras,
-        prices="prices" in extras,
+        optimal=bool(given["optimal"]) or needs_prices,
+        prices=needs_prices or "limits" in extras,
         soft=soft,
     )
     request = Request(
@@ -95,8 +96,10 @@ def request_of(task: Task, given: dict[str, Any]) -> Request:
 
 def check_request_of(given: dict[str, Any]) -> Request:
     request = request_of(Task(), given)
-    if request.options.prices:
-        raise InputError("a dispatch that is only checked has no prices; leave out that extra")
+    if request.options.optimal:
+        raise InputError(
+            "a dispatch that is only checked has no prices; leave out that extra, and --binding"
+        )
     return replace(request, is_check=True)
 
 

@@ -2,14 +2,15 @@
 
 import inspect
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from opf_ray.common.arrays import Floats, Indices
+from opf_ray.common.arrays import Floats, Indices, flatten
+from opf_ray.common.config import TABLES
 from opf_ray.common.errors import InputError, log, require, some, warn
 from opf_ray.common.folder import Folder, Location
 from opf_ray.common.machine import usable_cpus
@@ -32,9 +33,11 @@ from opf_ray.pipeline.one_row import OneRow
 from opf_ray.pipeline.security import SecureAnswerer, screened
 from opf_ray.pipeline.soft import SoftSolver
 from opf_ray.request import Request, check_request_of, listings_in, note_corrective, request_of
+from opf_ray.stepping import on_steps, stepped_controls
 from opf_ray.storage.model_file import find_model, runnable
 from opf_ray.storage.outputs import check_listings
 from opf_ray.tables import columns
+from opf_ray.tables.reading.extensions import note_extensions, with_extensions
 from opf_ray.tables.reading.grids import load_grid
 from opf_ray.tables.reading.options import DETECTED, TableOptions
 from opf_ray.tables.reading.outages import Outages
@@ -52,13 +55,35 @@ if TYPE_CHECKING:
 
 TORCH_BATCH = 8192  # smaller tables are not worth the trip to a GPU
 PLAIN, FIRM = Task(), Penalties()
-KEPT_ANSWERERS = 4  # one for each set of further columns
+KEPT_ANSWERERS = 8  # one for each set of further columns
 
 
 def _is_same(first: Grid, second: Grid) -> bool:
-    """Of two that differ at most in their stores."""
-    ours, theirs = (vars(grid.generators) | vars(grid.controls) for grid in (first, second))
-    return all(np.array_equal(ours[key], theirs[key], equal_nan=True) for key in ours)
+    """Of two that differ at most in their stores and their extensions."""
+    ours, theirs = (
+        vars(grid.generators) | vars(grid.controls) | flatten(grid.extensions, "extensions.")
+        for grid in (first, second)
+    )
+    return all(
+        np.array_equal(value, theirs[key], equal_nan=True)
+        if isinstance(value, np.ndarray)
+        else value == theirs[key]
+        for key, value in ours.items()
+    )
+
+
+def named_inputs(tables: Mapping[str, Any]) -> dict[str, Any]:
+    """As an error calls them."""
+    return {"stores" if name == "storage" else name: table for name, table in tables.items()}
+
+
+def _in_time(scenarios: Scenarios, days: Days | None) -> Scenarios:
+    """Budgets must know the length of a step, and reserves the ramps."""
+    if days is None or not (added := scenarios.grid.extensions):
+        return scenarios
+    hours = scenarios.timeline.hours if scenarios.timeline else 1.0
+    timed = replace(added, step_hours=hours, ramp_share=days.ramp)
+    return replace(scenarios, grid=replace(scenarios.grid, extensions=timed))
 
 
 def _predicted(engine: Engine, exact: BuiltinSolver, known: Floats, rows: Indices) -> Start:
@@ -69,7 +94,7 @@ def _result_of(
     answered: AnsweredTable, listings: dict[str, Location], step_hours: float | None = None
 ) -> Result:
     for name, location in listings.items():
-        write_tables(location, [answered.security.listing(name)])
+        write_tables(location, [answered.listing(name)])
     return Result(answered, step_hours)
 
 
@@ -84,11 +109,11 @@ class Solver:
         if device is not None:
             require("torch")
         self._grid, self._model, self._threads, self._device = grid, model, threads, device
-        self._answerers: dict[tuple[str, ...], Answerer] = {}
+        self._answerers: dict[object, Answerer] = {}
         self._sources: dict[str, Any] = {}  # of the grid, which no output may replace
         self._has_noted_limits = False
         self._without_storage: Solver | None = None
-        self._stocked: Solver | None = None  # with the last table of stores
+        self._stocked: Solver | None = None  # with the last tables that added to the grid
 
     @classmethod
     def load(
@@ -118,6 +143,23 @@ class Solver:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Solver, (self._grid, self._model, self._threads, self._device)
+
+    def _with_tables(self, tables: Mapping[str, Any], request: Request) -> "Solver":
+        """For this solver's grid with what those of `TABLES` add."""
+        storage = tables.get("storage")
+        stocked = self._grid if storage is None else with_storage(self._grid, storage)
+        grid = with_extensions(stocked, tables)
+        if grid.extensions and not (request.options.repair and request.options.fallback):
+            raise InputError(
+                "controls, constraints and reserves rule out --no-repair and --no-fallback"
+            )
+        if grid is stocked:
+            return self if storage is None else self._with_stores(grid)
+        if self._model is not None and not request.is_check:
+            log.warning("not trained with these tables, so they are solved without the network")
+        if (kept := self._stocked) is None or not _is_same(kept._grid, grid):
+            kept = self._stocked = Solver(grid, None, self._threads)
+        return kept
 
     def _with_stores(self, grid: Grid) -> "Solver":
         """For this solver's grid with more stores. Its network still gives the starts."""
@@ -174,6 +216,10 @@ class Solver:
         corrective: float | None = None,
         violations: Location | None = None,
         actions: Location | None = None,
+        controls: Any = None,
+        constraints: Any = None,
+        reserves: Any = None,
+        binding: Location | None = None,
         start: Any = None,
         **table: str | None,
     ) -> Result:
@@ -207,8 +253,12 @@ class Solver:
         With `corrective`, generators may move by that share of their range after an outage.
         `actions` is a file for the least such moves.
 
-        A solver that was trained with soft limits or with `secure` uses those options, unless it is
-        given others, `soft=False` or `secure=False`.
+        `controls` makes taps, shifts and shunts decisions: it is a table, or any of "taps",
+        "shifters" and "shunts", joined by commas. `constraints` and `reserves` are tables of
+        further limits. `binding` is a file for every limit that binds, with its price.
+
+        A solver that was trained with soft limits, `secure` or those three tables uses them, unless
+        it is given others, or False.
 
         `start` is a DataFrame with a dispatch for each row, as `check` takes it. It is repaired in
         place of the network's answer; its prices are used if it has them.
@@ -224,14 +274,15 @@ class Solver:
         else:
             request = request_of(self._task, dict(zip(DEFAULTS, given, strict=True)))
         listings = {} if is_default else listings_in(dict(zip(DEFAULTS, given, strict=True)))
+        tables = dict(zip(TABLES, (storage, controls, constraints, reserves), strict=True))
         if listings:
             lists = {"outages": outages, "screened outages": screen, "secured outages": secure}
-            inputs = {"loads": loads, "stores": storage} | lists | self._sources
+            inputs = {"loads": loads} | named_inputs(tables) | lists | self._sources
             check_listings(listings, {}, inputs)
         reading = (
             TableOptions.of(table, inspect.signature(self.solve).parameters) if table else DETECTED
         )
-        solver = self if storage is None else self._with_stores(with_storage(self._grid, storage))
+        solver = self if is_default else self._with_tables(tables, request)
         scenarios = (
             loads if isinstance(loads, Scenarios) else as_scenarios(solver.grid, loads, reading)
         )
@@ -240,6 +291,8 @@ class Solver:
             note_missing_limits(scenarios.grid)
             self._has_noted_limits = True
         note_unused_links(scenarios.grid, request.days)
+        if scenarios.grid.extensions:
+            note_extensions(scenarios.grid, request.days)
         if scenarios.grid.varied or actions is not None:
             note_corrective(scenarios.grid, request, lists_actions=actions is not None)
         request = request.with_lists_read(scenarios.grid)
@@ -268,6 +321,9 @@ class Solver:
         corrective: float | None = None,
         violations: Location | None = None,
         actions: Location | None = None,
+        controls: Any = None,
+        constraints: Any = None,
+        reserves: Any = None,
         **reading: str | None,
     ) -> Result:
         """Judge the dispatch in each row of a table, beside its inputs, and move nothing.
@@ -280,10 +336,14 @@ class Solver:
         request, listings = check_request_of(given), listings_in(given)
         check_listings(listings, {}, {"loads": table, "screened outages": screen} | self._sources)
         options = TableOptions.of(reading, inspect.signature(self.check).parameters)
-        scenarios = as_scenarios(self._grid, table, options, has_dispatch=True)
+        solver = self._with_tables(given, request)
+        scenarios = as_scenarios(solver.grid, table, options, has_dispatch=True)
+        note_extensions(scenarios.grid, None, is_check=True)
         note_missing_limits(scenarios.grid)
         note_corrective(scenarios.grid, request, lists_actions=actions is not None)
-        return _result_of(self._solve(scenarios, request.with_lists_read(scenarios.grid)), listings)
+        return _result_of(
+            solver._solve(scenarios, request.with_lists_read(scenarios.grid)), listings
+        )
 
     @cached_property
     def _one_row(self) -> OneRow | None:
@@ -308,32 +368,46 @@ class Solver:
     def _solve(
         self, scenarios: Scenarios, request: Request, advance: Advance = unwatched
     ) -> AnsweredTable:
-        """The pipeline: a dispatch by horizons, secured or by rows, and then any screen of it."""
-        security, options, loads = request.security, request.options, scenarios.per_unit
-        answerer, securer = self._answerer(scenarios.grid), None
-        if security is not None and security.secured is not None:
-            securer = answerer.securer(security.secured, security.emergency, options)
+        """The pipeline: a dispatch, with any controls on their steps, and then any screen of it."""
+        security, options = request.security, request.options
         is_screened = security is not None and security.screened is not None
         watch = unwatched if is_screened else advance
+        scenarios = _in_time(scenarios, request.days)
+        dispatch = partial(self._dispatch, request=request)
 
         if request.is_check:
             answered = self._check(scenarios, request, watch)
-        elif request.days is not None:
-            answered = self._solve_days(scenarios, request, request.days, securer, watch)
-        elif securer is not None:
-            if scenarios.dispatches is not None:
-                warn("NOT USED: start; a secure row begins with the outages of the nominal load")
-            found, verdicts = securer.answer(
-                loads, prices=options.prices, optimal=options.optimal, advance=watch
-            )
-            answered = self._answered(scenarios, request, found)
-            answered.verdicts = verdicts
+        elif len(stepped_controls(scenarios.grid)):
+            alone = partial(self._dispatch, request=replace(request, days=None))
+            answered = on_steps(scenarios, dispatch, alone, partial(dispatch, advance=watch))
         else:
-            answered = self._solve_rows(scenarios, request, watch)
+            answered = dispatch(scenarios, advance=watch)
 
         if security is not None and is_screened:
+            answerer, loads = self._answerer(answered.grid), answered.scenarios.per_unit
             screener = answerer.screener(security.screened, security.emergency, options.tolerance)
             answered.verdicts = screened(screener, loads, answered.found, advance)
+        return answered
+
+    def _dispatch(
+        self, scenarios: Scenarios, request: Request, advance: Advance = unwatched
+    ) -> AnsweredTable:
+        """By horizons, secured, or by rows."""
+        security, options = request.security, request.options
+        answerer, securer = self._answerer(scenarios.grid), None
+        if security is not None and security.secured is not None:
+            securer = answerer.securer(security.secured, security.emergency, options)
+        if request.days is not None:
+            return self._solve_days(scenarios, request, request.days, securer, advance)
+        if securer is None:
+            return self._solve_rows(scenarios, request, advance)
+        if scenarios.dispatches is not None:
+            warn("NOT USED: start; a secure row begins with the outages of the nominal load")
+        found, verdicts = securer.answer(
+            scenarios.per_unit, prices=options.prices, optimal=options.optimal, advance=advance
+        )
+        answered = self._answered(scenarios, request, found)
+        answered.verdicts = verdicts
         return answered
 
     def _answered(self, scenarios: Scenarios, request: Request, found: Answers) -> AnsweredTable:
@@ -432,7 +506,7 @@ class Solver:
         causes: dict[int, Cause] = {}
         for failure in linked.failures:
             alone = Request(replace(options, optimal=True))
-            of_rows = self._solve(
+            of_rows = self._dispatch(
                 replace(scenarios.take(failure.rows), dispatches=None), alone
             ).causes
             causes |= horizon_causes(failure, {int(failure.rows[k]): of_rows[k] for k in of_rows})
@@ -464,7 +538,8 @@ class Solver:
 
     def _answerer(self, grid: Grid) -> Answerer:
         """The network serves only a grid with the elements and the kind of costs that it knows."""
-        key, trained = grid.further_columns, self._grid
+        key = grid.further_columns, grid.extensions.step_hours, grid.extensions.ramp_share
+        trained = self._grid
         if (answerer := self._answerers.get(key)) is None:
             new = [*grid.idle[len(trained.idle) :], *grid.added_loads[len(trained.added_loads) :]]
             scheduled = grid.hinges.generator[len(trained.hinges.generator) :]

@@ -26,6 +26,32 @@ from helpers import six_bus_case
 
 compiled = numba.njit(**OPTIONS)
 WATCH_ALL = settings(flow_alert=0.0, angle_alert=10.0)
+EXTENSIONS = {
+    "controls": {
+        "control": [
+            "branch_2_tap_ratio",
+            "branch_2_shift_degree",
+            "branch_7_tap_ratio",
+            "shunt_35_q_mvar",
+        ],
+        "min": [0.9, -9, 0.9, -20],
+        "max": [1.1, 9, 1.1, 20],
+    },
+    "constraints": {
+        "name": ["a", "a", "a", "b", "b"],
+        "term": [
+            "branch_2_p_to_mw",
+            "branch_3_p_from_mw",
+            "gen_6_p_mw",
+            "gen_1_q_mvar",
+            "dcline_1_to_p_mw",
+        ],
+        "factor": [1, -0.5, 2, 1, 1],
+        "min": -90,
+        "max": 90,
+    },
+    "reserves": {"name": ["up", "down"], "direction": ["up", "down"], "mw": 20},
+}
 
 
 @compiled
@@ -57,17 +83,17 @@ def restate(problem, work):
     work.progress.infeasibility[0], work.progress.worst_excess[0], _ = worst_residual(problem, work)
 
 
-def at_a_random_point(seed, penalties, noise=(0.1, 0.05, 0.3)):
+def at_a_random_point(seed, penalties, noise=(0.1, 0.05, 0.3), tables=None):
     """On a grid with one of everything, in a row that sets a tap and a schedule."""
     case, random = six_bus_case(), np.random.default_rng(seed)
     case["dcline"] = np.array([[10, 99, 1, 0, 0, 0, 0, 1, 1, 2, 30, -9, 9, -9, 9, 0.5, 0.02]])
     row = {"branch_4_tap_ratio": 1.04, "branch_4_shift_degree": 3, "gen_2_schedule_p_mw": 9}
     solver = Solver.exact(compile_case(case, "six", ("current", "power")[seed % 2]))
-    scenarios = solver.solve(row)._table.scenarios
+    scenarios = solver.solve(row, **tables or {})._table.scenarios
     relaxed, loads = Relaxed(scenarios.grid, penalties), scenarios.per_unit
     exact, edits = InteriorPoint(relaxed.grid), edits_of(scenarios.grid, loads)
     start, n = exact.flat, relaxed.grid.n_bus
-    sizes = np.repeat([noise[1], noise[0], 0], [n, n, 2 * relaxed.grid.n_gen])
+    sizes = np.repeat([noise[1], noise[0], 0], [n, n, relaxed.grid.n_state - 2 * n])
     start = start._replace(
         state=start.state + sizes * random.normal(size=sizes.shape),
         price=start.price + 900 * random.normal(size=start.price.shape),
@@ -76,6 +102,10 @@ def at_a_random_point(seed, penalties, noise=(0.1, 0.05, 0.3)):
     batch = Batch(loads, relaxed.edits(loads, edits), start, found, first, first.copy())
     work = exact.workspaces.take(1)
     begin(exact.problem, work, batch)
+    n = len(work.real)
+    is_further = exact.problem.numbering.bus >= relaxed.grid.n_bus
+    further = work.point[: 4 * n].reshape(n, 4)
+    further[is_further] += 0.01 * random.normal(size=(is_further.sum(), 4)) * [1, 1, 50, 50]
     is_free = (work.scenario.lower < work.scenario.upper)[n:]
     work.point[4 * n :][: len(is_free)] += noise[2] * random.normal(size=is_free.shape) * is_free
     return exact.problem, work
@@ -91,12 +121,14 @@ def equations(problem, work):
 
 
 @pytest.mark.parametrize("penalties", [Penalties(), Penalties(9e3, 4e3, 5e4)], ids=["firm", "soft"])
+@pytest.mark.parametrize("tables", [{}, EXTENSIONS], ids=["plain", "extended"])
 @pytest.mark.parametrize("seed", range(6))
-def test_along_the_newton_step_every_residual_falls_at_its_own_size(seed, penalties):
+def test_along_the_newton_step_every_residual_falls_at_its_own_size(seed, penalties, tables):
     """F(x + t d) = (1 - t) F(x) to first order, which at random points tests every derivative."""
-    problem, work = at_a_random_point(seed, penalties, (0.1, 0.05, 0.02))
+    problem, work = at_a_random_point(seed, penalties, (0.1, 0.05, 0.02), tables)
     before, length = equations(problem, work), 1e-7
-    assert (np.diff(work.limits.listed) > 0).sum() == kinds.COUNT - 1 - (penalties == Penalties())
+    absent = 1 + (penalties == Penalties()) + 2 * (not tables)
+    assert (np.diff(work.limits.listed) > 0).sum() == kinds.COUNT - absent
     move(problem, work, length)
     slopes = (equations(problem, work) - before) / length
     np.testing.assert_allclose(slopes, -before, atol=2e-5 * np.abs(before).max())

@@ -6,13 +6,15 @@ import numpy as np
 import pytest
 
 from opf_ray import InputError, Solver
-from opf_ray.common.config import LISTINGS, Config, SolveConfig
+from opf_ray.common.config import EXTENSIONS, LISTINGS, Config, SolveConfig
 from opf_ray.solver import DEFAULTS
 
 from helpers import SIX_BUS
 
 TABLE = {"load_scale": [0.5, 0.7, 0.8, 0.6], "year": ["a", "a", "b", "b"]}
 DAY, SECURE = {"horizon": 2}, {"secure": ["branch_3", "branch_5"]}
+CONTROLS = {"control": ["branch_4_tap_ratio", "shunt_35_q_mvar"], "min": [0.9, -9], "max": [1.1, 0]}
+CONTROLS["step"] = [0.02, None]
 # Each with what it needs.
 OPTIONS = {
     "optimal": {"optimal": True},
@@ -40,10 +42,14 @@ OPTIONS = {
     "corrective": SECURE | {"corrective": 0.1},
     "violations": SECURE | {"violations": "violations.csv"},
     "actions": {"screen": ["branch_3"], "corrective": 0.2, "actions": "actions.csv"},
+    "controls": {"controls": CONTROLS},
+    "constraints": {"constraints": {"name": "cut", "term": "branch_2_p_from_mw", "max": 55}},
+    "reserves": {"reserves": {"name": "spin", "direction": "up", "mw": 100}},
+    "binding": {"binding": "binding.csv"},
     "no repair": {"repair": False},
     "no fallback": {"fallback": False},
 }
-NEED_THE_EXACT_SOLVER = {"optimal", "extras", "soft", "horizon", "secure"}
+NEED_THE_EXACT_SOLVER = {"optimal", "extras", "soft", "horizon", "secure", "binding", *EXTENSIONS}
 
 
 @pytest.mark.parametrize("is_trained", [False, pytest.param(True, marks=pytest.mark.slow)])
@@ -66,7 +72,9 @@ def test_every_pair_of_options(solver, tmp_path, monkeypatch, first, is_trained)
         assert (kept.max_violation_pu <= options.get("tolerance", 1e-4)).all(), second
         if "secure" in options and "screen" not in options:
             assert kept.secure.all(), second
-        if not (lacks_exact or "storage" in options):  # all else can only cost more
+        if not (
+            lacks_exact or {"storage", "controls"} & options.keys()
+        ):  # all else can only cost more
             total = found.cost.sum() + np.sum(found.get("penalty", 0))
             assert total >= plain * (1 - 1e-5), second
 

@@ -107,7 +107,11 @@ def _answer(
     listings = listings_in(vars(parsed))
     job = Job(request, bool(parsed.report), settings.step_hours, tuple(listings))
     more: dict[str, Any] = _pick(parsed, "report", "resume")
-    more |= {"listings": listings, "table": _table(parsed), "storage": settings.storage}
+    more |= {
+        "listings": listings,
+        "table": _table(parsed),
+        "tables": _pick(settings, *config.TABLES),
+    }
     more["network"] = getattr(parsed, "network", None)
     with Display() as display:
         display.say(solve_file(run, table, parsed.out, job, settings, display, **more))

@@ -17,6 +17,18 @@ NOT_STORED = {"stored": False}  # the metadata of a field that `flatten` leaves 
 T = TypeVar("T")
 
 
+def no_indices() -> Indices:
+    return np.zeros(0, np.intp)
+
+
+def no_floats() -> Floats:
+    return np.zeros(0)
+
+
+def no_complexes() -> Complexes:
+    return np.zeros(0, complex)
+
+
 def _stored_fields(record: Any) -> list[dataclasses.Field[Any]]:
     return [field for field in dataclasses.fields(record) if field.metadata != NOT_STORED]
 

@@ -93,8 +93,17 @@ class TaskConfig(Config):
     corrective: float | None = _option(
         None, "after an outage, generators may move by this share of their range"
     )
+    controls: str | None = _option(
+        None, "settings to decide: a table of control, min, max; or any of taps,shifters,shunts"
+    )
+    constraints: str | None = _option(
+        None, "a table of further limits on sums of powers: name, term, factor, min, max"
+    )
+    reserves: str | None = _option(None, "a table of reserves: name, direction, mw and more")
 
 
+EXTENSIONS = ("controls", "constraints", "reserves")
+TABLES = ("storage", *EXTENSIONS)  # those that add to the grid of a solve
 TASK = tuple(name for name in TaskConfig.model_fields if name not in Config.model_fields)
 
 
@@ -129,11 +138,12 @@ class SolveConfig(TaskConfig):
 
 # The options of `solve` that `check` has too.
 OF_CHECK = {*Config.model_fields, "extras", "screen", "tolerance", "step_hours"}
-OF_CHECK |= {"emergency_rating", "emergency_voltage", "splitting", "corrective"}
+OF_CHECK |= {"emergency_rating", "emergency_voltage", "splitting", "corrective", *EXTENSIONS}
 # Further files of `solve`, with a row for each finding. No file of options names them.
 LISTINGS = {
     "violations": "list every limit that an outage breaks",
     "actions": "list the least corrective moves",
+    "binding": "list every limit that binds, with its price",
 }
 
 
@@ -321,6 +331,7 @@ FORMER_BEHAVIOUR: dict[str, Any] = {
     "hard_share": 0.0,
     "retry_labels": True,
     "corner_share": 0.0,
+    "search": (),
 }
 FORMER_BEHAVIOUR |= dict.fromkeys(TASK)
 

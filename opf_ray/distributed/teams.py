@@ -168,9 +168,8 @@ class Miners(_Team, BatchMiner):
         trainers: Trainers | None = None,
     ) -> None:
         self._trainers = trainers
-        super().__init__(
-            MinerActor, config.miners, gpu_shares(cluster, config)[1], grid, config, display
-        )
+        size = config.miners if config.mined_per_round else 0
+        super().__init__(MinerActor, size, gpu_shares(cluster, config)[1], grid, config, display)
 
     def _hire(self) -> None:
         """Miners that came first could leave no GPU with room for a trainer."""

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from opf_ray.exact import windings
 from opf_ray.exact.balance import RIDGE
 from opf_ray.exact.kinds import OVERLOAD
 from opf_ray.exact.limits import add_across, is_fixed
@@ -35,6 +36,20 @@ def _overload(problem: Problem, work: Workspace, listed: int) -> tuple[int, int,
     branch = at - problem.circuit.first_overload
     first = BY_OVERLOAD * branch
     return at, 2 * branch, (coupling[first], coupling[first + 1], coupling[first + 2])
+
+
+@inline
+def _controls_at(problem: Problem, end: int) -> tuple[int, int, int]:
+    """Of its branch: their first place, that of their coupling to its overload, and their count."""
+    table = problem.extension.windings
+    winding = table.of_end[end]
+    if winding < 0:
+        return 0, 0, 0
+    return (
+        table.place[winding],
+        windings.overload_coupling(problem, winding),
+        table.controls[winding],
+    )
 
 
 @kernel
@@ -85,6 +100,9 @@ def condense(problem: Problem, work: Workspace, settings: Settings) -> None:
         )
         a, b, c = -angle * curvature[at], -near * curvature[at], -far * curvature[at]
         add_across(circuit, blocks, end, (a * angle, a * near, a * far, b * near, b * far, c * far))
+        winding = problem.extension.windings.of_end[end]
+        if winding >= 0:
+            windings.condense_overload(problem, work, winding, curvature[at], (angle, near, far))
         stationarity = larger(stationarity, abs(residual[at]))
     progress.infeasibility[0], progress.residual_cost[0] = imbalance, abs(imbalance_cost)
     progress.stationarity[0], progress.price_level[0] = stationarity / largest_price, prices / n
@@ -101,7 +119,11 @@ def condense_right_side(problem: Problem, work: Workspace) -> None:
         step[supply.row[entry]] += step[first + entry] * work.curvature[first + entry]
     for listed in range(work.limits.listed[OVERLOAD], work.limits.listed[OVERLOAD + 1]):
         at, end, coupling = _overload(problem, work, listed)
-        push_across(problem, step, end, step[at] * work.curvature[at], coupling)
+        size = step[at] * work.curvature[at]
+        push_across(problem, step, end, size, coupling)
+        place, coupled, controls = _controls_at(problem, end)
+        for control in range(controls):
+            step[place + control] -= size * work.limits.coupling[coupled + control]
 
 
 @kernel
@@ -121,6 +143,9 @@ def expand(problem: Problem, work: Workspace) -> None:
         step[follower] = where(tied, step[leader] * ratio, step[follower])
     for listed in range(work.limits.listed[OVERLOAD], work.limits.listed[OVERLOAD + 1]):
         at, end, coupling = _overload(problem, work, listed)
+        place, coupled, controls = _controls_at(problem, end)
+        for control in range(controls):
+            step[at] -= step[place + control] * work.limits.coupling[coupled + control]
         step[at] = (step[at] - along(problem, step, end, coupling)) * work.curvature[at]
 
 

@@ -7,7 +7,7 @@ That is one round in twenty of an exact solve, but one in four of a repair. A te
 
 from typing import Any
 
-from opf_ray.exact import kinds
+from opf_ray.exact import further_terms, kinds, windings
 from opf_ray.exact.balance import flow_parts, start_balance, voltage_products
 from opf_ray.exact.control import GOING, OPTIMAL, REPAIR_WEIGHT, objective_size
 from opf_ray.exact.limits import angle_excess, bound_excess
@@ -66,6 +66,8 @@ def worst_residual(problem: Problem, work: Workspace) -> tuple[Any, Any, Any]:
         start_balance(problem.circuit, work, bus)
     for entry in range(len(problem.supply.row)):
         residual[problem.supply.row[entry]] -= point[SIDE * n + entry]
+    windings.move(problem, work)
+    further_terms.add_to_equations(problem, work)
     for branch in range(len(problem.circuit.between)):
         a, b = problem.circuit.bus[2 * branch], problem.circuit.bus[2 * branch + 1]
         square_a, cos, sin = voltage_products(work, branch, a, b)

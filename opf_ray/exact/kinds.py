@@ -18,11 +18,19 @@ class Elements(NamedTuple):
     """What limits act on, in the kernels' order."""
 
     grid: Grid
-    buses: Indices  # the grid's number of each
+    nodes: Indices  # the grid's number of each bus; the further nodes count on from those
     ends: Indices  # likewise
-    place: Indices  # in a point, of each variable: log vm, [pg, qg], linked ones, overloads
+    place: Indices  # in a point, of each variable: log vm, the supply, linked ones, overloads
     linked: int  # variables that only links between rows hold, such as a store's energy
     breakpoints: Indices  # the entry of [pg, qg] that each bends the cost of
+
+    @property
+    def first_linked(self) -> int:
+        return len(self.nodes) + self.grid.n_state - self.grid.n_balance
+
+    def of_supply(self, entries: Indices) -> Indices:
+        """The variables of these entries of the state."""
+        return len(self.nodes) + entries - self.grid.n_balance
 
 
 class Members(NamedTuple):
@@ -51,7 +59,7 @@ def _angles(of: Elements) -> Members:
 
 
 def _overloads(of: Elements) -> Members:
-    return Members(np.arange(of.grid.n_bus + 2 * of.grid.n_gen + of.linked, len(of.place)), -1.0)
+    return Members(np.arange(of.first_linked + of.linked, len(of.place)), -1.0)
 
 
 def _bounds(variables: Indices, entries: Indices) -> Members:
@@ -60,16 +68,25 @@ def _bounds(variables: Indices, entries: Indices) -> Members:
 
 
 def _voltages(of: Elements) -> Members:
-    return _bounds(np.arange(len(of.buses)), of.buses)
+    positions = np.flatnonzero(of.nodes < of.grid.n_bus)
+    return _bounds(positions, of.nodes[positions])
+
+
+def _further(of: Elements, entries: Indices) -> Members:
+    entries = of.grid.in_state.further.start + entries
+    return _bounds(of.of_supply(entries), entries)
 
 
 def _generation(of: Elements) -> Members:
-    entries = of.grid.bounded[of.grid.bounded >= of.grid.in_state.generation.start]
-    return _bounds(entries - of.grid.n_bus, entries)
+    """With the further entries that are always firm."""
+    grid, at = of.grid, of.grid.in_state
+    priced = at.further.start + np.r_[grid.further.overloadable, grid.further.spillable]
+    entries = np.setdiff1d(grid.bounded[grid.bounded >= at.supply.start], priced)
+    return _bounds(of.of_supply(entries), entries)
 
 
 def _linked(of: Elements) -> Members:
-    return _bounds(of.grid.n_bus + 2 * of.grid.n_gen + np.arange(of.linked), np.full(of.linked, -1))
+    return _bounds(of.first_linked + np.arange(of.linked), np.full(of.linked, -1))
 
 
 KINDS = (
@@ -77,11 +94,23 @@ KINDS = (
     Kind("angle", _angles),
     Kind("overload", _overloads),  # keeps what a branch's limits give way by from going negative
     Kind("voltage", _voltages, lambda grid: grid.penalties.voltage),
+    Kind(
+        "constraint",
+        lambda of: _further(of, of.grid.further.overloadable),
+        lambda grid: grid.penalties.overload,
+    ),
+    Kind(
+        "headroom",
+        lambda of: _further(of, of.grid.further.spillable),
+        lambda grid: grid.penalties.shed,
+    ),
     Kind("generator", _generation),
     Kind("link", _linked),
-    Kind("cost", lambda of: Members(of.grid.n_bus + of.breakpoints), lambda grid: np.nan),
+    Kind("cost", lambda of: Members(len(of.nodes) + of.breakpoints), lambda grid: np.nan),
 )
-FLOW, ANGLE_ACROSS, OVERLOAD, MAGNITUDE, GENERATION, LINKED, BREAKPOINT = range(len(KINDS))
+FLOW, ANGLE_ACROSS, OVERLOAD, MAGNITUDE, CONSTRAINT, HEADROOM, GENERATION, LINKED, BREAKPOINT = (
+    range(len(KINDS))
+)
 LAST_ON_BRANCHES, COUNT = ANGLE_ACROSS, len(KINDS)
 
 

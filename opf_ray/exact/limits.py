@@ -5,8 +5,10 @@ from typing import Any
 
 from opf_ray.exact import kinds
 from opf_ray.exact.balance import RIDGE, add_pair, flow_parts, span_of, voltage_products
+from opf_ray.exact.further_tables import OF_LIMIT
 from opf_ray.exact.problem import ANGLE, VOLTAGE, Circuit, Problem
 from opf_ray.exact.settings import Settings
+from opf_ray.exact.windings import add_at_controls, by_control, overload_coupling
 from opf_ray.exact.workspace import BY_OVERLOAD, GRADIENT, Limits, Workspace
 from opf_ray.kernels.compiling import inline, kernel
 from opf_ray.kernels.factors import SIDE
@@ -83,6 +85,13 @@ def overload_of(problem: Problem, work: Workspace, end: int) -> Any:
     return work.point[at] if at < len(work.point) else fill(work.point, 0.0)
 
 
+@inline
+def winding_of(problem: Problem, k: int) -> int:
+    """Of a limit on a branch; -1 unless controls act on it."""
+    is_flow = k < problem.limits.start[kinds.FLOW + 1]
+    return problem.extension.windings.of_end[problem.limits.element[k]] if is_flow else -1
+
+
 @kernel
 def _add_on_branch(
     problem: Problem,
@@ -118,6 +127,10 @@ def _add_on_branch(
         multiplier * bends[5] + hessian * by_far * by_far,
     )
     add_across(circuit, work.factors.blocks, end, terms)
+    windings, winding = problem.extension.windings, winding_of(problem, k)
+    if winding >= 0:
+        gradient = multiplier * by_angle, multiplier * by_near, multiplier * by_far
+        add_at_controls(windings, work, winding, OF_LIMIT, gradient, terms)
 
     branch, overload = end >> 1, circuit.first_overload + (end >> 1)
     if overload < len(residual):
@@ -130,6 +143,9 @@ def _add_on_branch(
         first, second = (by_far, by_near) if end & 1 else (by_near, by_far)  # as the first end's
         limits.coupling[BY_OVERLOAD * branch] += pull * (-by_angle if end & 1 else by_angle)
         add_pair(limits.coupling, BY_OVERLOAD * branch + 1, pull * first, pull * second)
+        for control in range(windings.controls[winding] if winding >= 0 else 0):
+            slope = by_control(windings, winding, OF_LIMIT, control, slopes)
+            limits.coupling[overload_coupling(problem, winding) + control] += pull * slope
 
 
 @kernel
@@ -267,6 +283,26 @@ def _on_bounds(problem: Problem, work: Workspace, settings: Settings, kind: int)
 @kernel
 def on_generation(problem: Problem, work: Workspace, settings: Settings) -> None:
     _on_bounds(problem, work, settings, kinds.GENERATION)
+
+
+@kernel
+def on_further(problem: Problem, work: Workspace, settings: Settings, kind: int) -> None:
+    """The bounds of those further entries that can have a price."""
+    table, limits, progress = problem.limits, work.limits, work.progress
+    price, count = table.price[kind], limits.listed[kind]
+    if price == math.inf:
+        _on_bounds(problem, work, settings, kind)
+        return
+    for k in range(table.start[kind], table.start[kind + 1]):
+        excess = bound_excess(problem, work, k)
+        watched = progress.busy[0] & (excess > -math.inf)
+        if price > 0 and any_lane(watched):
+            limits.active[count], count = k, count + 1
+            _begin(work, k, excess, watched, progress.cost_weight[0] * price, settings.push)
+            _reprice(limits, k, watched, progress.cost_weight[0] * price)
+            _add_on_variable(problem, work, k, excess, watched)
+            progress.cost[0] += larger(excess, 0.0) * price
+    limits.listed[kind + 1] = count
 
 
 @kernel

@@ -11,7 +11,7 @@ from opf_ray.exact.kinds import LINKED
 from opf_ray.exact.linked_iteration import iterate_linked
 from opf_ray.exact.links import UNWATCHED, Links, make_controls
 from opf_ray.exact.problem import P, Q, pose
-from opf_ray.exact.rows import Batch, Start
+from opf_ray.exact.rows import BINDS, Batch, Start
 from opf_ray.exact.settings import Settings
 from opf_ray.exact.solver import BLOCKS_PER_CALL, LANES, InteriorPoint, Solutions
 from opf_ray.exact.together import begin, end
@@ -54,7 +54,7 @@ class LinkedSolver:
         """`variables` is the number that each row has for the links."""
         self.exact, self._generators = exact, len(generators)
         self.problem, sizes = pose(exact.grid, variables)
-        first = SIDE * exact.grid.n_bus
+        first = SIDE * len(self.problem.numbering.bus)
         self.places = np.r_[first + generators, self._variables]  # of the controls, in a point
         self.workspaces = Buffers(partial(make_workspace, self.problem, sizes))
         self._controls = Buffers(partial(make_controls, self.problem, generators))
@@ -62,7 +62,7 @@ class LinkedSolver:
     def attempt(
         self, how: Settings, start: Start, loads: Floats, edits: Edits, given: LinkSet, duals: bool
     ) -> tuple[Solutions, Floats]:
-        """The rows share their verdict and their steps. Also the links' own variables."""
+        """The rows share their verdict and their steps. Also what `variables_in` gives."""
         count, found = len(loads), self.exact.blank(len(loads), duals)
         batch = Batch(loads, edits, start, found, np.arange(count), np.zeros(1, np.intp))
         works = [self.workspaces.take(LANES) for _ in range(0, count, LANES)]
@@ -92,8 +92,16 @@ class LinkedSolver:
         return self.exact.checked(how, loads, edits, found).with_one_verdict(), variables
 
     def variables_in(self, works: list[Workspace]) -> Floats:
-        """[lanes, the links' own variables]."""
-        return np.hstack([work.point[self._variables] for work in works]).T
+        """[lanes, the links' own variables and then their bounds' signed multipliers]."""
+        first, stop = self.problem.limits.start[[LINKED, LINKED + 1]]
+        tables = []
+        for work in works:
+            multiplier, slack = work.limits.multiplier[first:stop], work.limits.slack[first:stop]
+            binding = np.where(multiplier > BINDS * slack, multiplier, 0)
+            with np.errstate(all="ignore"):  # an idle lane may have no weight
+                price = (binding[1::2] - binding[::2]) / work.progress.cost_weight
+            tables.append(np.vstack([work.point[self._variables], price * self.problem.cost_unit]))
+        return np.hstack(tables).T
 
     @property
     def _variables(self) -> slice:

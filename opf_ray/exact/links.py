@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices
-from opf_ray.exact.problem import P, Problem, Q
+from opf_ray.exact.problem import Problem, Q
 from opf_ray.exact.workspace import Workspace
 from opf_ray.kernels import band
 from opf_ray.kernels.band import Band
@@ -33,9 +33,12 @@ UNWATCHED = -1
 
 
 class Controls(Record):
-    """Generators' P first. A gradient on one reaches only its path in the elimination tree."""
+    """Entries of the supply first, here called generators. A gradient on one reaches only its path
+    in the elimination tree.
+    """
 
     place: Ints  # in a point
+    feeds: Ints  # of each generator: its equation's place in a point
     tie: Ints  # of each generator; -1 if its Q is free
     first_step: Ints  # of each generator's path, and the end of the last
     path: Ints  # buses, up to the root
@@ -85,6 +88,7 @@ def make_controls(problem: Problem, generators: Indices, width: int) -> Controls
     steps, count = sum(map(len, paths)), len(generators)
     return Controls(
         place=np.r_[first + generators, first + len(supply.row) : problem.circuit.first_overload],
+        feeds=supply.row[generators],
         tie=tie[generators],
         first_step=np.cumsum([0, *map(len, paths)]),
         path=np.array([bus for path in paths for bus in path]),
@@ -230,7 +234,7 @@ def _respond(work: Workspace, controls: Controls, count: int) -> None:
     for a in range(count):
         generator = controls.used[a]
         first, stop = controls.first_step[generator], controls.first_step[generator + 1]
-        inverse = right[SIDE * controls.path[first] + P] = work.curvature[controls.place[generator]]
+        inverse = right[controls.feeds[generator]] = work.curvature[controls.place[generator]]
         if controls.tie[generator] >= 0:
             ratio = work.scenario.tie_ratio[controls.tie[generator]]
             right[SIDE * controls.path[first] + Q] = where(ratio == ratio, ratio * inverse, 0.0)

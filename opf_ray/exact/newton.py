@@ -12,7 +12,9 @@ from typing import Any
 
 from opf_ray.exact.condensing import along, condense_right_side, push_across
 from opf_ray.exact.kinds import COUNT, LAST_ON_BRANCHES
+from opf_ray.exact.limits import winding_of
 from opf_ray.exact.problem import ANGLE, VOLTAGE, P, Problem, Q
+from opf_ray.exact.windings import along_limit, push_limit
 from opf_ray.exact.workspace import BY_OVERLOAD, GRADIENT, Limits, Workspace
 from opf_ray.kernels.compiling import inline, kernel
 from opf_ray.kernels.factors import SIDE
@@ -54,6 +56,9 @@ def right_side(problem: Problem, work: Workspace, correction: Any, corrects: boo
         k = limits.active[listed]
         pull, end = _pull(limits, k, barrier, correction, corrects), table.element[k]
         push_across(problem, step, end, pull, _gradient(limits, k))
+        winding = winding_of(problem, k)
+        if winding >= 0:
+            push_limit(problem.extension.windings, step, winding, pull, _gradient(limits, k))
         overload = problem.circuit.first_overload + (end >> 1)
         if overload < len(step):
             step[overload] -= pull * limits.gradient[GRADIENT * k + BY_OVERLOAD]
@@ -70,6 +75,9 @@ def change_of(problem: Problem, work: Workspace, k: int) -> Any:
     if k >= table.start[LAST_ON_BRANCHES + 1]:
         return step[table.place[k]] * table.sign[k]
     change = along(problem, step, table.element[k], _gradient(work.limits, k))
+    winding = winding_of(problem, k)
+    if winding >= 0:
+        change += along_limit(problem.extension.windings, step, winding, _gradient(work.limits, k))
     overload = problem.circuit.first_overload + (table.element[k] >> 1)
     if overload < len(step):
         change += step[overload] * work.limits.gradient[GRADIENT * k + BY_OVERLOAD]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.exact import kinds
 from opf_ray.exact.control import GOING, OPTIMAL
+from opf_ray.exact.further_tables import TO_EQUATION
 from opf_ray.exact.limits import SMOOTHING
 from opf_ray.exact.problem import ANGLE, VOLTAGE, P, Problem, Q
 from opf_ray.exact.settings import Settings
@@ -18,6 +19,7 @@ from opf_ray.kernels.spans import take_number, width
 
 LOWEST_START = 0.2  # p.u.
 LARGEST_MULTIPLIER = 20.0  # of a start, in typical marginal costs
+BINDS = 0.01  # a multiplier of so many times its limit's slack
 NEGLIGIBLE = 0.02  # of the mean price, and of the buses
 WASTES_P, WASTES_Q, SURPLUS_Q = 1, 2, 0.5  # the last: a mean price of Q, in those of P
 
@@ -108,24 +110,34 @@ def _take_scenario(
 @inline
 def _take_state(problem: Problem, work: Workspace, lane: int, state: Floats) -> None:
     supply, point, scenario, n = problem.supply, work.point, work.scenario, len(work.real)
+    buses = problem.numbering.buses
     for position in range(n):
         at, bus = SIDE * position, problem.numbering.bus[position]
+        if bus >= buses:
+            point[at + ANGLE, lane] = point[at + VOLTAGE, lane] = 0.0
+            continue
         reference = scenario.reference_angle[position, lane]
         is_rigid = not math.isnan(reference) and scenario.is_rigid[position, lane] > 0
-        point[at + ANGLE, lane] = reference if is_rigid else state[n + bus]
+        point[at + ANGLE, lane] = reference if is_rigid else state[buses + bus]
         # Not clipped to its limits: times an admittance, that would be a large imbalance.
         lower, upper = scenario.lower[position, lane], scenario.upper[position, lane]
         voltage = math.log(max(state[bus], LOWEST_START)) if state[bus] else 0.0
         point[at + VOLTAGE, lane] = lower if lower == upper else voltage
     for entry in range(len(supply.row)):
         lower, upper = scenario.lower[n + entry, lane], scenario.upper[n + entry, lane]
-        point[SIDE * n + entry, lane] = min(max(state[2 * n + entry], lower), upper)
+        point[SIDE * n + entry, lane] = min(max(state[2 * buses + entry], lower), upper)
     for tie in range(len(supply.leader)):
         led = point[SIDE * n + supply.leader[tie], lane] * scenario.tie_ratio[tie, lane]
         if not math.isnan(led):
             point[SIDE * n + supply.follower[tie], lane] = supply.offset[tie] + led
     for at in range(SIDE * n + len(supply.row), len(point)):
         point[at, lane] = 0.0
+    mirrors = problem.extension.mirrors
+    for k in range(len(mirrors.place)):
+        move = (point[SIDE * n + mirrors.entry[k], lane] - scenario.origin[k, lane]) / mirrors.gain[
+            k
+        ]
+        point[mirrors.place[k], lane] = math.log1p(move) if mirrors.is_bent[k] else move
 
 
 @inline
@@ -136,8 +148,8 @@ def _take_stranded(problem: Problem, work: Workspace, lane: int) -> None:
         if scenario.energised[k >> 1, lane] == 0:
             stranded, any_dead = max(stranded, abs(scenario.demand[k, lane])), True
             scenario.demand[k, lane] = 0.0
-    for entry in range(len(problem.supply.row) if any_dead else 0):
-        bus, power = divmod(problem.supply.row[entry] - P, SIDE)
+    for entry in range(len(problem.supply.balance) if any_dead else 0):
+        bus, power = divmod(problem.supply.balance[entry] - P, SIDE)
         if scenario.energised[bus, lane] == 0:
             stranded = max(stranded, abs(work.point[SIDE * n + entry, lane]))
             scenario.demand[2 * bus + power, lane] += work.point[SIDE * n + entry, lane]
@@ -166,10 +178,11 @@ def _take_duals(
     share: float,
 ) -> None:
     table, n, per_cost = problem.limits, len(work.real), share / problem.cost_unit
+    buses, supply, terms = problem.numbering.buses, problem.supply, problem.extension.terms
     for position in range(n):
         at, bus = SIDE * position, problem.numbering.bus[position]
-        work.point[at + P, lane] = price[bus] * per_cost
-        work.point[at + Q, lane] = price[n + bus] * per_cost
+        work.point[at + P, lane] = price[bus] * per_cost if bus < buses else 0.0
+        work.point[at + Q, lane] = price[buses + bus] * per_cost if bus < buses else 0.0
     for given in range(len(column)):
         value = multiplier[given]
         k = table.above[column[given]] if value > 0 else table.below[column[given]]
@@ -178,6 +191,15 @@ def _take_duals(
             work.limits.multiplier[k, lane] = (
                 abs(value) * per_cost / slope_of(problem, work, k, lane)
             )
+            entry = table.element[k] - n
+            if table.kind[k] > kinds.LAST_ON_BRANCHES and entry >= len(supply.balance):
+                work.point[supply.row[entry], lane] += value * per_cost
+    # The prices at the further nodes follow from stationarity.
+    for k in range(len(terms.place)):
+        work.point[terms.place[k] + TO_EQUATION, lane] = 0.0
+    for k in range(len(terms.place)):
+        pull = work.point[terms.equation[k], lane] * terms.factor[k]
+        work.point[terms.place[k] + TO_EQUATION, lane] -= pull / terms.gain
 
 
 @inline
@@ -216,7 +238,7 @@ def empty_lanes(
         # A start that is trusted this far came from labels, the best of their local optima.
         is_optimal = found.verdict[row] == OPTIMAL
         is_open = progress.stranded[0, lane] == 0 and not (is_optimal and settings.dual_left > 0)
-        found.wasteful[row] = is_open and _what_is_wasted(work, lane, is_optimal)
+        found.wasteful[row] = is_open and _what_is_wasted(problem, work, lane, is_optimal)
         found.steps[row] = int(progress.steps[0, lane])
         _give_state(problem, work, lane, found.state[row])
         if len(found.price):
@@ -238,17 +260,19 @@ def empty_lanes(
 
 
 @inline
-def _what_is_wasted(work: Workspace, lane: int, is_optimal: bool) -> int:
+def _what_is_wasted(problem: Problem, work: Workspace, lane: int, is_optimal: bool) -> int:
     """At an optimum, P is worthless at some buses, or Q is worth far less than nothing.
 
     At least violation, more load would help.
     """
-    total, of_q, size, worthless, n = 0.0, 0.0, 0.0, 0, len(work.real)
-    for at in range(0, SIDE * n, SIDE):
-        total, size = total + work.point[at + P, lane], size + abs(work.point[at + P, lane])
-        of_q += work.point[at + Q, lane]
-    for bus in range(n):
+    total, of_q, size, worthless, n = 0.0, 0.0, 0.0, 0, problem.numbering.buses
+    for at in range(0, SIDE * len(work.real), SIDE):
+        if problem.numbering.bus[at // SIDE] < n:
+            total, size = total + work.point[at + P, lane], size + abs(work.point[at + P, lane])
+            of_q += work.point[at + Q, lane]
+    for bus in range(len(work.real)):
         is_low = work.point[SIDE * bus + P, lane] < NEGLIGIBLE * size / n
+        is_low &= problem.numbering.bus[bus] < n
         worthless += is_low and work.scenario.energised[bus, lane] > 0
     wastes_p = worthless > NEGLIGIBLE * n if is_optimal else total < 0.3 * size
     if of_q < -SURPLUS_Q * size and (is_optimal or wastes_p):
@@ -258,25 +282,32 @@ def _what_is_wasted(work: Workspace, lane: int, is_optimal: bool) -> int:
 
 @inline
 def _give_state(problem: Problem, work: Workspace, lane: int, state: Floats) -> None:
-    point, n = work.point, len(work.real)
+    point, n, buses = work.point, len(work.real), problem.numbering.buses
     for position in range(n):
         bus = problem.numbering.bus[position]
         at, energised = SIDE * position, work.scenario.energised[position, lane]
-        state[bus] = work.magnitude[position, lane] * energised
-        state[n + bus] = point[at + ANGLE, lane] * energised
+        if bus < buses:
+            state[bus] = work.magnitude[position, lane] * energised
+            state[buses + bus] = point[at + ANGLE, lane] * energised
     for entry in range(len(problem.supply.row)):
-        state[2 * n + entry] = point[SIDE * n + entry, lane]
+        state[2 * buses + entry] = point[SIDE * n + entry, lane]
+    # The flows follow a control's mirror, and an admittance would magnify what lies between them.
+    mirrors, scenario = problem.extension.mirrors, work.scenario
+    for k in range(mirrors.controls):
+        entry, variable = mirrors.entry[k], point[mirrors.place[k], lane]
+        if scenario.lower[n + entry, lane] < scenario.upper[n + entry, lane]:
+            move = math.expm1(variable) if mirrors.is_bent[k] else variable
+            state[2 * buses + entry] = scenario.origin[k, lane] + move * mirrors.gain[k]
 
 
 @inline
 def _give_prices(problem: Problem, work: Workspace, lane: int, price: Floats) -> None:
-    n, unit = len(work.real), problem.cost_unit / work.progress.cost_weight[0, lane]
-    for position in range(n):
+    buses, unit = problem.numbering.buses, problem.cost_unit / work.progress.cost_weight[0, lane]
+    for position in range(len(work.real)):
         at, bus = SIDE * position, problem.numbering.bus[position]
-        price[bus], price[n + bus] = (
-            work.point[at + P, lane] * unit,
-            work.point[at + Q, lane] * unit,
-        )
+        if bus < buses:
+            price[bus] = work.point[at + P, lane] * unit
+            price[buses + bus] = work.point[at + Q, lane] * unit
 
 
 @inline
@@ -289,7 +320,7 @@ def _give_multipliers(problem: Problem, work: Workspace, lane: int, multiplier: 
         k = limits.active[listed]
         column = table.column[k]
         # Only where the limit binds: elsewhere the multiplier is the barrier's doing.
-        if column >= 0 and limits.multiplier[k, lane] > 0.01 * limits.slack[k, lane]:
+        if column >= 0 and limits.multiplier[k, lane] > BINDS * limits.slack[k, lane]:
             signed = unit if k == table.above[column] else -unit
             multiplier[column] += (
                 limits.multiplier[k, lane] * signed * slope_of(problem, work, k, lane)

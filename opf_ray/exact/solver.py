@@ -10,7 +10,7 @@ from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.common.progress import Advance, unwatched
 from opf_ray.exact.control import GOING, INFEASIBLE, OPTIMAL, UNSETTLED
 from opf_ray.exact.iteration import iterate
-from opf_ray.exact.problem import pose
+from opf_ray.exact.problem import Problem, pose
 from opf_ray.exact.rows import LARGEST_MULTIPLIER, WASTES_Q, Batch, Found, Start
 from opf_ray.exact.settings import Settings, settings
 from opf_ray.exact.trace import current_trace, traced
@@ -19,6 +19,7 @@ from opf_ray.grid import Grid
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.edits import Edits
 from opf_ray.grid.equations import flat_start
+from opf_ray.grid.inputs import without_extensions
 from opf_ray.kernels.check import COST, VIOLATION, WORST, check_rows, make_block, make_equations
 from opf_ray.kernels.lanes import REGISTER_LANES
 from opf_ray.kernels.threads import Buffers, in_parts, share
@@ -97,6 +98,11 @@ class InteriorPoint:
         (self.problem, sizes), self.equations = pose(grid), make_equations(grid)
         self._blocks = Buffers(partial(make_block, grid))
         self.workspaces = Buffers(partial(make_workspace, self.problem, sizes))
+
+    @cached_property
+    def network(self) -> Problem:
+        """Without the further nodes, as power flows take it."""
+        return pose(without_extensions(self.grid))[0] if self.grid.extensions else self.problem
 
     def solve(
         self,

@@ -17,7 +17,7 @@ class Scenario(Record):
 
     demand: Lanes  # [P, Q] of each bus in turn, like `fixed_demand` and `shunt`
     parameters: Lanes
-    lower: Lanes  # of each log vm, pg, qg and linked variable
+    lower: Lanes  # of each log vm, entry of the supply and linked variable
     upper: Lanes
     cost_scale: Lanes
     admittance_scale: Lanes
@@ -32,6 +32,7 @@ class Scenario(Record):
     slope_above: Lanes  # the cost of a unit above the breakpoint, and of one below
     slope_below: Lanes
     setting: Lanes
+    origin: Lanes  # of each mirror
 
 
 class Limits(Record):
@@ -55,6 +56,7 @@ class Limits(Record):
     multiplier_step: Lanes
     gradient: Lanes  # of an end's limit: by its angle, its own log vm, the other's, the overload
     coupling: Lanes  # the Hessian between a branch's overload and the first three of those
+    # After all branches, `coupling` has two more for each that controls act on.
 
 
 class Progress(Record):
@@ -103,9 +105,10 @@ def make_workspace(problem: Problem, sizes: dict[str, int], width: int) -> Works
     count, overloads = start[-1], start[OVERLOAD + 1] - start[OVERLOAD]
 
     size, of_limits = problem.circuit.first_overload + overloads, list(Limits.__annotations__)[3:]
+    couplings = BY_OVERLOAD * overloads + len(problem.extension.windings.end) * bool(overloads)
     arrays = lanes_together(
         dict.fromkeys(of_limits, count)
-        | {"gradient": GRADIENT * start[LAST_ON_BRANCHES + 1], "coupling": BY_OVERLOAD * overloads}
+        | {"gradient": GRADIENT * start[LAST_ON_BRANCHES + 1], "coupling": couplings}
         | dict.fromkeys(("point", "residual", "step", "curvature"), size)
         | dict.fromkeys(("magnitude", "real", "imag"), n)
         | {

@@ -12,6 +12,8 @@ from opf_ray.grid import operation
 from opf_ray.grid import variations as kinds
 from opf_ray.grid.compiled import Grid
 from opf_ray.grid.edits import Change, Edits, Parameters, settings_of
+from opf_ray.grid.further import Limits
+from opf_ray.grid.inputs import limit_columns_of
 from opf_ray.grid.spares import pick
 
 BRANCHES_AT_ONCE = 1_000_000
@@ -65,6 +67,22 @@ class RowValues:
     @cached_property
     def shunt_status(self) -> Floats:
         return self.table(self.grid.shunts.in_service, self._of.shunts)
+
+    @cached_property
+    def shunt_admittance(self) -> Complexes:
+        """While in service."""
+        usual = self.grid.shunts.admittance
+        return usual.real - 1j * self.table(-usual.imag, self._of.shunt_powers)
+
+    @cached_property
+    def constraint_limits(self) -> tuple[Floats, Floats]:
+        usual, columns = self.grid.extensions.constraints, self._of.constraints
+        least = self.table(usual.lower, columns(kinds.LEAST))
+        return least, self.table(usual.upper, columns(kinds.MOST))
+
+    @cached_property
+    def reserve_amount(self) -> Floats:
+        return self.table(self.grid.extensions.reserves.amount, self._of.reserves)
 
     @cached_property
     def circuits(self) -> Floats:
@@ -180,7 +198,7 @@ def _changes(grid: Grid, inputs: Floats) -> list[Change]:
         changes.append(at.set_to(at.cost_scale, np.tile(rows.cost_scale, 2)))
     if kinds.RATE_SCALE in of.kind or kinds.PARALLEL in of.kind:
         changes.append(at.set_to(at.rate, rows.rate_scale * grid.branches.rate))
-    if len(of.adjusted):
+    if len(of.branches(*kinds.SETTINGS)[0]):
         changes.append(at.set_to(at.setting, rows.settings()))
     if len(grid.hinges.generator):
         (power, above, below), scale = rows.hinges, rows.cost_scale[:, grid.hinges.generator]
@@ -200,7 +218,31 @@ def _changes(grid: Grid, inputs: Floats) -> list[Change]:
     for part in np.array_split(unusual, parts) if len(unusual) else ():
         own = _operation(RowValues(grid, inputs[part]))
         changes += [(part[row], places, values) for row, places, values in own]
+    if grid.extensions:
+        changes += _further_bounds(rows, Edits.of(len(inputs), changes))
     return changes
+
+
+def _further_bounds(rows: RowValues, edits: Edits) -> list[Change]:
+    """`edits` are all the others. A control that has a column is held at that value."""
+    grid, at, further = rows.grid, Parameters.of(rows.grid), rows.grid.further
+    least_p, most_p = (
+        edits.applied(at.defaults, limit[: grid.n_gen]) for limit in (at.lower, at.upper)
+    )
+    limits = Limits(least_p, most_p, rows.ramp, *rows.constraint_limits, rows.reserve_amount)
+    lower, upper = further.bounds(limits)
+    laws, held = further.laws, grid.variations.held_controls
+    origin = rows.table(laws.origin, held)
+    is_held = np.zeros(origin.shape, bool)
+    is_held[:, held[1]] = True
+    is_out = (rows.shunt_status[:, laws.shunt] == 0) | rows.lost_buses[
+        :, grid.shunts.bus[laws.shunt]
+    ]
+    is_held[:, laws.shunt_control] |= is_out
+    for bound in (lower, upper):
+        bound[:, further.controls] = np.where(is_held, origin, bound[:, further.controls])
+    tables = (at.further_lower, lower), (at.further_upper, upper), (at.origin, origin)
+    return [at.set_to(places, table) for places, table in tables]
 
 
 _meshed = lru_cache(4)(operation.is_in_a_mesh)
@@ -208,7 +250,7 @@ _meshed = lru_cache(4)(operation.is_in_a_mesh)
 
 def _needs_new_choices(rows: RowValues) -> Mask:
     grid, of = rows.grid, rows.grid.variations
-    acts = np.isin(of.kind, kinds.OF_BUSES) | of.is_reactive
+    acts = np.isin(of.kind, (*kinds.OF_BUSES, kinds.SHUNT_Q)) | of.is_reactive
     unusual = (rows.values[:, acts] != of.nominal[acts]).any(1)
     unusual |= ~rows.running.all(1) | rows.lost_buses.any(1)
     unusual |= (rows.shunt_status != grid.shunts.in_service).any(1)
@@ -225,7 +267,8 @@ def _operation(rows: RowValues) -> Iterator[Change]:
     bus, controls, count = grid.generators.bus, grid.controls, grid.n_gen
     island, running = operation.islands_of_rows(grid, rows.closed), rows.running
     demand, shunt = _fixed_demand_and_shunts(rows)
-    is_switched = len(grid.variations.shunts[0]) or rows.lost_buses.any()
+    of = grid.variations
+    is_switched = len(of.shunts[0]) or len(of.shunt_powers[0]) or rows.lost_buses.any()
     if is_switched or controls.ward_demand.any() or controls.ward_shunt.any():
         yield at.set_to(at.fixed_demand, demand)
         yield at.set_to(at.shunt, shunt)
@@ -271,11 +314,12 @@ def _operation(rows: RowValues) -> Iterator[Change]:
 def _fixed_demand_and_shunts(rows: RowValues) -> tuple[Floats, Floats]:
     grid, lost = rows.grid, rows.lost_buses
     demand, shunt = _without_wards(grid, rows.running)
-    switched = rows.shunt_status - grid.shunts.in_service
+    usual = grid.shunts.in_service * grid.shunts.admittance
+    switched = rows.shunt_status * rows.shunt_admittance - usual
     if not (switched.any() or lost.any()):
         return demand, shunt
     added = np.zeros(lost.shape, complex)
-    np.add.at(added.T, grid.shunts.bus, (switched * grid.shunts.admittance).T)
+    np.add.at(added.T, grid.shunts.bus, switched.T)
     for row in np.flatnonzero(lost.any(1)):
         added[row] += open_ended_lines(grid, rows.switched_on[row], lost[row], rows.circuits[row])
     changed = shunt + np.hstack([added.real, added.imag])
@@ -339,6 +383,7 @@ def refuse_faults(
             row, k = np.argwhere(cells)[0]
             name = grid.varied[columns[k]]
             column = f"{headers[name]}, as {name}" if name in headers else name
+            column = limit_columns_of(grid).get(name, column)
             raise InputError(f"row {row_numbers[row]}, column {column}: {fault}")
 
 
@@ -353,6 +398,7 @@ def _faults(rows: RowValues) -> Iterator[tuple[str, Indices, Mask]]:
         ("a rating cannot be 0; set its in_service to 0", [kinds.RATE_SCALE], lambda v: v == 0),
         ("a ramp cannot be negative", [kinds.RAMP], lambda v: v < 0),
         ("a corrective move cannot be negative", [kinds.CORRECTIVE], lambda v: v < 0),
+        ("a reserve cannot be negative", [kinds.AMOUNT], lambda v: v < 0),
         ("a tap ratio cannot be negative", [kinds.TAP_RATIO], lambda v: v < 0),
         ("a voltage limit is in p.u., from 0 to 10", kinds.OF_BUSES, lambda v: (v < 0) | (v > 10)),
         ("the upper voltage limit must be above 0", [kinds.MAX_VM], lambda v: v == 0),
@@ -386,3 +432,10 @@ def _faults(rows: RowValues) -> Iterator[tuple[str, Indices, Mask]]:
     for column, _, places in rows.tap_rows():
         fault = "that is no position of its tap changer, from tap_min to tap_max"
         yield fault, np.array([column]), places[:, None] < 0
+    least, most = rows.constraint_limits
+    for columns, constraints in map(of.constraints, (kinds.LEAST, kinds.MOST)):
+        yield "the constraint's min is above its max", columns, (least > most)[:, constraints]
+    (columns, controls), ranges = of.held_controls, grid.extensions.controls
+    values = rows.values[:, columns]
+    beyond = np.maximum(values - ranges.upper[controls], ranges.lower[controls] - values)
+    yield "that lies outside the range of this control", columns, beyond > 1e-9

@@ -7,7 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from opf_ray.common.arrays import Floats, Indices, flatten
+from opf_ray.grid.further import Further
 from opf_ray.grid.model import Ends, GridFields, islands
+from opf_ray.grid.state import StateLayout
 from opf_ray.grid.variations import Variations
 
 # The fingerprint leaves these out, so that a grid without the others keeps that of format 1.
@@ -18,14 +20,15 @@ NOT_THE_PROBLEM = (
         "names.kilovolts",
         "names.plants",
         "names.coordinates",
+        "names.bus_areas",
         "branches.rating",
         "branches.emergency_rate",
         "branches.circuits",
     ),
     *("spares", "spare_loads", "controls", "bands", "taps", "drawn_outages", "added_loads"),
-    *("shunts", "file_balance"),
+    *("shunts", "file_balance", "declared_controls", "start_costs", "stop_costs", "emissions"),
 )
-OPTIONAL = ("links", "varied", "idle", "hinges", "penalties", "dependence", "task")
+OPTIONAL = ("links", "varied", "idle", "hinges", "penalties", "dependence", "task", "extensions")
 USUAL = {"branches.end_share": 1, "branches.is_current": False}
 
 
@@ -35,6 +38,14 @@ class Grid(GridFields):
     @cached_property
     def variations(self) -> Variations:
         return Variations(self)
+
+    @cached_property
+    def further(self) -> Further:
+        return Further(self)
+
+    @cached_property
+    def in_state(self) -> StateLayout:
+        return StateLayout.of(self.n_bus, self.n_gen, self.further.size if self.extensions else 0)
 
     @cached_property
     def further_columns(self) -> tuple[str, ...]:
@@ -65,13 +76,13 @@ class Grid(GridFields):
         """Lower bounds of the state."""
         angle = self.buses.reference_angle
         va = np.where(np.isnan(angle), -np.inf, angle)
-        return np.r_[self.buses.vm_min, va, self.generators.lower]
+        return np.r_[self.buses.vm_min, va, self.generators.lower, self.further.lower]
 
     @cached_property
     def upper(self) -> Floats:
         angle = self.buses.reference_angle
         va = np.where(np.isnan(angle), np.inf, angle)
-        return np.r_[self.buses.vm_max, va, self.generators.upper]
+        return np.r_[self.buses.vm_max, va, self.generators.upper, self.further.upper]
 
     @cached_property
     def ends(self) -> Ends:
@@ -84,7 +95,9 @@ class Grid(GridFields):
     def bounded(self) -> Indices:
         """Entries of the state that have a bound."""
         given = np.flatnonzero(np.isfinite(self.lower) | np.isfinite(self.upper))
-        return np.union1d(given, self.variations.limited)
+        further = np.delete(np.arange(self.further.size), self.further.budget_steps)
+        may_vary = np.r_[self.variations.limited, self.in_state.further.start + further]
+        return np.union1d(given, may_vary)
 
     @cached_property
     def rated(self) -> Indices:

@@ -39,6 +39,9 @@ class Parameters:
     hinge_above: Indices
     hinge_below: Indices
     setting: Indices  # `PER_BRANCH` numbers for each branch that has a column for its setting
+    further_lower: Indices
+    further_upper: Indices
+    origin: Indices  # of each control: its value in `setting` and `shunt`
     defaults: Floats
 
     @classmethod
@@ -84,6 +87,9 @@ def _default_values(grid: Grid) -> dict[str, Floats]:
         "hinge_above": grid.hinges.above,
         "hinge_below": grid.hinges.below,
         "setting": settings_of(branches)[grid.variations.adjusted].ravel(),
+        "further_lower": grid.further.lower,
+        "further_upper": grid.further.upper,
+        "origin": grid.further.laws.origin,
     }
 
 

@@ -7,7 +7,8 @@ from scipy.sparse.linalg import spsolve
 from opf_ray.common.arrays import Complexes, Floats, Indices
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.compiled import Grid
-from opf_ray.grid.edits import PER_BRANCH, TAP, Parameters
+from opf_ray.grid.control_laws import SOURCE, TARGET, TURN
+from opf_ray.grid.edits import PER_BRANCH, SHIFT, TAP, Parameters
 
 
 def scatter(rows: Indices, size: int, weight: Floats | float = 1.0) -> sparse.csr_array:
@@ -46,12 +47,48 @@ def power_derivative(v: Complexes, y: sparse.csr_array, at: Indices) -> sparse.c
 def balance_jacobian(grid: Grid, state: Floats) -> sparse.csr_array:
     """d(injection + demand - generation) / d(state), of shape [2 * buses, state]."""
     ds = power_derivative(voltage(grid, state), bus_admittance(grid), np.arange(grid.n_bus))
-    return sparse.hstack([ds, -scatter(grid.generation_row, grid.n_balance)]).tocsr()
+    of_further = sparse.csr_array((grid.n_balance, grid.further.size))
+    return sparse.hstack([ds, -scatter(grid.generation_row, grid.n_balance), of_further]).tocsr()
+
+
+def with_controls(grid: Grid, parameters: Floats, state: Floats) -> Floats:
+    """The parameters of each row, as if its controls had been given where its state has them."""
+    further, at = grid.further, Parameters.of(grid)
+    if not len(further.controls):
+        return parameters
+    laws, values = further.laws, state[:, grid.in_state.further][:, further.controls]
+    moved = np.array(np.broadcast_to(parameters, (len(state), parameters.shape[1])))
+    origin = parameters[:, at.origin]
+    susceptance = at.shunt[grid.n_bus + grid.shunts.bus[laws.shunt]]
+    np.subtract.at(moved.T, susceptance, (values - origin)[:, laws.shunt_control].T)
+    changes = np.zeros((len(grid.variations.adjusted), len(state), 3))
+    position = laws.positions(values, origin)[:, laws.winding_control].T
+    windings = np.searchsorted(grid.variations.adjusted, laws.winding)
+    np.add.at(changes, windings, position[..., None] * laws.slopes[:, None])
+    source, target, turn = (changes[..., side].T for side in (SOURCE, TARGET, TURN))
+    across = source + target
+    factors = np.exp(
+        -np.stack([2 * source, across - 1j * turn, 2 * target, across + 1j * turn], -1)
+    )
+    settings = moved[:, at.setting].reshape(len(state), len(changes), PER_BRANCH)
+    admittances = (settings[..., 0:TAP:2] + 1j * settings[..., 1:TAP:2]) * factors
+    settings[..., 0:TAP:2], settings[..., 1:TAP:2] = admittances.real, admittances.imag
+    settings[..., TAP] *= np.exp(source - target)
+    settings[..., SHIFT] += turn
+    moved[:, at.setting], moved[:, at.origin] = settings.reshape(len(state), -1), values
+    return moved
+
+
+def row_sums(grid: Grid, state: Floats, power: Complexes) -> Floats:
+    """What each of the further rows says that its entry is. `power` goes into each branch end."""
+    further = grid.further
+    return state[:, grid.in_state.supply] @ further.of_supply.T + power.real @ further.of_flows.T
 
 
 def end_flows(grid: Grid, state: Floats, parameters: Floats) -> tuple[Complexes, Floats]:
     """The power into each branch end, and the size of what its rating limits."""
     ends, v, at = grid.ends, voltage(grid, state), Parameters.of(grid)
+    parameters = with_controls(grid, parameters, state)
     current = ends.y_self * v[:, ends.near] + ends.y_mutual * v[:, ends.far]
     if len(adjusted := grid.variations.adjusted):
         settings = parameters[:, at.setting].reshape(len(parameters), -1, PER_BRANCH)
@@ -79,9 +116,13 @@ def state_bounds(grid: Grid, parameters: Floats) -> tuple[Floats, Floats]:
                 np.where(live, parameters[:, vm], 0),
                 np.where(np.isnan(angle), free, angle),
                 parameters[:, power],
+                parameters[:, further],
             ]
         )
-        for vm, free, power in ((at.vm_min, -np.inf, at.lower), (at.vm_max, np.inf, at.upper))
+        for vm, free, power, further in (
+            (at.vm_min, -np.inf, at.lower, at.further_lower),
+            (at.vm_max, np.inf, at.upper, at.further_upper),
+        )
     )
     return lower, upper
 
@@ -93,9 +134,11 @@ def end_rates(grid: Grid, parameters: Floats) -> Floats:
 def excess(grid: Grid, loads: Floats, state: Floats) -> Floats:
     """How far each constraint of each row's own grid is exceeded; negative inside a limit.
 
-    Columns: bounds, flows, angles, then |power balance| and |error of a tie|.
+    Columns: bounds, flows, angles, then the sizes of the errors of the balance, of each tie and of
+    each further row.
     """
-    n, branches, parameters = grid.n_bus, grid.branches, parameters_of(grid, loads)
+    n, branches = grid.n_bus, grid.branches
+    parameters = with_controls(grid, parameters_of(grid, loads), state)
     va, generation = state[:, grid.in_state.va], state[:, grid.in_state.generation]
     (power, flow), (lower, upper) = (
         end_flows(grid, state, parameters),
@@ -115,6 +158,7 @@ def excess(grid: Grid, loads: Floats, state: Floats) -> Floats:
     leader, follower, _, offset = grid.possible_ties
     ratio = parameters[:, at.tie_ratio]
     untied = generation[:, follower] - ratio * generation[:, leader] - offset
+    defined = state[:, grid.in_state.further][:, grid.further.row_entry]
     return np.hstack(
         [
             np.maximum(state - upper, lower - state)[:, grid.bounded],
@@ -122,6 +166,7 @@ def excess(grid: Grid, loads: Floats, state: Floats) -> Floats:
             beyond[:, grid.angled],
             np.abs(balance),
             np.where(np.isnan(ratio), 0, np.abs(untied)),
+            np.abs(row_sums(grid, state, power) - defined),
         ]
     )
 
@@ -161,7 +206,7 @@ def one_sided_slack(
     angle = state[:, n + branches.source[at]] - state[:, n + branches.target[at]]
     limit = np.where(side > 0, branches.angle_max[at], branches.angle_min[at])
     slack[:, kind == 2] = side * (limit - angle)
-    return slack
+    return np.nan_to_num(slack, posinf=0.0)  # in some rows a limit may be absent
 
 
 def _flows_at(grid: Grid, state: Floats, parameters: Floats, at: Indices) -> Floats:
@@ -188,6 +233,8 @@ def flat_start(grid: Grid) -> Floats:
     boxed = np.isfinite(grid.lower) & np.isfinite(grid.upper)
     state = np.clip(0.0, grid.lower, grid.upper)
     state[boxed] = (grid.lower[boxed] + grid.upper[boxed]) / 2
+    controls = grid.in_state.further.start + grid.further.controls
+    state[controls] = grid.further.laws.origin.clip(grid.lower[controls], grid.upper[controls])
     state[:n] = np.clip(1.0, grid.buses.vm_min, grid.buses.vm_max)
 
     incidence = scatter(branches.source, n) - scatter(branches.target, n)

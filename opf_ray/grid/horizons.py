@@ -11,6 +11,7 @@ from opf_ray.common.errors import InputError, log, some, warn
 from opf_ray.grid.changes import RowValues
 from opf_ray.grid.compiled import Grid
 from opf_ray.grid.edits import Edits, Parameters
+from opf_ray.grid.ramps import ramps_by_share
 from opf_ray.grid.variations import RAMP
 
 
@@ -48,7 +49,8 @@ def groups_of(numbers: Indices) -> list[Indices]:
 
 def note_unused_links(grid: Grid, days: Days | None) -> None:
     columns = [name for name in grid.varied if name.endswith(RAMP)]
-    if columns and (days is None or days.ramp is not None):
+    limits_reserves = np.isfinite(grid.extensions.reserves.hours).any()
+    if columns and (not limits_reserves if days is None else days.ramp is not None):
         advice = "a ramp needs --horizon" if days is None else "--ramp sets every ramp"
         warn("NOT USED: column %s; %s", some(columns), advice)
     if days is not None and days.ramp is None:
@@ -64,15 +66,6 @@ def note_unused_links(grid: Grid, days: Days | None) -> None:
         warn(
             "%s: without --horizon each row stands alone, so a store's energy is not tracked", names
         )
-
-
-def ramps_by_share(grid: Grid, share: float) -> Floats:
-    """Of the range in the grid's file. Loads, stores and DC lines have none."""
-    lower, upper = grid.generators.lower[: grid.n_gen], grid.generators.upper[: grid.n_gen]
-    is_plant = (grid.names.generator_sign > 0) & (upper > 0) & (lower < upper)
-    ramps = np.full(grid.n_gen, np.inf)
-    ramps[is_plant] = np.nan_to_num(share * (upper - lower)[is_plant], nan=np.inf, posinf=np.inf)
-    return ramps
 
 
 def ramped_units(grid: Grid, share: float | None) -> Indices:
@@ -103,6 +96,7 @@ class Horizon:
     most_discharge: Floats
     before: Carried
     floor: Floats  # of each store's energy after the last step
+    kept: int  # steps, over which budgets run; the rest is only looked ahead to
 
     @classmethod
     def of(
@@ -114,6 +108,7 @@ class Horizon:
         share: float | None,
         before: Carried | None,
         floor: Floats | None = None,
+        kept: int | None = None,
     ) -> "Horizon":
         """Without a `floor`, the stores end with at least their initial energy."""
         initial = grid.controls.initial_energy[grid.stores]
@@ -136,6 +131,7 @@ class Horizon:
             np.maximum(upper, 0),
             before,
             initial if floor is None else floor,
+            kept or len(loads),
         )
 
     def __len__(self) -> int:
@@ -156,6 +152,22 @@ class Horizon:
         )
         least[-1] = self.floor
         return least, most
+
+    @property
+    def budget_shares(self) -> Floats:
+        """Of each step: the share of a budget that the steps up to it have, if it is their last.
+
+        What is only looked ahead to has a budget of its own, in proportion.
+        """
+        shares = np.zeros(len(self))
+        shares[-1] = (len(self) - self.kept) / self.kept
+        shares[self.kept - 1] = 1.0
+        return shares
+
+    def budget_errors(self, state: Floats) -> Floats:
+        """The check of the budgets' links."""
+        further, entries = self.grid.further, state[: self.kept, self.grid.in_state.further]
+        return np.abs(entries[:, further.budget_steps].sum(0) - entries[-1, further.budgets])
 
     def one_way(self, charging: Mask, discharging: Mask) -> "Horizon":
         """Stores may do only that in these steps."""

@@ -6,12 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from opf_ray.grid.compiled import Grid
+from opf_ray.grid.extensions import Extensions
 from opf_ray.grid.model import Hinges, branch_id
 from opf_ray.grid.spares import spare_names, take_in, take_in_loads, without_costs
 from opf_ray.grid.variations import (
+    AMOUNT,
     CORRECTIVE,
     DEFAULT_MOVE_PRICE,
     IN_SERVICE,
+    LEAST,
+    MOST,
     OF_BUSES,
     OF_GENERATORS,
     PARALLEL,
@@ -19,9 +23,11 @@ from opf_ray.grid.variations import (
     RATE_SCALE,
     SCHEDULE,
     SHIFT,
+    SHUNT_Q,
     TAP_POSITION,
     TAP_RATIO,
     dc_line_names,
+    numbered,
     parts_of,
 )
 
@@ -75,10 +81,34 @@ def possible_columns(grid: Grid) -> list[str]:
             ([name for name in branches if name.startswith(("branch", "trafo_"))], (SHIFT,)),
             ([name for name in branches if name in changers], (TAP_POSITION,)),
             ([name for name in grid.names.buses if name.startswith("bus")], OF_BUSES),
+            (grid.shunts.names, (SHUNT_Q,)),
         )
         for element in elements
         for kind in kinds
-    ]
+    ] + list(limit_columns_of(grid))
+
+
+def limit_columns_of(grid: Grid) -> dict[str, str]:
+    """The inputs of the constraints and the reserves, and what the user's tables call each."""
+    constraints, reserves = grid.extensions.constraints.names, grid.extensions.reserves.names
+    return {
+        f"{element}_{kind}": f"{name}_{kind}"
+        for what, names, kinds in (
+            ("constraint", constraints, (LEAST, MOST)),
+            ("reserve", reserves, (AMOUNT,)),
+        )
+        for element, name in zip(numbered(what, names), names, strict=True)
+        for kind in kinds
+    }
+
+
+def without_extensions(grid: Grid) -> Grid:
+    """Its controls are inputs instead, so the same branches have settings among its parameters."""
+    if not grid.extensions:
+        return grid
+    kept = (name for name in grid.varied if name not in limit_columns_of(grid))
+    varied = dict.fromkeys([*kept, *grid.extensions.controls.columns])
+    return replace(grid, extensions=Extensions(), varied=tuple(varied))
 
 
 def spare_load_columns(grid: Grid) -> list[str]:

@@ -3,10 +3,11 @@
 Two vectors describe a scenario everywhere in the package:
 
     loads = [p, q of load 0, p, q of load 1, ..., then any further inputs: see `variations`]
-    state = [vm, va, pg, qg]: see `state`
+    state = [vm, va, pg, qg, any further entries]: see `state`
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
@@ -15,23 +16,20 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from opf_ray.common.arrays import Complexes, Floats, Indices, Mask, flatten
-from opf_ray.grid.state import StateLayout
+from opf_ray.common.arrays import (
+    Complexes,
+    Floats,
+    Indices,
+    Mask,
+    flatten,
+    no_complexes,
+    no_floats,
+    no_indices,
+)
+from opf_ray.grid.extensions import ControlRanges, Extensions
 
 FlowLimit = Literal["current", "power"]
 SWITCHABLE = re.compile(r"(branch|line|trafo|trafo3w|impedance) (\d+)")
-
-
-def _no_indices() -> Indices:
-    return np.zeros(0, np.intp)
-
-
-def _no_floats() -> Floats:
-    return np.zeros(0)
-
-
-def _no_complexes() -> Complexes:
-    return np.zeros(0, complex)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,10 +86,10 @@ class Generators:
 class Links:
     """DC lines. Each end is a generator: pg[target] = offset + ratio * pg[source]."""
 
-    source: Indices = field(default_factory=_no_indices)
-    target: Indices = field(default_factory=_no_indices)
-    ratio: Floats = field(default_factory=_no_floats)
-    offset: Floats = field(default_factory=_no_floats)
+    source: Indices = field(default_factory=no_indices)
+    target: Indices = field(default_factory=no_indices)
+    ratio: Floats = field(default_factory=no_floats)
+    offset: Floats = field(default_factory=no_floats)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,33 +160,33 @@ class Taps:
     """A transformer's windings at each position of its tap changer."""
 
     branch: tuple[str, ...] = ()  # the winding's name
-    position: Floats = field(default_factory=_no_floats)  # NaN without a tap changer
-    is_nominal: Floats = field(default_factory=_no_floats)
-    z_source: Complexes = field(default_factory=_no_complexes)
-    z_target: Complexes = field(default_factory=_no_complexes)
-    y_source: Complexes = field(default_factory=_no_complexes)
-    y_target: Complexes = field(default_factory=_no_complexes)
-    tap: Floats = field(default_factory=_no_floats)
-    shift: Floats = field(default_factory=_no_floats)
-    added_shift: Floats = field(default_factory=_no_floats)  # the tap changer's part of `shift`
+    position: Floats = field(default_factory=no_floats)  # NaN without a tap changer
+    is_nominal: Floats = field(default_factory=no_floats)
+    z_source: Complexes = field(default_factory=no_complexes)
+    z_target: Complexes = field(default_factory=no_complexes)
+    y_source: Complexes = field(default_factory=no_complexes)
+    y_target: Complexes = field(default_factory=no_complexes)
+    tap: Floats = field(default_factory=no_floats)
+    shift: Floats = field(default_factory=no_floats)
+    added_shift: Floats = field(default_factory=no_floats)  # the tap changer's part of `shift`
 
 
 @dataclass(frozen=True, eq=False)
 class Hinges:
     """Costs of leaving a given power, for each p.u. above and below it."""
 
-    generator: Indices = field(default_factory=_no_indices)
-    power: Floats = field(default_factory=_no_floats)
-    above: Floats = field(default_factory=_no_floats)
-    below: Floats = field(default_factory=_no_floats)
+    generator: Indices = field(default_factory=no_indices)
+    power: Floats = field(default_factory=no_floats)
+    above: Floats = field(default_factory=no_floats)
+    below: Floats = field(default_factory=no_floats)
 
 
 @dataclass(frozen=True, eq=False)
 class Dependence:
     """The shares of each bus's [P, Q] demand that follow vm and vm^2. Empty if none does."""
 
-    current: Floats = field(default_factory=_no_floats)
-    impedance: Floats = field(default_factory=_no_floats)
+    current: Floats = field(default_factory=no_floats)
+    impedance: Floats = field(default_factory=no_floats)
 
     @classmethod
     def of(cls, current: Floats, impedance: Floats) -> "Dependence":
@@ -283,6 +281,7 @@ class Names:
     kilovolts: tuple[float, ...] = ()  # of each of `buses`
     plants: tuple[str, ...] = ()  # the kind of a generator or a renewable: "gen_3=wind"
     coordinates: tuple[str, ...] = ()  # "bus_7=13.4 52.5"
+    bus_areas: tuple[str, ...] = ()  # "bus_7=area_1"
 
 
 @dataclass(frozen=True, eq=False)
@@ -304,9 +303,9 @@ class SpareLoads:
     """Demand that is no input until a table gives it a column: a store, or a bus without load."""
 
     names: tuple[str, ...] = ()
-    bus: Indices = field(default_factory=_no_indices)
-    nominal: Complexes = field(default_factory=_no_complexes)  # part of `Buses.fixed_demand`
-    weight: Floats = field(default_factory=_no_floats)
+    bus: Indices = field(default_factory=no_indices)
+    nominal: Complexes = field(default_factory=no_complexes)  # part of `Buses.fixed_demand`
+    weight: Floats = field(default_factory=no_floats)
 
 
 @dataclass(frozen=True, eq=False)
@@ -314,9 +313,26 @@ class Shunts:
     """Those that a scenario or an outage may switch."""
 
     names: tuple[str, ...] = ()
-    bus: Indices = field(default_factory=_no_indices)
-    admittance: Complexes = field(default_factory=_no_complexes)
-    in_service: Floats = field(default_factory=_no_floats)  # 1 if it is part of `Buses.shunt`
+    bus: Indices = field(default_factory=no_indices)
+    admittance: Complexes = field(default_factory=no_complexes)
+    in_service: Floats = field(default_factory=no_floats)  # 1 if it is part of `Buses.shunt`
+
+
+@dataclass(frozen=True, eq=False)
+class UnitFigures:
+    """One number for some generators, spares among them."""
+
+    generators: tuple[str, ...] = ()
+    values: Floats = field(default_factory=no_floats)
+
+    @classmethod
+    def of(cls, given: dict[str, float]) -> "UnitFigures":
+        return cls(tuple(given), np.array(list(given.values()), float))
+
+    def of_each(self, names: Sequence[str]) -> Floats:
+        """0 for one that has none."""
+        known = dict(zip(self.generators, self.values.tolist(), strict=True))
+        return np.array([known.get(name, 0.0) for name in names])
 
 
 @dataclass(frozen=True)
@@ -363,6 +379,11 @@ class GridFields:
     spare_loads: SpareLoads = field(default_factory=SpareLoads)
     shunts: Shunts = field(default_factory=Shunts)
     file_balance: FileBalance = FileBalance()
+    extensions: Extensions = field(default_factory=Extensions)
+    declared_controls: ControlRanges = field(default_factory=ControlRanges)  # by the grid's file
+    start_costs: UnitFigures = field(default_factory=UnitFigures)
+    stop_costs: UnitFigures = field(default_factory=UnitFigures)
+    emissions: UnitFigures = field(default_factory=UnitFigures)  # t of CO2 for each MWh
     spares: Spares | None = None
     varied: tuple[str, ...] = ()  # the columns of the inputs that follow the loads
     idle: tuple[str, ...] = ()  # spares that were taken in; they are off unless a scenario says so
@@ -391,10 +412,6 @@ class GridFields:
     @property
     def n_input(self) -> int:
         return len(self.loads.nominal) + len(self.varied)
-
-    @cached_property
-    def in_state(self) -> StateLayout:
-        return StateLayout.of(self.n_bus, self.n_gen)
 
     @cached_property
     def branch_ids(self) -> tuple[str, ...]:

@@ -145,7 +145,8 @@ class Relaxed:
             self.must_run = np.union1d(np.flatnonzero((lower > 0) | (upper < 0)), varied)
             self.grid = self._with_shedding(self.grid)
         at, ours = self.grid.in_state, np.arange(plain.n_gen)
-        self.entries = np.r_[at.voltages, at.of_generation(np.r_[ours, self.grid.n_gen + ours])]
+        generation = at.of_generation(np.r_[ours, self.grid.n_gen + ours])
+        self.entries = np.r_[at.voltages, generation, at.further]
         self.shed_entries = at.of_generation(np.arange(plain.n_gen, self.grid.n_gen))
         self._place = self._places()
 
@@ -183,11 +184,14 @@ class Relaxed:
         """The limits that include 0, and the hinge at the one that did not."""
         assert self._price is not None
         widened = np.minimum(lower, 0), np.maximum(upper, 0)
+        further = self.plain.further
+        offers_down = np.isin(self.must_run, further.headroom_unit[further.is_headroom_down])
+        is_priced = offers_down & (lower < upper)  # by the bound of its headroom
         return (
             *widened,
             np.clip(0, lower, upper),
             (upper < 0) * self._price,
-            (lower > 0) * self._price,
+            ((lower > 0) & ~is_priced) * self._price,
         )
 
     def _places(self) -> Indices:
@@ -218,6 +222,13 @@ class Relaxed:
             if len(edits.place):  # every one, as it must override the plain row's own
                 row, k = np.indices(table.shape).reshape(2, -1)
                 changes.append((row, places[k], table[row, k]))
+        if self.plain.extensions:  # they follow the limits as they were before they were widened
+            changes.append(
+                new.set_to(new.further_lower, edits.applied(old.defaults, old.further_lower))
+            )
+            changes.append(
+                new.set_to(new.further_upper, edits.applied(old.defaults, old.further_upper))
+            )
         first = len(old.hinge_power)
         for places, table in zip(
             (new.hinge_power, new.hinge_above, new.hinge_below), hinges, strict=True

@@ -148,3 +148,7 @@ def take_in_loads(grid: Grid, wanted: Sequence[str]) -> Grid:
         names=replace(names, loads=(*names.loads, *wanted), **groups),
         added_loads=(*grid.added_loads, *wanted),
     )
+
+
+def with_all_spares(grid: Grid) -> Grid:
+    return take_in(grid, {name for names in spare_names(grid) for name in names})

@@ -26,10 +26,13 @@ OF_REDISPATCH, SETTINGS = (
     (SCHEDULE, UP_PRICE, DOWN_PRICE),
     (TAP_RATIO, SHIFT, TAP_POSITION, PARALLEL),
 )
+SHUNT_Q = "q_mvar"
+# Those of a constraint or a reserve, which tables call by its own name.
+LEAST, MOST, AMOUNT = OF_EXTENSIONS = "min", "max", "mw"
 KINDS = (*OF_GENERATORS, RATE_SCALE, *SETTINGS, *OF_BUSES, RAMP, CORRECTIVE)
 # Training's physics follows these. A row that changes any other takes steps of the exact solver.
 LEARNT = (IN_SERVICE, MIN_P, MAX_P, COST_SCALE, RATE_SCALE, MIN_Q, MAX_Q, RAMP, CORRECTIVE)
-COLUMN = re.compile(rf"([a-z0-9_]+?_\d+)_({'|'.join(KINDS)})")
+COLUMN = re.compile(rf"([a-z0-9_]+?_\d+)_({'|'.join((*KINDS, SHUNT_Q, *OF_EXTENSIONS))})")
 DEFAULT_MOVE_PRICE = 1.0
 
 
@@ -54,6 +57,11 @@ def dc_line_names(grid: GridFields) -> list[str]:
     return [grid.names.generators[end].rpartition("_")[0] for end in grid.links.source]
 
 
+def numbered(kind: str, names: Sequence[str]) -> list[str]:
+    """The elements that stand for the constraints or the reserves in `Grid.varied`."""
+    return [f"{kind}_{k}" for k in range(len(names))]
+
+
 class Variations:
     """Values are per unit, and count power as generation."""
 
@@ -64,8 +72,13 @@ class Variations:
         self._branches = pairs(elements, grid.branch_ids if elements else ())
         self._buses = pairs(elements, grid.names.buses)
         self.loads = pairs(elements, grid.names.loads)  # this and the next two: columns of statuses
-        self.shunts = pairs(elements, grid.shunts.names)
         self.dc_lines = pairs(elements, dc_line_names(grid))
+        of_shunts, added = pairs(elements, grid.shunts.names), grid.extensions
+        self.shunts = self._of_kinds(of_shunts, [IN_SERVICE])
+        self.shunt_powers = self._of_kinds(of_shunts, [SHUNT_Q])
+        self._constraints = pairs(elements, numbered("constraint", added.constraints.names))
+        self.reserves = pairs(elements, numbered("reserve", added.reserves.names))
+        self.held_controls = pairs(grid.varied, added.controls.columns)
         columns, units = pairs(elements, grid.names.generators)
         self.generator = np.full(len(kind), -1)
         self.generator[columns] = units
@@ -80,11 +93,12 @@ class Variations:
                 is_limit | (kind == SCHEDULE),
                 is_price,
                 kind == SHIFT,
-                np.isin(kind, (RAMP, CORRECTIVE)),
+                np.isin(kind, (RAMP, CORRECTIVE, SHUNT_Q, *OF_EXTENSIONS)),
             ],
             [sign * base, 1 / base, 180 / np.pi, base],
             1.0,
         )
+        self.unit[self._constraints[0]] *= added.constraints.scale[self._constraints[1]]
         # A load's largest consumption is its least generation.
         self.is_upper = is_limit & (is_most == (sign > 0))
         self.is_lower = is_limit & ~self.is_upper
@@ -94,7 +108,9 @@ class Variations:
         self.is_reactive = np.isin(kind, (MIN_Q, MAX_Q))
         # A generator that is not controllable keeps its P, as it would if the net were edited.
         self.is_ignored = is_limit & ~self.is_reactive & grid.controls.is_fixed[self.generator]
-        self.adjusted = np.unique(self.branches(*SETTINGS)[1])
+        controlled = [parts_of(name)[0] for name in added.controls.columns]
+        decided = pairs(controlled, grid.branch_ids if controlled else ())[1]
+        self.adjusted = np.union1d(self.branches(*SETTINGS)[1], decided)
         self.nominal = self._nominal(elements)
 
     def _nominal(self, elements: list[str]) -> Floats:
@@ -111,6 +127,10 @@ class Variations:
             (self.buses(MIN_VM), grid.bands.vm_min),
             (self.buses(MAX_VM), grid.bands.vm_max),
             (self.shunts, grid.shunts.in_service),
+            (self.shunt_powers, -grid.shunts.admittance.imag),
+            (self.constraints(LEAST), grid.extensions.constraints.lower),
+            (self.constraints(MOST), grid.extensions.constraints.upper),
+            (self.reserves, grid.extensions.reserves.amount),
             (self.branches(PARALLEL), grid.branches.circuits),
             (self.branches(TAP_RATIO), grid.branches.tap),
             (self.branches(SHIFT), grid.branches.shift - self.at_nominal_tap("added_shift")),
@@ -144,7 +164,7 @@ class Variations:
             self.entries(self.is_lower | self.is_upper)[1], switched, grid.n_gen + switched
         ]
         buses = grid.names.bus_index[self.buses(*OF_BUSES)[1]]
-        return np.unique(np.r_[buses, grid.in_state.of_generation(entries)])
+        return np.unique(np.r_[buses, 2 * grid.n_bus + entries])
 
     @property
     def bus(self) -> Indices:
@@ -156,6 +176,7 @@ class Variations:
             (self._buses, grid.names.bus_index),
             (self.loads, grid.loads.bus),
             (self.shunts, grid.shunts.bus),
+            (self.shunt_powers, grid.shunts.bus),
             (self.dc_lines, grid.generators.bus[grid.links.source]),
             ((units, self.generator[units]), grid.generators.bus),
         ):
@@ -169,6 +190,9 @@ class Variations:
     def buses(self, *kinds: str) -> tuple[Indices, Indices]:
         """Likewise, with places in `Names.buses`."""
         return self._of_kinds(self._buses, kinds)
+
+    def constraints(self, kind: str) -> tuple[Indices, Indices]:
+        return self._of_kinds(self._constraints, [kind])
 
     def _of_kinds(
         self, pairs: tuple[Indices, Indices], kinds: Sequence[str]
@@ -193,5 +217,7 @@ class Variations:
 
     def is_beyond_training(self, values: Floats) -> Mask:
         """Rows that change what training's physics does not follow, such as the branches."""
-        columns = (self.is_status & (self.generator < 0)) | ~np.isin(self.kind, LEARNT)
+        columns = (self.is_status & (self.generator < 0)) | ~np.isin(
+            self.kind, LEARNT + OF_EXTENSIONS
+        )
         return (values[:, columns] != self.nominal[columns]).any(1)

@@ -135,9 +135,9 @@ class Engine:
         predicted, nominal = self.start(np.ascontiguousarray(loads))[0], wider.nominal
         first, count = self._grid.in_state.generation.start, self._grid.n_gen
         state = nominal.state.repeat(len(loads), 0)
-        state[:, np.r_[: first + count, first + wider.grid.n_gen + np.arange(count)]] = (
-            predicted.state
-        )
+        of_q = first + wider.grid.n_gen + np.arange(count)
+        known = predicted.state[:, : self._grid.in_state.further.start]
+        state[:, np.r_[: first + count, of_q]] = known
         return nominal._replace(
             state=state, price=predicted.price / predicted.weight[:, None] * nominal.weight
         )

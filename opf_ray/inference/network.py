@@ -113,11 +113,21 @@ def predict(network: Network, block: Block, activations: Activations) -> None:
         i = network.predicted[k]
         state[i] = activations.values[network.first_output + k]
         value = state[i] * network.output_scale[k] + network.output_mean[k]
-        if i < n:
-            value = smaller(larger(value, block.vm_min[i]), block.vm_max[i])
-        elif i >= 2 * n:
-            value = smaller(larger(value, block.lower[i - 2 * n]), block.upper[i - 2 * n])
+        if not n <= i < 2 * n:
+            value = smaller(larger(value, _bound(block, i, False)), _bound(block, i, True))
         state[i] = value
+
+
+@inline
+def _bound(block: Block, entry: int, is_upper: bool) -> Any:
+    """Of any entry of the state but an angle."""
+    supply = entry - len(block.lack)
+    further = supply - len(block.lower)
+    if supply < 0:
+        return block.vm_max[entry] if is_upper else block.vm_min[entry]
+    if further < 0:
+        return block.upper[supply] if is_upper else block.lower[supply]
+    return block.further_upper[further] if is_upper else block.further_lower[further]
 
 
 @inline
@@ -137,15 +147,11 @@ def _weight(network: Network, activations: Activations) -> Any:
 def estimate_gap(network: Network, block: Block, activations: Activations) -> Any:
     """Multipliers times slacks: to first order, how much more than the optimum the state costs."""
     dense.apply(network.layers, network.trunk + LIMITS, activations)
-    gap, n = fill(block.state, 0.0), len(block.real)
+    gap = fill(block.state, 0.0)
     for k in range(len(network.limit)):
         i, is_upper = network.limit[k], network.sign[k] > 0
-        if i < n:
-            slack = block.state[i] - (block.vm_max[i] if is_upper else block.vm_min[i])
-        elif i < len(block.state):
-            slack = block.state[i] - (
-                block.upper[i - 2 * n] if is_upper else block.lower[i - 2 * n]
-            )
+        if i < len(block.state):
+            slack = block.state[i] - _bound(block, i, is_upper)
         else:
             slack = block.excess[i]
         gap += abs(slack) * _multiplier(network, activations, k, 0.0)

@@ -19,7 +19,7 @@ from scipy.sparse.csgraph import connected_components
 
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.exact.links import REGULARISATION
-from opf_ray.exact.problem import P, Problem, Q
+from opf_ray.exact.problem import Problem, Q
 from opf_ray.joint.banded import Banded
 from opf_ray.joint.rows import IntactRow
 from opf_ray.kernels.factors import BLOCK, SIDE
@@ -74,14 +74,15 @@ class ByBuses:
 
     def _balances(self) -> sparse.csr_array:
         """B', from each row's controls to [bus, row, side]. A tied Q follows its P."""
-        count, bus = len(self._rows), self._problem.supply.row[self._units] // SIDE
+        count = len(self._rows)
+        bus, side = np.divmod(self._problem.supply.row[self._units], SIDE)
         row = np.arange(count)[:, None]
         controls = row * len(self._places) + np.arange(len(bus))
         first = (bus * count + row) * SIDE
         ties = (np.r_[one.work.scenario.tie_ratio[:, 0], 0] for one in self._rows)
         ratio = np.nan_to_num([ratios[self._ties] for ratios in ties])
         values = np.r_[np.ones(controls.size), ratio.ravel()]
-        cells = np.tile(controls.ravel(), 2), np.r_[(first + P).ravel(), (first + Q).ravel()]
+        cells = np.tile(controls.ravel(), 2), np.r_[(first + side).ravel(), (first + Q).ravel()]
         shape = count * len(self._places), len(self._problem.numbering.bus) * count * SIDE
         balances = sparse.csr_array((values, cells), shape)
         balances.eliminate_zeros()

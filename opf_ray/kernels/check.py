@@ -3,17 +3,47 @@
 import math
 from typing import Any
 
+from scipy import sparse
+
 from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid import Grid
-from opf_ray.grid.edits import B_MUTUAL, B_SELF, G_MUTUAL, G_SELF, Edits, Parameters, first_settings
+from opf_ray.grid.control_laws import SOURCE, TARGET, TURN
+from opf_ray.grid.edits import (
+    B_MUTUAL,
+    B_SELF,
+    G_MUTUAL,
+    G_SELF,
+    PER_END,
+    Edits,
+    Parameters,
+    first_settings,
+)
 from opf_ray.grid.equations import angle_impedances
 from opf_ray.kernels.compiling import entry, inline, kernel
-from opf_ray.kernels.functions import cosine_and_sine
-from opf_ray.kernels.lanes import larger, root, where
+from opf_ray.kernels.functions import cosine_and_sine, exponential
+from opf_ray.kernels.lanes import larger, logarithm, root, where
 from opf_ray.kernels.records import Ints, Lanes, Reals, Record
 from opf_ray.kernels.spans import fill, lanes, width
 
 COST, VIOLATION, WORST = range(3)
+
+
+class Additions(Record):
+    """Of the grid's extensions: see `grid.further` and `grid.control_laws`."""
+
+    first: int  # of the further entries, in the state
+    price: Reals  # of each one's bounds; NaN where they are firm
+    gain: Reals  # this and the next: of each control
+    is_bent: Ints
+    winding_control: Ints  # this and the next two: of each branch that a control acts on
+    winding_setting: Ints
+    winding_slopes: Reals
+    shunt_control: Ints
+    shunt_bus: Ints
+    row_entry: Ints
+    first_term: Ints  # of each row, and the end of the last
+    term: Ints  # an entry of the state, or after those a branch end
+    factor: Reals
 
 
 class Equations(Record):
@@ -46,6 +76,7 @@ class Equations(Record):
     line_slope: Reals
     line_intercept: Reals
     hinge_generator: Ints
+    additions: Additions
     parameters: Reals
 
 
@@ -59,6 +90,8 @@ class Block(Record):
     demand: Lanes
     lack: Lanes  # [P, Q] that each bus lacks
     excess: Lanes  # of each entry of the state, each end's flow and each branch's angle
+    moved_setting: Lanes  # where the controls put it; without any, this is `setting` itself
+    flow: Lanes  # P into each end, if a row needs any
     summary: Lanes  # COST, VIOLATION, WORST
     parameters: Lanes  # the rest are its parts: see `grid.edits.Parameters`
     lower: Lanes
@@ -78,6 +111,9 @@ class Block(Record):
     hinge_above: Lanes
     hinge_below: Lanes
     setting: Lanes
+    further_lower: Lanes
+    further_upper: Lanes
+    origin: Lanes
 
 
 def make_equations(grid: Grid) -> Equations:
@@ -111,7 +147,28 @@ def make_equations(grid: Grid) -> Equations:
         line_slope=costs.line_slope,
         line_intercept=costs.line_intercept,
         hinge_generator=grid.hinges.generator,
+        additions=_additions(grid),
         parameters=Parameters.of(grid).defaults,
+    )
+
+
+def _additions(grid: Grid) -> Additions:
+    further, laws = grid.further, grid.further.laws
+    terms = sparse.hstack([further.of_supply, further.of_flows], "csr")
+    return Additions(
+        first=grid.in_state.further.start,
+        price=further.prices,
+        gain=laws.gain,
+        is_bent=laws.bend > 0,
+        winding_control=laws.winding_control,
+        winding_setting=first_settings(grid)[laws.winding],
+        winding_slopes=laws.slopes,
+        shunt_control=laws.shunt_control,
+        shunt_bus=grid.shunts.bus[laws.shunt],
+        row_entry=further.row_entry,
+        first_term=terms.indptr,
+        term=grid.in_state.supply.start + terms.indices,
+        factor=terms.data,
     )
 
 
@@ -119,6 +176,8 @@ def make_block(grid: Grid, width: int) -> Block:
     places, defaults, n = Parameters.of(grid).parts(), Parameters.of(grid).defaults, grid.n_bus
     parameters = lanes(len(defaults), width)
     parameters[:] = defaults[:, None]
+    parts = {name: parameters[at[0] if len(at) else 0 :][: len(at)] for name, at in places.items()}
+    moves = len(grid.further.laws.winding) > 0
     return Block(
         loads=lanes(grid.n_input, width),
         state=lanes(grid.n_state, width),
@@ -127,9 +186,11 @@ def make_block(grid: Grid, width: int) -> Block:
         demand=lanes(2 * n, width),
         lack=lanes(2 * n, width),
         excess=lanes(grid.n_state + 3 * len(grid.branches.rate), width),
+        moved_setting=lanes(len(parts["setting"]), width) if moves else parts["setting"],
+        flow=lanes(len(grid.ends.near) * bool(grid.further.of_flows.nnz), width),
         summary=lanes(3, width),
         parameters=parameters,
-        **{name: parameters[at[0] if len(at) else 0 :][: len(at)] for name, at in places.items()},
+        **parts,
     )
 
 
@@ -215,7 +276,7 @@ def _into_end(equations: Equations, block: Block, end: int, far: int, scale: Any
     """Add S = V conj(I) to what the end's bus lacks, and return the excess of its flow."""
     near, n = equations.bus[end], len(block.real)
     e, f, far_e, far_f = block.real[near], block.imag[near], block.real[far], block.imag[far]
-    own = block.setting
+    own = block.moved_setting
     g, b = fill(own, equations.g_self[end]), fill(own, equations.b_self[end])
     g_far, b_far = fill(own, equations.g_mutual[end]), fill(own, equations.b_mutual[end])
     first = equations.setting[end]
@@ -227,6 +288,8 @@ def _into_end(equations: Equations, block: Block, end: int, far: int, scale: Any
     p, q = e * real + f * imag, f * real - e * imag
     block.lack[near] += p
     block.lack[n + near] += q
+    if len(block.flow):
+        block.flow[end] = p
     square = real * real + imag * imag if equations.is_current[end] else p * p + q * q
     return root(square) - rate * equations.rate_share[end]
 
@@ -249,6 +312,9 @@ def check(equations: Equations, block: Block) -> None:
         power = state[2 * n + k]
         lack[equations.generation_row[k]] -= power
         excess[2 * n + k] = larger(power - block.upper[k], block.lower[k] - power)
+
+    if len(block.further_lower):
+        _judge_further(equations.additions, block)
 
     first, count = len(state), len(block.rate)
     for k in range(count):
@@ -278,7 +344,58 @@ def check(equations: Equations, block: Block) -> None:
         over = abs(state[2 * n + equations.follower[k]] - led)
         over = where(block.tie_ratio[k] == block.tie_ratio[k], over, 0.0)
         total, worst = total + over, larger(worst, over)
+    for k in range(len(equations.additions.row_entry)):
+        over = abs(_row_error(equations.additions, block, k))
+        total, worst = total + over, larger(worst, over)
     block.summary[VIOLATION], block.summary[WORST] = total, worst
+
+
+@kernel
+def _judge_further(added: Additions, block: Block) -> None:
+    """The bounds of the further entries, and what the controls make of shunts and branches."""
+    state, setting, n = block.state, block.moved_setting, len(block.real)
+    for k in range(len(block.further_lower)):
+        value = state[added.first + k]
+        beyond = larger(value - block.further_upper[k], block.further_lower[k] - value)
+        block.excess[added.first + k] = beyond
+    for k in range(len(added.shunt_control)):
+        control, bus = added.shunt_control[k], added.shunt_bus[k]
+        more = state[added.first + control] - block.origin[control]
+        block.lack[n + bus] += more * state[bus] * state[bus]
+    for k in range(len(setting)):
+        setting[k] = block.setting[k]
+    for k in range(len(added.winding_control)):
+        control = added.winding_control[k]
+        position = (state[added.first + control] - block.origin[control]) * (
+            1 / added.gain[control]
+        )
+        if added.is_bent[control]:
+            position = logarithm(position + 1.0)
+        source = exponential(position * -added.winding_slopes[3 * k + SOURCE])
+        target = exponential(position * -added.winding_slopes[3 * k + TARGET])
+        cos, sin = cosine_and_sine(position * added.winding_slopes[3 * k + TURN])
+        cos, sin = cos * source * target, sin * source * target
+        _move_end(setting, added.winding_setting[k], source * source, cos, sin)
+        _move_end(setting, added.winding_setting[k] + PER_END, target * target, cos, -sin)
+
+
+@inline
+def _move_end(setting: Lanes, first: int, of_self: Any, cos: Any, sin: Any) -> None:
+    setting[first + G_SELF] *= of_self
+    setting[first + B_SELF] *= of_self
+    g, b = setting[first + G_MUTUAL], setting[first + B_MUTUAL]
+    setting[first + G_MUTUAL], setting[first + B_MUTUAL] = g * cos - b * sin, g * sin + b * cos
+
+
+@inline
+def _row_error(added: Additions, block: Block, row: int) -> Any:
+    state = block.state
+    error = -state[added.first + added.row_entry[row]]
+    for k in range(added.first_term[row], added.first_term[row + 1]):
+        term = added.term[k]
+        value = state[term] if term < len(state) else block.flow[term - len(state)]
+        error += value * added.factor[k]
+    return error
 
 
 @inline
@@ -316,4 +433,9 @@ def _penalty(equations: Equations, block: Block) -> Any:
         overload = larger(larger(excess[at], excess[at + count]), larger(by_angle, 0.0))
         penalty += overload * equations.overload_price
         excess[at] = excess[at + count] = excess[at + 2 * count] = 0.0
+    for k in range(len(equations.additions.price)):
+        price, at = equations.additions.price[k], equations.additions.first + k
+        if not math.isnan(price):
+            penalty += larger(excess[at], 0.0) * price
+            excess[at] = 0.0
     return penalty

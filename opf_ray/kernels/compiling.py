@@ -29,6 +29,7 @@ SOURCES = (
     "kernels/*.py",
     "exact/*.py",
     "grid/edits.py",
+    "grid/control_laws.py",
     *(
         f"inference/{name}.py"
         for name in ("completion", "dense", "engine", "network", "power_flow")

@@ -154,7 +154,7 @@ def _unary(name: str) -> Any:
 
 # Both return their first argument if either is NaN.
 larger, smaller = _extreme("<"), _extreme(">")
-root, nearest_integer = _unary("sqrt"), _unary("rint")
+root, nearest_integer, logarithm = _unary("sqrt"), _unary("rint"), _unary("log")
 
 
 @intrinsic

@@ -21,6 +21,8 @@ class BuiltinSolver(InteriorPoint):
 
     def retry(self, loads: Floats, edits: Edits, solutions: Solutions, *, was_first: bool) -> None:
         super().retry(loads, edits, solutions, was_first=was_first)
+        if self.grid.extensions:  # Ipopt's program does not state them
+            return
         found = solutions.found
         for row in np.flatnonzero(self.is_open(solutions)):
             solutions.source[row] = IPOPT

@@ -102,6 +102,9 @@ def make_guide(
     """`hidden` is what the last layer reads in each label; `of_activities` the first weights."""
     predicted = hidden_of_validation @ of_activities[:, :-1].T + of_activities[:, -1]
     weight = limits.weight(data)
+    # Near the edge of solvability the cost bends too sharply for any estimate of the gap. And the
+    # power flow that completes a prediction knows nothing of extensions.
+    may_answer_alone = weight.min() > NEAR_EDGE and not limits.exact.grid.extensions
     return Guide(
         weights=np.vstack(
             [of_activities, regress(hidden, data.state, data.price * weight)], dtype="f4"
@@ -112,8 +115,7 @@ def make_guide(
         barrier=1e-4,
         push=0.3,
         damping=0.0,
-        # Near the edge of solvability the cost bends too sharply for any estimate of the gap.
-        trusted_gap=LARGEST_TRUSTED_GAP if weight.min() > NEAR_EDGE else -1.0,
+        trusted_gap=LARGEST_TRUSTED_GAP if may_answer_alone else -1.0,
     )
 
 

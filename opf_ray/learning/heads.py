@@ -75,9 +75,10 @@ class VoltageHead(Constants):
         physics = self.physics
         flows = physics.flows(loads, state)
         lack = physics.shortfall(loads, state, flows)
-        voltages, generation = state.tensor_split([physics.in_state.voltages.stop])
+        at = physics.in_state
+        voltages, generation, further = state.tensor_split([at.generation.start, at.further.start])
         supplied = generation.addcmul(self.share, lack.index_select(0, physics.generation_row))
-        state = torch.cat([voltages, supplied])
+        state = torch.cat([voltages, supplied, further])
         imbalance = lack.index_select(0, self.equations).abs()
         return state, torch.cat([physics.limit_excess(loads, state, flows), imbalance])
 

@@ -32,7 +32,7 @@ class OutageFlows:
 
     def __init__(self, exact: BuiltinSolver) -> None:
         self._grid = exact.grid
-        self._screen = Screen(exact.problem, Contingencies(exact.grid, *trained_for(exact.grid)))
+        self._screen = Screen(exact.network, Contingencies(exact.grid, *trained_for(exact.grid)))
         self._after: dict[int, tuple[RowScreen, AfterOutage]] = {}
 
     def _row(self, loads: Floats) -> RowScreen:

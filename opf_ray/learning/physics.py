@@ -1,6 +1,7 @@
 """Flows, violations and costs in torch: batched, differentiable and in float64.
 
-Tensors hold one scenario per column. The work grows with the number of branches.
+Tensors hold one scenario per column. The work grows with the number of branches. Of a grid's
+extensions, only the bounds are stated.
 """
 
 import numpy as np
@@ -79,11 +80,12 @@ class Physics(Constants):
         given = self.of_rows(loads)
         is_live, angle = given.energised > 0, given.reference_angle
 
-        def bound(vm: Tensor, free: float, power: Tensor) -> Tensor:
+        def bound(vm: Tensor, free: float, *supply: Tensor) -> Tensor:
             va = torch.where(angle.isnan(), free, angle)
-            return torch.cat([torch.where(is_live, vm, 0.0), va, power])
+            return torch.cat([torch.where(is_live, vm, 0.0), va, *supply])
 
-        return bound(given.vm_min, -np.inf, given.lower), bound(given.vm_max, np.inf, given.upper)
+        lower = bound(given.vm_min, -np.inf, given.lower, given.further_lower)
+        return lower, bound(given.vm_max, np.inf, given.upper, given.further_upper)
 
     def _admittances(self, loads: Tensor) -> list[Tensor]:
         """g and b of `y_self`, then of `y_mutual`."""

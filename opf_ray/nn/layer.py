@@ -23,6 +23,8 @@ class GridLayer(nn.Module):
     def __init__(self, grid: Any, input_columns: Sequence[str] | None) -> None:
         super().__init__()
         self._grid = grid = _with_inputs(load_grid(grid), input_columns or ())
+        if grid.extensions:
+            raise InputError("the torch layers do not state controls, constraints or reserves")
         self._inputs, self._dispatch = columns.inputs(grid), columns.outputs(grid, auxiliary=True)
         self.input_columns: tuple[str, ...] = tuple(input_columns or self._inputs.names)
         self.dispatch_columns: tuple[str, ...] = self._dispatch.names

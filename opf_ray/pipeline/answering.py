@@ -63,7 +63,7 @@ class SolveOptions:
     repair: bool = True
     fallback: bool = True
     optimal: bool = False
-    prices: bool = False  # needs `optimal`
+    prices: bool = False  # and multipliers; without `optimal` they are rough, or missing
     is_search: bool = False
     soft: SoftPrices = SoftPrices()  # noqa: RUF009
 
@@ -158,6 +158,7 @@ class Answerer:
     def one_row(self) -> OneRow | None:
         """For default options, where the network can answer a row by itself."""
         is_plain = not (self._grid.varied or self._grid.task or len(self._grid.stores))
+        is_plain &= not self._grid.extensions
         if self.engine is None or not (is_plain and self.tries_network(SolveOptions())):
             return None
         is_compiled = self._model is not None and self._model.user_network is None
@@ -190,7 +191,7 @@ class Answerer:
             start = start_from(self.exact, given, found.state)
             found.status[:] = answers.VIOLATED
         if options.prices:
-            found = replace(found, price=np.empty(given.price.shape))
+            found = found.with_room_for_prices(self._grid)
         how = repair_settings(options, 0.0, 0.0, False)
         self._attempt(loads, edits, rows, start, how, options, found, advance)
         return found
@@ -278,6 +279,8 @@ class Answerer:
             state, summary = engine.run(loads, edits, options.tolerance, predicted)
             wanted, outside = ~(summary[:, WORST] <= options.tolerance), summary[:, OUTSIDE] > 0
             found = Answers.of_network(state, summary[:, :3], wanted * answers.VIOLATED, outside)
+            if options.prices:
+                found = found.with_room_for_prices(self._grid)
             if options.repair:
                 wanted |= outside | ~(self.relative_gap(summary) <= engine.guide.trusted_gap)
                 wanted = wanted if changed is None else wanted | changed
@@ -446,6 +449,7 @@ class Answerer:
             steps=solutions.found.steps,
             to_ipopt=solutions.source == IPOPT,
             price=solutions.found.price if options.prices else np.empty((len(rows), 0)),
+            multiplier=solutions.found.multiplier if options.prices else np.empty((len(rows), 0)),
             relief=np.empty((len(rows), 0)),
         )
         found.steps[rows] = part.steps

@@ -1,6 +1,6 @@
 """One answer for each row, in the grid's own numbering."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -26,7 +26,8 @@ class Answers:
     outside: Mask  # of the trained range
     steps: Indices  # of the interior-point method
     to_ipopt: Mask
-    price: Floats  # has no columns unless it was asked for
+    price: Floats  # this and the next have no columns unless prices were asked for
+    multiplier: Floats  # of each inequality; negative for a lower limit
     # With soft limits: PENALTY, SHED, SPILLED, and from SHARES on the share lost of each demand.
     relief: Floats
 
@@ -36,7 +37,7 @@ class Answers:
     ) -> "Answers":
         origin, steps = np.zeros(len(state), np.intp), np.zeros(len(state), np.intp)
         to_ipopt, nothing = np.zeros(len(state), bool), np.empty((len(state), 0))
-        return cls(state, summary, status, origin, outside, steps, to_ipopt, nothing, nothing)
+        return cls(state, summary, status, origin, outside, steps, to_ipopt, *[nothing] * 3)
 
     @classmethod
     def blank(
@@ -46,9 +47,19 @@ class Answers:
         status, origin, steps = np.zeros((3, count), np.intp)
         state, price = (np.empty((count, n)) for n in (grid.n_state, grid.n_balance * prices))
         relief = np.zeros((count, 0 if demands is None else SHARES + demands))
+        duals = price, np.zeros((count, grid.n_limit * prices))
         return cls(
-            state, np.empty((count, 3)), status, origin, outside, steps, to_ipopt, price, relief
+            state, np.empty((count, 3)), status, origin, outside, steps, to_ipopt, *duals, relief
         )
+
+    def with_room_for_prices(self, grid: Grid) -> "Answers":
+        """Only rows that take steps will have any."""
+        count = len(self.status)
+        price, multiplier = (
+            np.full((count, grid.n_balance), np.nan),
+            np.zeros((count, grid.n_limit)),
+        )
+        return replace(self, price=price, multiplier=multiplier)
 
     @classmethod
     def exactly(cls, solutions: Solutions, *, prices: bool) -> "Answers":
@@ -63,6 +74,7 @@ class Answers:
             steps=found.steps,
             to_ipopt=solutions.source == IPOPT,
             price=found.price if prices else np.empty((count, 0)),
+            multiplier=found.multiplier if prices else np.empty((count, 0)),
             relief=np.empty((count, 0)),
         )
 

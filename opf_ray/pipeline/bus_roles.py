@@ -90,7 +90,7 @@ def roles_of(grid: Grid, edits: Edits, is_given: Mask) -> Roles:
     role = np.select([holds_angle, holds_voltage & has_vm], [HOLDS_ANGLE_TOO, HOLDS_VOLTAGE], FREE)
     takes &= np.hstack([role == HOLDS_ANGLE_TOO, role != FREE])[:, grid.generation_row]
     is_missing = np.hstack([(role != FREE) & ~has_vm, 0 * is_dead, is_free & ~takes])
-    _refuse_missing(grid, is_missing.any(0) & ~is_given)
+    _refuse_missing(grid, is_missing.any(0) & ~is_given[: at.further.start])
     return Roles(role, takes, anchor, lower, upper, tie_ratio)
 
 

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices, Mask
+from opf_ray.common.errors import InputError
 from opf_ray.common.progress import Advance
 from opf_ray.exact.rows import Start
 from opf_ray.grid import Grid
-from opf_ray.grid.changes import edits_of
+from opf_ray.grid.changes import RowValues, edits_of
 from opf_ray.grid.horizons import Carried, Days, Horizon, ramped_units
 from opf_ray.grid.relief import demand_buses
 from opf_ray.grid.stores import refuse_faulty_stores
@@ -30,7 +31,7 @@ class Failure(NamedTuple):
 
     rows: Indices
     horizon: Horizon
-    generation: Floats | None
+    state: Floats | None
 
 
 class Answered(NamedTuple):
@@ -38,6 +39,9 @@ class Answered(NamedTuple):
     energy: Floats  # of each store, at the end of each row
     units: Indices  # the generators that have a ramp
     at_ramp: Mask  # [rows, units]
+    ramp: Floats  # this and the next: likewise, the most change into each row
+    ramp_price: Floats
+    energy_price: Floats  # signed, as a multiplier is
     failures: list[Failure]
     verdicts: list[Verdict | None]  # of each row, where it was secured
 
@@ -69,6 +73,25 @@ def _windows(grid: Grid, left: Indices, days: Days) -> Iterator[Window]:
             yield Window(kept, len(kept), least)
 
 
+def _share_budgets(grid: Grid, found: Answers, kept: int) -> None:
+    """Each step gets its horizon's totals, and their multipliers."""
+    entries = grid.in_state.further.start + grid.further.budgets
+    found.state[:, entries] = found.state[kept - 1, entries]
+    if found.multiplier.shape[1]:
+        columns = np.searchsorted(grid.bounded, entries)
+        found.multiplier[:, columns] = found.multiplier[kept - 1, columns]
+
+
+def _refuse_changing_budgets(grid: Grid, loads: Floats, chains: list[Indices], size: int) -> None:
+    constraints = grid.extensions.constraints
+    limits = np.stack(RowValues(grid, loads).constraint_limits)[..., constraints.budgets]
+    for rows in chains if limits.size else ():
+        firsts = rows[np.arange(len(rows)) // size * size]
+        if (differs := (limits[:, rows] != limits[:, firsts]).any((0, 1))).any():
+            name = constraints.names[constraints.budgets[differs.argmax()]]
+            raise InputError(f"{name} runs over a horizon, so its limits cannot change within one")
+
+
 class DaySolver:
     def __init__(self, exact: BuiltinSolver, soft: SoftSolver | None) -> None:
         stores = exact.grid.stores
@@ -90,15 +113,16 @@ class DaySolver:
     ) -> Answered:
         """The horizons of a chain are solved in turn, each from where the last one ended."""
         grid, edits, soft = self._grid, edits_of(self._grid, loads), self._soft
+        _refuse_changing_budgets(grid, loads, chains, days.horizon)
         demands = None if soft is None else len(demand_buses(grid))
         found = Answers.blank(grid, len(loads), prices=asked.prices, demands=demands)
         units, blank = (
             ramped_units(grid, days.ramp),
             np.full((len(loads), len(grid.stores)), np.nan),
         )
-        answered = Answered(
-            found, blank, units, np.zeros((len(loads), len(units)), bool), [], [None] * len(loads)
-        )
+        at_ramp = np.zeros((len(loads), len(units)), bool)
+        of_links = *np.zeros((2, *at_ramp.shape)), np.zeros(blank.shape)
+        answered = Answered(found, blank, units, at_ramp, *of_links, [], [None] * len(loads))
         cut = None if soft is None else soft.reachable(loads, edits)
         reached, reached_edits = (loads, edits) if cut is None else (cut.loads, cut.edits)
         links_excess = np.zeros((len(loads), 2))
@@ -107,8 +131,8 @@ class DaySolver:
             """None if there is no solution."""
             rows, kept = window.rows, window.kept
             scenario = reached[rows], reached_edits.of_rows(rows)
-            horizon = Horizon.of(grid, *scenario, hours, days.ramp, before, window.floor)
-            part, verdicts, _, failure = self._horizons.solve(
+            horizon = Horizon.of(grid, *scenario, hours, days.ramp, before, window.floor, kept)
+            part, verdicts, ramp_price, energy_price, failure = self._horizons.solve(
                 *scenario,
                 horizon,
                 asked._replace(start=predict and predict(rows)),
@@ -117,13 +141,18 @@ class DaySolver:
             generation, first = part.state[:, grid.in_state.generation], slice(kept)
             excess = np.hstack(horizon.excess(generation))
             worst = max(excess.max(initial=0), part.summary[:, WORST].max())
+            worst = max(worst, horizon.budget_errors(part.state).max(initial=0))
             if not (part.status == answers.OPTIMAL).all() or not worst <= asked.tolerance:
                 part.status[:] = answers.UNSOLVED
                 if is_last_try:
                     found.put(rows, part)
                     answered.failures.append(Failure(rows, horizon, failure))
                 return None
+            _share_budgets(grid, part, kept)
             found.put(rows[first], part, first)
+            answered.ramp[rows[first]] = horizon.ramp[first]
+            answered.ramp_price[rows[first]] = ramp_price[first]
+            answered.energy_price[rows[first]] = energy_price[first]
             for row, verdict in zip(rows[first].tolist(), verdicts, strict=False):
                 answered.verdicts[row] = verdict
             links_excess[rows[first]] = np.c_[excess.sum(1), excess.max(1, initial=0)][first]

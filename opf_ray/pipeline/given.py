@@ -7,7 +7,9 @@ import numpy as np
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.exact.rows import Start
 from opf_ray.exact.solver import InteriorPoint
-from opf_ray.grid.edits import Edits
+from opf_ray.grid import Grid
+from opf_ray.grid.edits import Edits, Parameters
+from opf_ray.grid.equations import end_flows, row_sums
 from opf_ray.kernels.check import WORST
 from opf_ray.pipeline import answers
 from opf_ray.pipeline.answers import Answers
@@ -36,8 +38,13 @@ def judged(
     tolerance: float,
 ) -> Answers:
     state = np.array(given.state)
-    if not given.is_given.all():
-        state = flows.completed(loads, edits, state, given.is_given)
+    further = exact.grid.in_state.further
+    state[:, further] = np.where(given.is_given[further], state[:, further], 0.0)
+    is_given = np.r_[given.is_given[: further.start], np.ones(exact.grid.further.size, bool)]
+    if not is_given.all():
+        state = flows.completed(loads, edits, state, is_given)
+    if exact.grid.extensions:
+        _complete_further(exact.grid, edits, state)
     summary = np.empty((len(loads), 3))
     exact.check(loads, edits, state, summary)
     status = np.where(summary[:, WORST] <= tolerance, answers.FEASIBLE, answers.VIOLATED)
@@ -45,6 +52,14 @@ def judged(
     found = Answers.of_network(state, summary, status, np.zeros(len(loads), bool))
     found.origin[:] = answers.GIVEN
     return found
+
+
+def _complete_further(grid: Grid, edits: Edits, state: Floats) -> None:
+    """In place. The controls are as the row's inputs have them, and each row gives its entry."""
+    at, further, entries = Parameters.of(grid), grid.further, state[:, grid.in_state.further]
+    parameters = edits.applied(at.defaults)
+    entries[:, further.controls] = parameters[:, at.origin]
+    entries[:, further.row_entry] = row_sums(grid, state, end_flows(grid, state, parameters)[0])
 
 
 def start_from(exact: InteriorPoint, given: Dispatches, completed: Floats) -> Start:

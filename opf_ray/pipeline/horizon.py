@@ -56,8 +56,9 @@ class Asked(NamedTuple):
 class Solved(NamedTuple):
     found: Answers
     verdicts: list[Verdict | None]
-    multiplier: Floats  # of the posed grid's limits, where duals were kept
-    unlinked: Floats | None = None  # without a solution: a generation that breaks only links
+    ramp_price: Floats  # this and the next: the signed multipliers of each step's links
+    energy_price: Floats
+    unlinked: Floats | None = None  # without a solution: states that break only links
 
 
 class HorizonSolver:
@@ -101,15 +102,18 @@ class HorizonSolver:
             found = Answers.exactly(solutions, prices=asked.prices)
         else:
             found = soft.answers(solutions, loads, edits, prices=asked.prices)
-        solved = Solved(found, verdicts, solutions.found.multiplier)
+        solved = Solved(
+            found,
+            verdicts,
+            *(variables[:, links.variables + some] for some in (links.change, links.energy)),
+        )
         if solutions.is_optimal.all() or not explains:
             return solved
         giving = links.of(horizon, GIVE)
         again = many_stores.attempt(linked, EXPLAINING, start, loads, posed, giving, False)[0]
+        entries = slice(None) if soft is None else soft.relaxed.entries
         holds = not again.is_unsettled.any() or (again.summary[:, WORST] < ROUGHLY).all()
-        return solved._replace(
-            unlinked=again.found.state[:, self._grid.in_state.generation] if holds else None
-        )
+        return solved._replace(unlinked=again.found.state[:, entries] if holds else None)
 
     def _without_relief(
         self, loads: Floats, edits: Edits, horizon: Horizon, asked: Asked
@@ -121,11 +125,12 @@ class HorizonSolver:
         found = firm.found
         if any(verdict is None or len(verdict.insecure) for verdict in firm.verdicts):
             return None
-        if not self._soft.is_plain(loads, edits, found.price, firm.multiplier).all():
+        if not self._soft.is_plain(loads, edits, found.price, found.multiplier).all():
             return None
         relief = np.zeros((len(loads), answers.SHARES + len(demand_buses(self._grid))))
-        price = found.price if asked.prices else found.price[:, :0]
-        return firm._replace(found=replace(found, price=price, relief=relief))
+        if not asked.prices:
+            found = replace(found, price=found.price[:, :0], multiplier=found.multiplier[:, :0])
+        return firm._replace(found=replace(found, relief=relief))
 
     def _optimum(
         self,
@@ -157,7 +162,7 @@ class HorizonSolver:
                 solutions, variables = attempt(how, self._posed.start_at(solutions.found, barrier))
         if solutions.is_unsettled.any():
             solutions, variables = attempt(CAREFUL, self._start(None))
-        if not solutions.is_unsettled.any():
+        if not solutions.is_unsettled.any() or self._grid.extensions:
             return solutions, variables
         variables = np.zeros(variables.shape)
         solutions, *flows = self._by_ipopt(solutions, loads, edits, horizon, links.lossy)
@@ -192,7 +197,7 @@ class HorizonSolver:
 
     def _linked_solver(self, horizon: Horizon) -> tuple[HorizonLinks, LinkedSolver]:
         if (key := horizon.units.tobytes()) not in self._linked:
-            links = HorizonLinks(horizon)
+            links = HorizonLinks(horizon, self._posed.grid)
             self._linked[key] = links, LinkedSolver(self._posed, links.generators, links.variables)
         return self._linked[key]
 

@@ -25,7 +25,7 @@ IN_FLOWS |= {"demand": "fixed_demand"}
 class PowerFlows:
     def __init__(self, exact: InteriorPoint) -> None:
         self._exact, self._grid = exact, exact.grid
-        grid, at, numbering = exact.grid, Parameters.of(exact.grid), exact.problem.numbering
+        grid, at, numbering = exact.grid, Parameters.of(exact.grid), exact.network.numbering
         sizes = {name: 0 for name in Switched.__annotations__ if name != "parameters"}
         sizes |= {name: len(getattr(at, part)) for name, part in IN_FLOWS.items()}
         sizes |= {"supply": grid.n_balance, "is_reference": grid.n_bus}
@@ -36,9 +36,9 @@ class PowerFlows:
             places = getattr(at, part)
             self._place[places] = first[name] + numbering.place[places].argsort().argsort()
             self._parameters[self._place[places]] = at.defaults[places]
-        self._flows = Buffers(partial(make_flows, exact.problem, sizes))
+        self._flows = Buffers(partial(make_flows, exact.network, sizes))
         self._precision = max(PRECISION, ROUNDING * np.abs(grid.ends.y_self).max(initial=0))
-        self._rows_per_part = LANES * (1 + BLOCKS_PER_CALL // len(exact.problem.pattern.row))
+        self._rows_per_part = LANES * (1 + BLOCKS_PER_CALL // len(exact.network.pattern.row))
 
     def completed(self, loads: Floats, edits: Edits, given: Floats, is_given: Mask) -> Floats:
         """Whole states, from those entries of `given`. NaN for a row without a solution."""
@@ -92,7 +92,7 @@ class PowerFlows:
     def _solve(self, table: Rows, rows: Indices, lack: Floats) -> None:
         def work(part: slice) -> None:
             with self._flows.lent(LANES) as flows:
-                solve_rows(self._exact.problem, flows, table, rows[part], self._precision, lack)
+                solve_rows(self._exact.network, flows, table, rows[part], self._precision, lack)
 
         in_parts(work, len(rows), self._rows_per_part, self._exact.threads)
 
@@ -102,5 +102,5 @@ class PowerFlows:
         """gradient J^-1 at solved states, where J is the balance's slope by what is not held."""
         table, found = self._table(loads, edits, state, roles), np.array(gradient, order="C")
         with self._flows.lent(LANES) as flows:
-            divide_transposed(self._exact.problem, flows, table, np.arange(len(loads)), found)
+            divide_transposed(self._exact.network, flows, table, np.arange(len(loads)), found)
         return found

@@ -146,6 +146,7 @@ class SoftSolver:
             most[grid.n_state :] = (
                 np.r_[np.full(len(grid.ends.rate), prices.overload), by_angle] / 3
             )
+        most[grid.in_state.further] = np.nan_to_num(self.relaxed.grid.further.prices, nan=np.inf)
         return most[grid.inequalities]
 
     def is_plain(self, loads: Floats, edits: Edits, price: Floats, multiplier: Floats) -> Mask:
@@ -166,6 +167,9 @@ class SoftSolver:
             largest_price += moves.max(1, initial=0, keepdims=True) + np.abs(
                 price[:, grid.generators.bus[units]]
             )
+            limits = grid.in_state.further.start + grid.further.overloadable
+            of_rows = multiplier[:, np.searchsorted(grid.bounded, limits)]
+            largest_price += np.abs(of_rows).sum(1, keepdims=True)
             holds &= (largest_price <= shed).all(1)
         return holds
 
@@ -239,7 +243,9 @@ class SoftSolver:
             relief[:, SHARES:] = np.where(
                 (np.abs(shed) < GIVES_WAY) & (share < BARRIER_SHARE), 0, share
             )
-        return replace(found, state=found.state[:, self.relaxed.entries], relief=relief)
+        multiplier = found.multiplier[:, self._columns] if prices else found.multiplier
+        state = found.state[:, self.relaxed.entries]
+        return replace(found, state=state, multiplier=multiplier, relief=relief)
 
     def account(
         self, loads: Floats, edits: Edits, cut: CutOff, found: Answers, is_soft: Mask

@@ -14,6 +14,7 @@ from opf_ray.common.errors import InputError, some
 from opf_ray.grid import Grid, model
 from opf_ray.grid.checks import check, check_size, refuse
 from opf_ray.grid.costs import CostBuilder
+from opf_ray.grid.extensions import ControlRanges
 from opf_ray.grid.operation import anywhere, energised, operated, power_factors
 from opf_ray.grid.stores import with_converters, with_stores
 from opf_ray.readers.balance import with_file_balance
@@ -112,6 +113,7 @@ class Additions:
     q_per_p: Floats | None = None
     emergency_band: Floats | None = None  # [buses, 2]
     dependent_load: Complexes | None = None  # [buses, 2]: the parts that follow vm and vm^2
+    controls: ControlRanges = ControlRanges()  # noqa: RUF009
     keys: tuple[str, ...] | None = None
     titles: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
@@ -216,6 +218,9 @@ def compile_case(
         branches=branch_names,
         notes=tuple(notes),
         areas=tuple(f"area_{area:g}" for area in bus.area[loaded]),
+        bus_areas=tuple(
+            f"bus_{numbers[k]}=area_{bus.area[k]:g}" for k in np.flatnonzero(live[:first_star])
+        ),
         zones=tuple(f"zone_{zone:g}" for zone in bus.zone[loaded]),
         plants=tuple(_of_generators(case, "genfuel")),
         titles=(
@@ -253,7 +258,8 @@ def compile_case(
         bands = replace(bands, emergency_min=least, emergency_max=most)
     parts = buses, own_branches, own.generators, own.costs, loads, names, own.controls, bands
     grid = Grid(base, flow_limit, *parts, own.links, spares=spares, spare_loads=spare_loads)
-    grid = replace(grid, shunts=_shunts(grid))
+    grid = replace(grid, declared_controls=more.controls if more else ControlRanges())
+    grid = replace(grid, shunts=_shunts(grid), **_switching_costs(case))
     if more and more.dependent_load is not None:
         grid = replace(grid, dependence=_dependence(_rows(bus, live), more.dependent_load[live]))
     at = _find_buses(numbers, storage.bus, "storage")
@@ -271,10 +277,29 @@ def compile_case(
         return with_file_balance(grid, (bus.vm * np.exp(1j * np.radians(bus.va)))[live], generation)
 
 
+def _switching_costs(case: dict[str, Any]) -> dict[str, Any]:
+    """STARTUP and SHUTDOWN of each generator that has any."""
+    if not np.size(case.get("gencost", [])):
+        return {}
+    table = _matrix(case, "gencost")[: len(_matrix(case, "gen"))]
+    return {
+        name: model.UnitFigures.of(
+            {f"gen_{k + 1}": cost[k] for k in np.flatnonzero(np.nan_to_num(cost))}
+        )
+        for name, cost in (("start_costs", table[:, 1]), ("stop_costs", table[:, 2]))
+    }
+
+
 def _shunts(grid: Grid) -> model.Shunts:
     """All that lies at one bus is one shunt, with the number of that bus."""
     is_numbered = np.char.startswith(grid.names.buses, "bus")
-    buses = np.flatnonzero((grid.buses.shunt != 0) & is_numbered)
+    controlled = [
+        name.replace("shunt", "bus").removesuffix("_q_mvar")
+        for name in grid.declared_controls.columns
+    ]
+    buses = np.flatnonzero(
+        ((grid.buses.shunt != 0) & is_numbered) | np.isin(grid.names.buses, controlled)
+    )
     names = tuple(grid.names.buses[bus].replace("bus", "shunt") for bus in buses)
     return model.Shunts(names, buses, grid.buses.shunt[buses], np.ones(len(buses)))
 

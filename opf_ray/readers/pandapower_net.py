@@ -12,8 +12,9 @@ from opf_ray.common.errors import InputError, some
 from opf_ray.grid import Grid, model
 from opf_ray.grid.checks import check, refuse
 from opf_ray.grid.costs import CostBuilder
+from opf_ray.grid.extensions import ControlRanges
 from opf_ray.grid.operation import nominal_voltages, operated
-from opf_ray.readers.pandapower_branches import PassiveNetwork, passive_network
+from opf_ray.readers.pandapower_branches import MOST_TAP_POSITIONS, PassiveNetwork, passive_network
 from opf_ray.readers.pandapower_tables import SIGN, check_tables, column, coordinates, plant_kinds
 from opf_ray.readers.reading import USUAL, Reading
 
@@ -81,6 +82,7 @@ def _compile(net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading)
         branches=network.branch_names,
         notes=tuple(notes),
         areas=tuple(_group("area", area) for area in areas),
+        bus_areas=_bus_areas(net, network),
         zones=tuple(_group("zone", zone) for zone in zones),
         titles=tuple(
             f"{element}={title}" for element, title in titled if isinstance(title, str) and title
@@ -118,6 +120,7 @@ def _compile(net: Any, name: str, flow_limit: model.FlowLimit, reading: Reading)
         taps=network.taps,
         dependence=dependence,
         shunts=_shunts(net, network),
+        declared_controls=_shunt_steps(net, network),
         spares=spares,
         spare_loads=_spare_loads(stores, loads, network, base),
     )
@@ -202,6 +205,33 @@ def _shunts(net: Any, network: PassiveNetwork) -> model.Shunts:
         power.to_numpy(complex).conj() * ratio**2 / float(net.sn_mva),
         table.in_service.to_numpy(float),
     )
+
+
+def _shunt_steps(net: Any, network: PassiveNetwork) -> ControlRanges:
+    """From step 0 to `max_step`, of each shunt."""
+    table = net.shunt[net.shunt.bus.isin(list(network.node_of_bus))]
+    node = table.bus.map(network.node_of_bus).to_numpy(np.intp)
+    ratio = np.nan_to_num(network.kilovolts[node] / column(table, "vn_kv", np.nan), nan=1.0)
+    most, is_tabulated = (
+        column(table, "max_step", 1.0),
+        column(table, "step_dependency_table", False),
+    )
+    ranges = []
+    for index, scale in zip(table.index, ratio**2 / float(net.sn_mva), strict=True):
+        powers = table.q_mvar[index] * np.arange(min(most[index], MOST_TAP_POSITIONS) + 1)
+        if is_tabulated[index]:
+            steps = net.shunt_characteristic_table
+            is_shunts = steps.id_characteristic == table.id_characteristic_table[index]
+            powers = steps.q_mvar[is_shunts].to_numpy(float)
+        if len(levels := np.unique(powers * scale + 0.0)) > 1:
+            ranges.append((f"shunt_{index}_q_mvar", levels[0], levels[-1], levels.tolist()))
+    return ControlRanges.of(ranges)
+
+
+def _bus_areas(net: Any, network: PassiveNetwork) -> tuple[str, ...]:
+    areas = net.bus.get("area", pd.Series(dtype=object)).dropna()
+    known = areas[areas.index.isin(list(network.node_of_bus))]
+    return tuple(f"bus_{bus}={_group('area', area)}" for bus, area in known.items())
 
 
 def _group(kind: str, value: Any) -> str:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices, Mask
-from opf_ray.exact.problem import VOLTAGE, P
+from opf_ray.exact.problem import VOLTAGE, P, Problem
 from opf_ray.grid.relief import demand_buses
 from opf_ray.kernels.factors import SIDE
 from opf_ray.security.model import UNLIMITED, Loss, OutageModel
@@ -45,13 +45,18 @@ class After(NamedTuple):
     shunt: Floats
     supply: Floats  # of the generators that cannot move
     runs: Floats  # of each control that is a power
+    acts: Mask  # each of the grid's own controls; a shunt that is lost does not
     regulates: Mask  # this and the next: of each control that is a voltage
     q_limits: Floats
     takers: list[Takers]
 
 
 class RowControls:
-    """The controls are these `entries` of [pg, qg], and then log vm at these `buses`."""
+    """The controls are these `entries` of the supply, and then log vm at these `buses`.
+
+    All those entries count as powers. A budget's are among them only as links must know how they
+    respond; no copy follows them.
+    """
 
     def __init__(self, model: OutageModel, cost_unit: float) -> None:
         self.model, self.cost_unit, grid = model, cost_unit, model.grid
@@ -65,29 +70,42 @@ class RowControls:
         moves[follower] = moves[leader] & (ratio != 0)
         self._fixed[follower] = offset[is_tied] + ratio * np.where(ratio == 0, 0, lower[leader])
         self._fixed = np.where(is_given & ~moves, self._fixed, 0.0)
-        self.entries = np.flatnonzero(is_given & moves)
+        further, first = grid.further, len(lower)
+        is_free = (model.part("further_lower") < model.part("further_upper"))[further.controls]
+        of_further = np.r_[further.controls[is_free], further.budgets, further.budget_steps]
+        self.entries = np.r_[np.flatnonzero(is_given & moves), first + of_further]
         self.buses = np.flatnonzero(model.at_buses(model.no_loss)["regulates"])
-        leaders, ratios = np.arange(len(lower)), np.ones(len(lower))
+        leaders, ratios = np.arange(first + further.size), np.ones(first + further.size)
         leaders[follower], ratios[follower] = leader, ratio
         self.leader, self.ratio = leaders[self.entries], ratios[self.entries]
         self.gain = float(np.median(np.abs(grid.ends.y_mutual)).clip(*GAINS))
         self._after: dict[int, After] = {}
 
-    def places_in(self, position: Indices) -> Indices:
-        """In a point: the balance that each power feeds, and each voltage."""
-        power, bus = np.divmod(self.model.grid.generation_row[self.entries], len(position))
-        return np.r_[SIDE * position[bus] + P + power, SIDE * position[self.buses] + VOLTAGE]
+    def places_in(self, problem: Problem) -> Indices:
+        """In a point of the intact grid: the equation that each power feeds, and each voltage."""
+        position = np.argsort(problem.numbering.bus)
+        return np.r_[problem.supply.row[self.entries], SIDE * position[self.buses] + VOLTAGE]
+
+    def places_in_copy(self, problem: Problem) -> Indices:
+        """Likewise. A copy has none of the generators, and of the further entries the controls."""
+        grid, position = self.model.grid, np.argsort(problem.numbering.bus)
+        power, bus = np.divmod(grid.generation_row, grid.n_bus)
+        feeds = np.full(2 * grid.n_gen + grid.further.size, P)
+        of_controls = problem.supply.row[len(problem.supply.balance) :]
+        feeds[: len(bus) + len(of_controls)] = np.r_[SIDE * position[bus] + P + power, of_controls]
+        return np.r_[feeds[self.entries], SIDE * position[self.buses] + VOLTAGE]
 
     def in_state(self, state: Floats) -> Floats:
         """Their values."""
-        generation = state[self.model.grid.in_state.generation]
-        return np.r_[generation[self.entries], np.log(state[self.buses])]
+        supply = state[self.model.grid.in_state.supply]
+        return np.r_[supply[self.entries], np.log(state[self.buses])]
 
     def of_generators(self, powers: Floats) -> Floats:
         """The P of each generator, from values of the controls that are powers."""
-        generation = np.zeros(2 * self.model.grid.n_gen)
-        generation[self.entries] = powers
-        return generation[: self.model.grid.n_gen]
+        grid = self.model.grid
+        supply = np.zeros(2 * grid.n_gen + grid.further.size)
+        supply[self.entries] = powers
+        return supply[: grid.n_gen]
 
     @cached_property
     def movers(self) -> Movers | None:
@@ -134,6 +152,11 @@ class RowControls:
             branches.target[opened],
         ]
         runs, free = ~np.tile(loss.units, 2), np.where(is_reference, np.inf, 0.0)
+        laws, acts = grid.further.laws, np.zeros(grid.further.size, bool)
+        acts[grid.further.controls] = True
+        acts[laws.shunt_control] = ~(model.lost_shunts(outage) | is_dead[grid.shunts.bus])[
+            laws.shunt
+        ]
         rates = model.rate * np.tile(np.where(left > 0, left, np.inf), 2)
         return After(
             loss=loss,
@@ -145,7 +168,8 @@ class RowControls:
             fixed_demand=parts["fixed_demand"],
             shunt=parts["shunt"],
             supply=np.bincount(grid.generation_row, self._fixed * runs, grid.n_balance) * 1.0,
-            runs=1.0 * runs[self.entries],
+            runs=1.0 * np.r_[runs, acts][self.entries],
+            acts=acts[grid.further.controls],
             regulates=parts["regulates"][self.buses],
             q_limits=np.stack([parts["least_q"] - free, parts["most_q"] + free])[:, self.buses],
             takers=self._takers(loss),

@@ -19,6 +19,7 @@ from opf_ray.exact.solver import LANES
 from opf_ray.exact.workspace import make_workspace
 from opf_ray.grid import Grid
 from opf_ray.grid.edits import Parameters
+from opf_ray.grid.extensions import Extensions
 from opf_ray.grid.model import Controls, Costs, Generators, Hinges, Links, Penalties
 from opf_ray.grid.variations import SETTINGS
 from opf_ray.joint.loop import COPY_PENALTY, Strategy
@@ -89,20 +90,28 @@ class CopyProblem:
             links=Links(),
             hinges=Hinges(),
             penalties=Penalties(),
+            extensions=Extensions(controls=grid.extensions.controls),
             varied=tuple(name for name in grid.varied if name.endswith(SETTINGS)),
         )
         self.problem, self.sizes = pose(grid_of_copy)
-        self.buses = self.problem.numbering.bus.astype(np.intp)
-        self.position, table = np.argsort(self.buses), self.problem.limits
+        self.nodes = self.problem.numbering.bus.astype(np.intp)
+        self.position, table = np.argsort(self.nodes)[: grid.n_bus], self.problem.limits
+        self.in_order = np.sort(self.position)  # the buses' positions, as their limits lie
         branches = np.argsort(
             self.problem.numbering.place[Parameters.of(grid_of_copy).admittance_scale]
         )
         flipped = (
-            self.buses[self.problem.circuit.bus[::2]] != grid_of_copy.branches.source[branches]
+            self.nodes[self.problem.circuit.bus[::2]] != grid_of_copy.branches.source[branches]
         )
         ends = np.c_[branches + len(free) * flipped, branches + len(free) * ~flipped].ravel()
-        first = table.start[kinds.MAGNITUDE] + 2 * self.position
+        first = table.start[kinds.MAGNITUDE] + 2 * np.searchsorted(self.in_order, self.position)
         self.limits = np.r_[table.start[kinds.FLOW] + np.argsort(ends), first, first + 1]
+
+    def at_nodes(self, of_buses: Floats) -> Floats:
+        """From [..., buses] to [nodes, ...], with 0 at the further ones."""
+        values = np.zeros((len(self.nodes), *of_buses.shape[:-1]))
+        values[self.position] = of_buses.T
+        return values
 
 
 def _with(record: Any, **changes: Any) -> Any:
@@ -132,9 +141,9 @@ class Copies:
     ) -> None:
         """`setpoints` are the controls that the copies start from."""
         how, barrier = settings(penalty=COPY_PENALTY, push=strategy.push), strategy.barrier
-        posed, work, n = self._posed, self.work, len(self._posed.buses)
+        posed, work, n = self._posed, self.work, len(self._posed.nodes)
         self._row, self.watched, self._how = row, watched, how
-        self._places = places = row.places_in(posed.position)
+        self._places = places = row.places_in_copy(posed.problem)
         sizes = {"vectors": SIDE * len(places), "supply": 2 * n, "is_reference": n}
         sizes |= dict.fromkeys(("power", "slope"), len(row.entries))
         sizes |= dict.fromkeys(("side", "side_error", "side_slope"), 2 * len(row.buses))
@@ -162,11 +171,11 @@ class Copies:
         self.redispatch = Redispatch(self.problem, work, self.coupling, takers)
         self._band = work.scenario.lower[:n].copy(), work.scenario.upper[:n].copy()
         is_free = self._band[0] < self._band[1]
-        given = work.limits.multiplier[self.problem.limits.start[kinds.MAGNITUDE] :][: 2 * n] > 0
-        (
-            work.scenario.lower[:n][is_free & ~given[::2]],
-            work.scenario.upper[:n][is_free & ~given[1::2]],
-        ) = -np.inf, np.inf
+        first, stop = self.problem.limits.start[[kinds.MAGNITUDE, kinds.MAGNITUDE + 1]]
+        given = np.zeros((n, 2, self.width), bool)
+        given[posed.in_order] = work.limits.multiplier[first:stop].reshape(-1, 2, self.width) > 0
+        work.scenario.lower[:n][is_free & ~given[:, 0]] = -np.inf
+        work.scenario.upper[:n][is_free & ~given[:, 1]] = np.inf
 
     def allow_moves(
         self, movers: Movers, controls: Floats, strategy: Strategy, price: float
@@ -190,7 +199,7 @@ class Copies:
 
     def _load_grid(self, lane: int, copy: Watched, loads: Floats) -> None:
         posed, row, tied = self._posed, self._row, self.coupling
-        after, at, n = row.after(copy.outage), Parameters.of(posed.grid), len(posed.buses)
+        after, at, n = row.after(copy.outage), Parameters.of(posed.grid), posed.grid.n_bus
         bounds = after.bounds.copy()
         for limit, margin in copy.margin.items():
             if limit != RESERVE:
@@ -211,6 +220,14 @@ class Copies:
             row.model.part("setting"),
         )
 
+        # A control that the intact grid hands on is 0 among the copy's own entries.
+        origin = row.model.part("origin")
+        followed = row.entries[after.runs > 0] - 2 * row.model.grid.n_gen
+        held = np.where(after.acts, row.model.part("further_lower")[: len(origin)], origin)
+        held[followed[followed >= 0]] = 0.0
+        values[at.origin], values[at.further_lower], values[at.further_upper] = origin, held, held
+        self.work.point[len(self.work.point) - len(held) :, lane] = held
+
         buses = after.touched[: posed.relief_buses]
         slots = lane * posed.relief_buses + np.arange(len(buses))
         for power, entries in ((P, slots), (Q, posed.grid.n_gen + slots)):
@@ -221,14 +238,13 @@ class Copies:
             )
         numbering, scenario = self.problem.numbering, self.work.scenario
         with np.errstate(all="ignore"):
-            scenario.parameters[numbering.place, lane] = np.where(
-                numbering.factor == 0, np.log(values), values
+            scenario.parameters[numbering.place[: len(values)], lane] = np.where(
+                numbering.factor[: len(values)] == 0, np.log(values), values
             )
-        scenario.demand[:, lane] = (
-            row.demand(copy.outage, loads).reshape(2, -1).T[posed.buses].ravel()
-        )
-        tied.supply[:, lane] = after.supply.reshape(2, -1).T[posed.buses].ravel()
-        tied.is_reference[:, lane] = (1.0 * after.is_reference + after.is_dead)[posed.buses]
+        demand = row.demand(copy.outage, loads)
+        scenario.demand[:, lane] = posed.at_nodes(demand.reshape(2, -1)).ravel()
+        tied.supply[:, lane] = posed.at_nodes(after.supply.reshape(2, -1)).ravel()
+        tied.is_reference[:, lane] = posed.at_nodes(1.0 * after.is_reference + after.is_dead)
         tied.regulates[:, lane] = after.regulates
         tied.least_q[:, lane], tied.most_q[:, lane] = after.q_limits.clip(-NO_Q_LIMIT, NO_Q_LIMIT)
         tied.slope[:, lane] = after.runs
@@ -240,7 +256,8 @@ class Copies:
             self._at_buses(lane),
             np.log(np.where(row.after(copy.outage).is_dead, 1.0, vm)),
         )
-        point[:, ANGLE], point[:, VOLTAGE] = va[posed.buses], voltage[posed.buses]
+        point[posed.position, ANGLE], point[posed.position, VOLTAGE] = va, voltage
+        self._load_mirrors(lane, copy, setpoints)
         tied.level[:, lane] = q[row.buses] + row.gain * (
             setpoints[len(row.entries) :] - voltage[row.buses]
         )
@@ -248,7 +265,7 @@ class Copies:
         if copy.price is not None:
             price = copy.price.reshape(3, -1) * scale
             price[0, row.after(copy.outage).is_reference] = 0
-            point[:, P], point[:, Q] = price[:2, posed.buses]
+            point[posed.position, P], point[posed.position, Q] = price[:2]
             tied.multiplier[:, lane] = price[2, row.buses] * tied.regulates[:, lane]
         bounds = row.after(copy.outage).bounds
         for limit, value in copy.multiplier.items():
@@ -257,13 +274,25 @@ class Copies:
                 limits.multiplier[posed.limits[limit], lane] = value * scale
         start = self.problem.limits.start
         relief = self.problem.limits.element[start[kinds.GENERATION] : start[kinds.GENERATION + 1]]
-        is_open = self.work.scenario.upper[relief, lane] > 0
+        is_open = self.work.scenario.upper[relief, lane] > self.work.scenario.lower[relief, lane]
         limits.multiplier[start[kinds.GENERATION] : start[kinds.GENERATION + 1], lane] = (
             self._how.penalty * is_open
         )
 
+    def _load_mirrors(self, lane: int, copy: Watched, setpoints: Floats) -> None:
+        row, mirrors = self._row, self.problem.extension.mirrors
+        control = row.entries - 2 * row.model.grid.n_gen
+        follows = (control >= 0) & (row.after(copy.outage).runs > 0)
+        origin = row.model.part("origin")
+        values = origin.copy()
+        values[control[follows]] = setpoints[: len(control)][follows]
+        move = (values - origin) / mirrors.gain
+        self.work.point[mirrors.place, lane] = np.where(
+            mirrors.is_bent, np.log1p(move * mirrors.is_bent), move
+        )
+
     def _at_buses(self, lane: int) -> Floats:
-        return self.work.point[: SIDE * len(self._posed.buses), lane].reshape(-1, SIDE)
+        return self.work.point[: SIDE * len(self._posed.nodes), lane].reshape(-1, SIDE)
 
     def linearise(self, controls: Floats, smoothing: float, terms: Floats) -> list[Measures]:
         """Adds to `terms`, as `coupling.linearise` does."""

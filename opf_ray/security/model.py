@@ -10,7 +10,7 @@ from opf_ray.grid import Grid
 from opf_ray.grid.changes import RowValues, edits_of, open_ended_lines
 from opf_ray.grid.edited import with_parameters
 from opf_ray.grid.edits import Edits, Parameters
-from opf_ray.grid.horizons import ramps_by_share
+from opf_ray.grid.ramps import ramps_by_share
 from opf_ray.grid.relief import demand_buses, fixed_buses
 from opf_ray.grid.variations import CORRECTIVE
 from opf_ray.security.contingencies import Pairs
@@ -78,14 +78,17 @@ class OutageModel:
         stores = _chosen(listed.stores, outage, len(spare.bus))
         np.add.at(store_demand, spare.bus[stores], (spare.nominal * spare.weight)[stores])
         shunt = np.zeros(grid.n_bus, complex)
-        shunts = _chosen(listed.shunts, outage, len(grid.shunts.bus)) * self._row.shunt_status[0]
-        np.add.at(shunt, grid.shunts.bus, shunts * grid.shunts.admittance)
+        shunts = self.lost_shunts(outage) * self._row.shunt_status[0]
+        np.add.at(shunt, grid.shunts.bus, shunts * self._row.shunt_admittance[0])
         if (named := _chosen(listed.buses, outage, grid.n_bus)).any():
             circuits = self._row.circuits[0] - _chosen(listed.branches, outage, len(self.closed))
             left = self.closed & (circuits > 0)
             share = circuits / self._row.circuits[0].clip(1) * grid.branches.circuits
             shunt -= open_ended_lines(self._edited, left, named, share)
         return Loss(units & self.running, buses, demands, store_demand * ~buses, shunt)
+
+    def lost_shunts(self, outage: int) -> Mask:
+        return _chosen(self.listed.shunts, outage, len(self.grid.shunts.bus))
 
     @cached_property
     def _edited(self) -> Grid:

@@ -170,13 +170,11 @@ class SecureProgram:
         return lender
 
     def _make_ports(self, row: RowControls, of_copies: int) -> tuple[Ports, Ports]:
-        intact, copy = (
-            make_ports(
-                problem.pattern, row.places_in(np.argsort(problem.numbering.bus)) // SIDE, width
-            )
-            for problem, width in ((self.exact.problem, 1), (self._posed.problem, of_copies))
+        intact, copy = self.exact.problem, self._posed.problem
+        return (
+            make_ports(intact.pattern, row.places_in(intact) // SIDE, 1),
+            make_ports(copy.pattern, row.places_in_copy(copy) // SIDE, of_copies),
         )
-        return intact, copy
 
 
 def _key(row: RowControls) -> bytes:

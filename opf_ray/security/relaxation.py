@@ -62,4 +62,7 @@ class Relaxation:
         is_reference = np.tile(model.forms & after.is_reference[grid.generators.bus], 2)
         values[at.lower[is_reference]] -= grid.nominal_load
         values[at.upper[is_reference]] += grid.nominal_load
+        intact_only = np.r_[grid.further.overloadable, grid.further.headrooms]
+        values[at.further_lower[intact_only]] = -np.inf
+        values[at.further_upper[intact_only]] = np.inf
         return Edits.of(1, [at.set_to(np.arange(len(values)), values[None])])

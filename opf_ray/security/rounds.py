@@ -66,7 +66,7 @@ class Secured:
 class SecureSolver:
     def __init__(self, exact: InteriorPoint, listed: Contingencies, tolerance: float) -> None:
         self.exact, self.tolerance = exact, tolerance
-        self.screen = Screen(exact.problem, listed)
+        self.screen = Screen(exact.network, listed)
         self.relaxation = Relaxation(exact.grid)
 
     @cached_property

@@ -104,7 +104,7 @@ class SecureRow(IntactRow):
     ) -> None:
         super().__init__(problem, work, settings)
         self._row, self._ports, self._powers = row, ports, len(row.entries)
-        feeds = row.places_in(np.argsort(problem.numbering.bus))
+        feeds = row.places_in(problem)
         first = SIDE * len(problem.numbering.bus)
         self._places = np.r_[first + row.entries, feeds[self._powers :]]
         self._leaders, self._leads = first + row.leader, row.leader == row.entries

@@ -13,6 +13,7 @@ from opf_ray.exact.problem import Problem
 from opf_ray.exact.solver import BLOCKS_PER_CALL, LANES
 from opf_ray.grid.changes import RowValues
 from opf_ray.grid.edits import Change, Edits, Parameters
+from opf_ray.grid.equations import with_controls
 from opf_ray.kernels.threads import Buffers, in_parts
 from opf_ray.security.contingencies import Contingencies
 from opf_ray.security.controls import RowControls
@@ -84,7 +85,7 @@ class Screened:
 
 class Screen:
     def __init__(self, problem: Problem, listed: Contingencies) -> None:
-        """`problem` is that of the list's grid."""
+        """`problem` is the `InteriorPoint.network` of the list's grid."""
         self.problem, self.listed, self.grid = problem, listed, listed.grid
         grid, at, n = self.grid, Parameters.of(self.grid), self.grid.n_bus
         self.buses = buses = problem.numbering.bus.astype(np.intp)
@@ -174,6 +175,7 @@ class RowScreen:
             places = np.tile(place[name][rows], len(losses))
             changes.append((model.tripping.repeat(len(rows)), places, np.zeros(len(places))))
         self._edits = Edits.of(len(screen.listed), changes)
+        self._of_shunts = np.flatnonzero(np.isin(self._edits.place, place["shunt"]))
         self._of_supply, self._of_demand = (
             np.flatnonzero(np.isin(self._edits.place, place[name])) for name in ("supply", "demand")
         )
@@ -321,6 +323,29 @@ class RowScreen:
         listed = np.concatenate([broken[first] for first in sorted(broken)])
         return Outcomes(cases, severity, points, taken_up, listed, np.zeros(2, np.intp))
 
+    def _with_controls(self, parameters: Floats, edits: Edits, state: Floats) -> Edits:
+        """Sets `parameters` as the state has the controls. A shunt's move is lost with it."""
+        model, grid, place = self.model, self.model.grid, self._screen.place
+        at, laws = Parameters.of(grid), grid.further.laws
+        (moved,) = with_controls(grid, model.parameters[None], state[None])
+        rise = np.zeros(len(parameters))
+        rise[place["shunt"]] = moved[at.shunt] - model.part("shunt")
+        parameters += rise
+        parameters[place["setting"]] = moved[at.setting]
+        value = edits.value.copy()
+        value[self._of_shunts] += rise[edits.place[self._of_shunts]]
+        changes = [(edits.row, edits.place, value)]
+        more_q = (moved[at.origin] - model.part("origin"))[laws.shunt_control]
+        places = place["shunt"][grid.n_bus + grid.shunts.bus[laws.shunt]]
+        for outage in np.intersect1d(model.listed.shunts[0], model.tripping).tolist():
+            is_lost = model.lost_shunts(outage)[laws.shunt]
+            after = edits._replace(value=value).of_rows(np.array([outage])).applied(parameters)[0]
+            np.add.at(after, places, more_q * is_lost)
+            changes.append(
+                (np.full(is_lost.sum(), outage), places[is_lost], after[places[is_lost]])
+            )
+        return Edits.of(len(model.listed), changes)
+
     def _dispatch(self, injected: Injected, state: Floats, tolerance: float) -> Dispatch:
         screen, n = self._screen, self._screen.grid.n_bus
         parameters, edits = self._parameters.copy(), self._edits
@@ -330,6 +355,8 @@ class RowScreen:
             edits = edits._replace(value=edits.value.copy())
             edits.value[self._of_supply] = injected.supply_after.ravel()
             edits.value[self._of_demand] = injected.demand_after.ravel()
+        if len(screen.grid.further.controls):
+            edits = self._with_controls(parameters, edits, state)
         point = np.empty(2 * n)
         magnitude = np.where(state[:n] > 0, state[:n], np.nan)  # a network alone can give any
         point[::2] = state[screen.grid.in_state.va][screen.buses]

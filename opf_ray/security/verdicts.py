@@ -6,13 +6,32 @@ from typing import NamedTuple
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices, Mask
+from opf_ray.exact.limits import SMOOTHING
 from opf_ray.security.contingencies import Contingencies
+from opf_ray.security.controls import RowControls
+from opf_ray.security.copies import Watched
 from opf_ray.security.findings import findings_of
 from opf_ray.security.reserves import RESERVE
 from opf_ray.security.rounds import Secured
 from opf_ray.security.screen import Screened
 
 LEAST_LOST = 1e-6  # p.u.
+
+
+class Binds(NamedTuple):
+    limit: int  # as `Screened` counts them
+    bound: float
+    multiplier: float
+
+
+def _binding(copy: Watched, row: RowControls) -> list[Binds]:
+    """A copy's multipliers are those of a rounded flow, and of log vm."""
+    bounds, ends = row.after(copy.outage).bounds, len(row.model.rate)
+    found = [
+        Binds(k, bounds[k], value / (np.hypot(1, SMOOTHING) if k < ends else bounds[k]))
+        for k, value in copy.multiplier.items()
+    ]
+    return found + [Binds(RESERVE, 0.0, abs(copy.reserve_price))] * bool(copy.reserve_price)
 
 
 class Verdict(NamedTuple):
@@ -23,7 +42,7 @@ class Verdict(NamedTuple):
     broken: Screened  # without its severities and states
     lost_load: dict[int, float]  # of each outage that loses any
     aside: dict[int, int] = {}  # noqa: RUF012  # this and the following: of a secure dispatch
-    binding: dict[int, list[int]] = {}  # noqa: RUF012  # the limits of each outage
+    binding: dict[int, list[Binds]] = {}  # noqa: RUF012  # of each outage
     plain_cost: float = np.nan
     attempts: int = 0  # joint solves and trials
     findings: Floats | None = None
@@ -40,7 +59,7 @@ class Verdict(NamedTuple):
     @classmethod
     def of_secured(cls, found: Secured, plain_cost: float) -> "Verdict":
         binding = {
-            copy.outage: [*copy.multiplier, *[RESERVE] * bool(copy.reserve_price)]
+            copy.outage: _binding(copy, found.outages.screen.controls)
             for copy in found.outages.watched
             if copy.binds
         }

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from opf_ray.grid import model
+from opf_ray.grid.extensions import ControlRanges, Extensions
 from opf_ray.inference.model import Guide, OutageGuide
 
 Leaves = dict[str, Any]
@@ -12,7 +13,13 @@ HOLDS = ("generator", "vm_min", "vm_max", "pinned", "angle", "bus_min", "bus_max
 
 
 def migrated(leaves: Leaves, version: int) -> Leaves:
-    steps = _added_in_format_2, _added_in_format_3, _added_in_format_4, _added_in_format_5
+    steps = (
+        _added_in_format_2,
+        _added_in_format_3,
+        _added_in_format_4,
+        _added_in_format_5,
+        _added_in_format_6,
+    )
     for added in steps[version - 1 :]:
         leaves = added(leaves) | leaves
     return leaves
@@ -83,6 +90,13 @@ def _added_in_format_5(leaves: Leaves) -> Leaves:
             added[f"{part}.emergency_rate"] = rate * leaves[f"{part}.emergency"]
             added[f"{part}.circuits"] = np.ones(len(rate))
     return added
+
+
+def _added_in_format_6(leaves: Leaves) -> Leaves:
+    figures = ("start_costs", "stop_costs", "emissions")
+    added: Leaves = {f"grid.{name}": model.UnitFigures() for name in figures}
+    added |= {"grid.extensions": Extensions(), "grid.declared_controls": ControlRanges()}
+    return added | {"grid.names.bus_areas": ()}
 
 
 def _controls(leaves: Leaves, part: str) -> model.Controls:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from opf_ray.common.config import FORMER_BEHAVIOUR, PLACEMENT, TrainConfig
+from opf_ray.common.config import EXTENSIONS, FORMER_BEHAVIOUR, PLACEMENT, TrainConfig, TuneConfig
 from opf_ray.common.errors import InputError, some
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
@@ -27,7 +27,7 @@ RUN, HISTORY, VALIDATION, REPORT = (
     "validation.parquet",
     "report.html",
 )
-READING = ("flow_limit", "dc_lines", "costs", "boundary")  # the fingerprint answers for these
+READING = ("flow_limit", "dc_lines", "costs", "boundary", *EXTENSIONS)  # the fingerprint tells
 OWN_FILES = {RUN, HISTORY, VALIDATION, REPORT, MODEL, "data", "checkpoints"}
 OWN_FILES |= {"trials", "trials.csv", "score.png", "best.toml"}
 PACKAGES = ("opf-ray", "torch", "ray", "pandapower", "casadi", "numba", "numpy", "scipy")
@@ -66,7 +66,8 @@ def resumed_options(
     stored = read_description(folder)
     if stored["command"] != command:
         raise InputError(f"{folder} was made by `{stored['command']}`, not by `{command}`")
-    former = FORMER_BEHAVIOUR | ({"search": ()} if command == "tune" else {})
+    kind = TuneConfig if command == "tune" else TrainConfig
+    former = {name: value for name, value in FORMER_BEHAVIOUR.items() if name in kind.model_fields}
     options = former | stored["config"]
     options = {name: value for name, value in options.items() if name not in PLACEMENT}
     differing = [

@@ -5,7 +5,7 @@ from typing import Any
 
 from opf_ray.common.errors import InputError
 
-FORMAT = 5
+FORMAT = 6
 
 
 def stamp(kind: str, **content: Any) -> str:

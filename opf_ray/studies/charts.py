@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from opf_ray.studies.timeline import PLANT, STORE, Columns, Timeline
+from opf_ray.studies.timeline import LEAST, MOST, PLANT, RESERVE, STORE, VALUE, Columns, Timeline
 
 Figure = dict[str, Any]
 PALETTE = (
@@ -21,6 +21,7 @@ PALETTE = (
     "#999999",
 )
 MOST_POINTS, DURATION_POINTS, FEW = 9000, 500, 48
+MOST_CONSTRAINTS_DRAWN = 6
 CLOCK_CHANGE = 1.01  # hours
 
 
@@ -83,6 +84,11 @@ def plain_text(text: str) -> str:
 
 def listed(values: np.ndarray, digits: int = 6) -> list[float | None]:
     return [float(f"{own:.{digits}g}") if np.isfinite(own) else None for own in values.tolist()]
+
+
+def at_limit(values: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray:
+    """Or beyond it."""
+    return np.minimum(most - values, values - least) < 1e-3 + 1e-4 * np.abs(values)
 
 
 def figure(traces: list[Figure], x: str, y: str, **layout: Any) -> Figure:
@@ -244,6 +250,37 @@ class Charts:
         ]
         return (
             self._over_time(traces, "MWh", showlegend=True) if traces and self._count > 1 else None
+        )
+
+    def constraint_limits(self) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Each constraint's values, least and most; those most often at a limit come first."""
+        names = (name.removeprefix(VALUE) for name in self._rows if name.startswith(VALUE))
+        rows = self._rows
+        found = {
+            name: (rows[VALUE + name], rows[LEAST + name], rows[MOST + name]) for name in names
+        }
+        return dict(sorted(found.items(), key=lambda pair: -at_limit(*pair[1]).sum()))
+
+    def constraints(self) -> Iterator[Figure]:
+        shown = list(self.constraint_limits().items())[: MOST_CONSTRAINTS_DRAWN * (self._count > 1)]
+        for name, (values, *limits) in shown:
+            traces = [self._line("value", values, line={"color": PALETTE[0]})]
+            for label, limit in zip(("min", "max"), limits, strict=True):
+                if np.isfinite(limit).any():
+                    dashed = {"color": PALETTE[5], "dash": "dash", "width": 1.5}
+                    traces.append(self._line(label, limit, line=dashed, mode="lines"))
+            yield self._over_time(traces, plain_text(name[:40]), height=260, showlegend=False)
+
+    def reserve_prices(self) -> Figure | None:
+        traces = [
+            self._line(name.removeprefix(RESERVE)[:50], prices, hovertemplate="%{y:,.2f}")
+            for name, prices in self._rows.items()
+            if name.startswith(RESERVE)
+        ]
+        return (
+            self._over_time(traces, "price of a MW for an hour", showlegend=True)
+            if traces
+            else None
         )
 
     def insecure(self) -> Figure | None:

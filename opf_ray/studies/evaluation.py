@@ -157,7 +157,7 @@ def _speed_at_task(grid: Grid, model: Model, loads: Floats) -> Speed:
 def measure_speed(
     grid: Grid, model: Model, loads: Floats, exact_solver: str, *, repair: bool = True
 ) -> Speed:
-    if grid.task:
+    if grid.task or grid.extensions:
         return _speed_at_task(grid, model, loads)
     solver, in_mw = Solver(grid, model, threads=1), loads * grid.input_unit
     table = np.resize(in_mw, (max(64, TIMED_VALUES // grid.n_state), grid.n_input))

@@ -15,7 +15,7 @@ from plotly.offline import get_plotlyjs
 
 from opf_ray.grid import Grid
 from opf_ray.pipeline.answers import STATUSES
-from opf_ray.studies.charts import Charts, Figure
+from opf_ray.studies.charts import Charts, Figure, at_limit
 from opf_ray.studies.grid_map import grid_map
 from opf_ray.studies.tally import Tally
 from opf_ray.tables.analytics.totals import totals_of
@@ -155,11 +155,20 @@ def _charts(charts: Charts, tally: Tally) -> Iterator[Part]:
     for title, figure in (
         ("Dispatch", charts.dispatch()),
         ("Prices", charts.prices()),
+        ("Reserve prices", charts.reserve_prices()),
         ("Stored energy", charts.stored()),
         ("Insecure outages", charts.insecure()),
     ):
         if figure is not None:
             yield Part(title, notes, [figure])
+    if constraints := charts.constraint_limits():
+        table = [["Constraint", "Rows at or beyond a limit", "Lowest", "Highest", "Min", "Max"]]
+        for name, (values, least, most) in list(constraints.items())[:SHOWN]:
+            ends = np.fmin.reduce(values), np.fmax.reduce(values), least.min(), most.max()
+            figures = (amount(value) if np.isfinite(value) else "" for value in ends)
+            table.append([name, share(at_limit(values, least, most).sum(), len(values)), *figures])
+        note = "The dashed lines are each one's limits."
+        yield Part("Constraints", [note] * (len(values) > 1), list(charts.constraints()), table)
     if durations := list(charts.durations()):
         yield Part("Duration curves", figures=durations)
 

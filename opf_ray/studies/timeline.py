@@ -9,12 +9,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from opf_ray.common.arrays import Floats, Indices
+from opf_ray.grid.changes import RowValues
 from opf_ray.tables.analytics.figures import Figures
+from opf_ray.tables.columns import limit_prices
 from opf_ray.tables.reading.times import counter, readings
 from opf_ray.tables.writing.answered import AnsweredTable
 
 MOST_ROWS, MAP_BYTES, MOST_MAPS = 100_000, 5_000_000, 2000
-MOST_KINDS, MOST_STORES = 9, 8
+MOST_KINDS, MOST_STORES, MOST_CONSTRAINTS = 9, 8, 50
 AT_LIMIT = 0.999
 EXTREMES = {
     "load_mw": "highest load",
@@ -24,7 +26,8 @@ EXTREMES = {
     "curtailed_mw": "most curtailed",
     "shed_mw": "most load shed",
 }
-PLANT, STORE = "plant:", "store:"
+PLANT, STORE, RESERVE = "plant:", "store:", "reserve:"
+VALUE, LEAST, MOST = "value:", "least:", "most:"  # of a constraint
 Columns = dict[str, np.ndarray]
 
 
@@ -49,6 +52,26 @@ def _plant_columns(table: AnsweredTable, power: Floats) -> Columns:
         labels[np.isin(labels, ranked[MOST_KINDS - 1 :])] = "others"
         ranked = [*ranked[: MOST_KINDS - 1], "others"]
     return {PLANT + label: power[:, labels == label].sum(1) for label in ranked}
+
+
+def _extension_columns(table: AnsweredTable) -> Columns:
+    grid, added = table.grid, table.grid.extensions
+    if not added:
+        return {}
+    entries = table.shown(table.found.state)[:, grid.in_state.further]
+    unit = grid.base_mva * added.constraints.scale
+    values = entries[:, grid.further.constraints] * grid.further.hours
+    limits = RowValues(grid, table.scenarios.per_unit).constraint_limits
+    found = {
+        prefix + name: some[:, k] * unit[k]
+        for k, name in enumerate(added.constraints.names[:MOST_CONSTRAINTS])
+        for prefix, some in zip((VALUE, LEAST, MOST), (values, *limits), strict=True)
+    }
+    if table.found.price.size:
+        of_limits = limit_prices(grid)
+        prices = (table.limit_prices[:, of_limits.index] * of_limits.factor)[:, len(unit) :]
+        found |= {RESERVE + name: prices[:, k] for k, name in enumerate(added.reserves.names)}
+    return found
 
 
 def _time_columns(table: AnsweredTable) -> Columns:
@@ -102,6 +125,7 @@ class Timeline:
             "highest_price": np.fmax.reduce(price, 1),
         }
         rows |= _time_columns(table) | _plant_columns(table, figures.plant_power * grid.base_mva)
+        rows |= _extension_columns(table)
         if table.verdicts is not None:
             rows["insecure_outages"] = table.verdicts.counts
         if table.linked is not None and len(grid.stores):

@@ -11,7 +11,9 @@ from opf_ray.common.arrays import Floats, Indices
 from opf_ray.grid import Grid
 from opf_ray.grid.changes import RowValues
 from opf_ray.grid.checks import bus_names
+from opf_ray.grid.inputs import limit_columns_of
 from opf_ray.pipeline.answers import STATUSES
+from opf_ray.tables.further_columns import further_columns
 
 Columns = dict[str, pa.Array | pa.ChunkedArray]
 
@@ -49,7 +51,8 @@ def _powers(elements: Sequence[str]) -> tuple[str, ...]:
 
 
 def inputs(grid: Grid) -> Mapping:
-    names = (*_powers(grid.names.loads), *grid.varied)
+    called = limit_columns_of(grid)
+    names = (*_powers(grid.names.loads), *(called.get(name, name) for name in grid.varied))
     return Mapping(names, np.arange(grid.n_input), grid.input_unit)
 
 
@@ -60,11 +63,24 @@ def outputs(grid: Grid, *, auxiliary: bool = False) -> Mapping:
     voltages = (f"{names.buses[k]}_{part}" for k in shown for part in ("vm_pu", "va_degree"))
     gen = grid.in_state.of_generation(np.arange(grid.n_gen))
     bus = names.bus_index[shown]
+    further = further_columns(grid)
+    added = np.flatnonzero(further.is_shown | auxiliary)
+    entries = np.r_[np.c_[gen, gen + grid.n_gen].ravel(), np.c_[bus, bus + n].ravel()]
+    units = np.r_[np.repeat(names.generator_sign * grid.base_mva, 2), [1, 180 / np.pi] * len(bus)]
     return Mapping(
-        (*_powers(names.generators), *voltages),
-        np.r_[np.c_[gen, gen + grid.n_gen].ravel(), np.c_[bus, bus + n].ravel()],
-        np.r_[np.repeat(names.generator_sign * grid.base_mva, 2), [1, 180 / np.pi] * len(bus)],
+        (*_powers(names.generators), *voltages, *(further.names[k] for k in added)),
+        np.r_[entries, grid.in_state.further.start + added],
+        np.r_[units, further.unit[added]],
     )
+
+
+def limit_prices(grid: Grid) -> Mapping:
+    """Of the constraints and the reserves, from the sizes of the multipliers."""
+    added = grid.extensions
+    entries = grid.in_state.further.start + grid.further.overloadable
+    names = tuple(f"{name}_price" for name in (*added.constraints.names, *added.reserves.names))
+    unit = grid.base_mva * np.r_[added.constraints.scale, np.ones(len(added.reserves.names))]
+    return Mapping(names, np.searchsorted(grid.bounded, entries), 1 / unit)
 
 
 def energies(grid: Grid) -> Mapping:
@@ -142,6 +158,8 @@ def constraint_names(grid: Grid) -> list[str]:
     names, buses = grid.names, bus_names(grid)
     state = [f"{what} of {bus}" for what in ("voltage", "angle") for bus in buses]
     state += [f"{power} limit of {gen}" for power in "PQ" for gen in names.generators]
+    further = further_columns(grid).names
+    state += further
     ends = [f"flow on {name}, {end} end" for end in ("from", "to") for name in names.branches]
     return [
         *(state[k] for k in grid.bounded),
@@ -154,4 +172,5 @@ def constraint_names(grid: Grid) -> list[str]:
             if k not in grid.links.source
         ),
         *(f"losses before {names.generators[k]}" for k in grid.links.target),
+        *(f"sum in {further[k]}" for k in grid.further.row_entry),
     ]

@@ -3,10 +3,12 @@
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Container
 from functools import cached_property
 
 from opf_ray.common.errors import InputError, some
 from opf_ray.grid import Grid
+from opf_ray.grid.areas import areas_of_buses
 from opf_ray.grid.inputs import switchable_branches, switchable_generators
 from opf_ray.grid.keys import with_marks_spelled
 from opf_ray.grid.outages import every_element
@@ -122,3 +124,21 @@ class Elements:
         if len(found := self._titled.get(plain(text), [])) > 1:
             raise InputError(f"{some(found)} are all named {text!r}; use those names instead")
         return found
+
+
+def area_named(grid: Grid, text: str) -> str:
+    """From `1`, `area_1` or `Area 1`."""
+    known = {plain(area): area for area in areas_of_buses(grid) if area}
+    name = re.sub(r"^(?:area_?)?(.*?)(?:(?<=\d)_0)?$", r"area_\1", plain(text))
+    if name not in known:
+        raise InputError(f"{text!r} is no area; this grid has {some(known.values()) or 'none'}")
+    return known[name]
+
+
+def generator_named(elements: Elements, text: str, known: Container[str]) -> str:
+    """By its number alone too."""
+    name = re.sub(r"^(\d+)(_0)?$", r"gen_\1", plain(text))
+    found = [name] if name in known else elements.find(text)
+    if len(found) != 1 or found[0] not in known:
+        raise InputError(f"{text!r} names no generator that is dispatched")
+    return found[0]

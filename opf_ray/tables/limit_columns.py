@@ -7,6 +7,7 @@ import numpy as np
 from opf_ray.common.arrays import Floats
 from opf_ray.grid import Grid
 from opf_ray.grid.checks import bus_names
+from opf_ray.tables.further_columns import further_columns
 
 DEGREES = 180 / np.pi
 
@@ -26,6 +27,11 @@ def limit_columns(grid: Grid) -> LimitColumns:
     for power in ("p_mw", "q_mvar"):
         signed = zip(units, grid.names.generator_sign, strict=True)
         state += [(f"{unit}_{power}", f"generator_{power}", sign * base) for unit, sign in signed]
+    further = further_columns(grid)
+    added = [
+        (name, "further", unit) for name, unit in zip(further.names, further.unit, strict=True)
+    ]
+    state += added
     ends = [(f"{name}_{end}_mva", "flow_mva", base) for end in ("from", "to") for name in branches]
     followers = (state[k][0] for k in grid.in_state.of_generation(grid.possible_ties[1]))
     limits = [
@@ -34,6 +40,7 @@ def limit_columns(grid: Grid) -> LimitColumns:
         *((f"{branches[k]}_angle_degree", "angle_degree", DEGREES) for k in grid.angled),
         *((f"{bus}_{end}", f"balance_{end}", base) for end in ("p_mw", "q_mvar") for bus in buses),
         *((name, "tie_mva", base) for name in followers),
+        *(added[k] for k in grid.further.row_entry),
     ]
     names, kinds, unit = zip(*limits, strict=True)
     return LimitColumns(names, kinds, np.abs(unit), np.sign(unit))

@@ -117,8 +117,8 @@ class Result:
 
         `of` names voltages, generators' P and Q, or columns of the extra "flows", and each is a row
         of the DataFrame. Its columns, `bus_<id>_p_mw` and `bus_<id>_q_mvar`, are one more MW or
-        Mvar fed in at that bus. As in `Solver.check`, generators hold their voltage, and the slack
-        balances.
+        Mvar fed in at that bus; a column for each control follows. As in `Solver.check`, generators
+        hold their voltage, and the slack balances.
         """
         names = [of] if isinstance(of, str) else list(of)
         return sensitivities(self._table.solved_row(row), names)

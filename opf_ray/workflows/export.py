@@ -56,6 +56,8 @@ def export(run: Location, out: Location) -> None:
     grid, model = find_model(run)
     if model.user_network is not None:
         raise InputError("a run with a --network of your own cannot be exported")
+    if grid.extensions:
+        raise InputError("a run with controls, constraints or reserves cannot be exported")
     if grid.varied:
         raise InputError(
             f"ONNX takes only loads, and this solver also takes {some(grid.varied, 2)}"

@@ -20,6 +20,7 @@ from opf_ray.learning.sampling import drawn_columns, is_status, load_box
 from opf_ray.readers import read_grid
 from opf_ray.readers.reading import Reading
 from opf_ray.security.options import Emergency
+from opf_ray.tables.reading.extensions import note_extensions, with_extensions
 from opf_ray.tables.reading.grids import load_grid
 from opf_ray.tables.reading.outage_lists import read_outages
 from opf_ray.tables.reading.outages import Outages
@@ -34,7 +35,16 @@ def grid_for(source: Any, config: Config) -> Grid:
         costs=config.costs,
         boundary=config.boundary,
     )
-    return replace(grid, task=_task(grid, config)) if isinstance(config, LabelConfig) else grid
+    if not isinstance(config, LabelConfig):
+        return grid
+    grid = with_extensions(grid, config.model_dump())
+    if grid.extensions and config.labeler != "builtin":
+        raise InputError(f"controls, constraints and reserves rule out --labeler {config.labeler}")
+    if len(grid.extensions.constraints.budgets):
+        note_extensions(grid, None)
+    if len(grid.extensions.controls.step_owner):
+        log.warning("labels hold the controls between their steps; solve brings them onto those")
+    return replace(grid, task=_task(grid, config))
 
 
 def _task(grid: Grid, config: LabelConfig) -> Task:

@@ -5,20 +5,23 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from opf_ray.common.config import EXTENSIONS
 from opf_ray.common.errors import InputError
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
 from opf_ray.grid.checks import bus_names
 from opf_ray.grid.inputs import other_switchable, possible_columns, spare_load_columns, varying
-from opf_ray.grid.spares import spare_names, take_in
+from opf_ray.grid.spares import spare_names, with_all_spares
 from opf_ray.grid.variations import (
     CORRECTIVE,
     IN_SERVICE,
     MAX_P,
     MIN_P,
+    OF_EXTENSIONS,
     OF_REDISPATCH,
     RAMP,
     SETTINGS,
+    SHUNT_Q,
     dc_line_names,
     parts_of,
 )
@@ -62,6 +65,9 @@ def describe(solver: Solver) -> dict[str, Any]:
         found |= {"head": model.layout.head, "trained_inputs": int((model.box.width > 0).sum())}
         task = grid.task
         found |= {name: value for name, value in vars(task).items() if isinstance(value, float)}
+        added = grid.extensions
+        counts = added.controls.columns, added.constraints.names, added.reserves.names
+        found |= {name: len(some) for name, some in zip(EXTENSIONS, counts, strict=True) if some}
         if task.is_secure:
             found["secure"] = task.outage_kind or f"{len(task.outage_names)} listed outages"
     return found
@@ -69,7 +75,7 @@ def describe(solver: Solver) -> dict[str, Any]:
 
 def elements(solver: Solver) -> list[dict[str, Any]]:
     """Each under the name that its columns begin with."""
-    grid = take_in(solver.grid, {name for names in spare_names(solver.grid) for name in names})
+    grid = with_all_spares(solver.grid)
     titles = dict(entry.partition("=")[::2] for entry in grid.names.titles)
     buses, branches, shunts = bus_names(grid), grid.branches, grid.shunts
 
@@ -105,7 +111,7 @@ def elements(solver: Solver) -> list[dict[str, Any]]:
 
 def _every_column(grid: Grid) -> list[str]:
     """But for a schedule, which would replace the costs, and for what only an odd file needs."""
-    whole = take_in(grid, {name for names in spare_names(grid) for name in names})
+    whole = with_all_spares(grid)
     turns = (whole.branches.tap != 1) | (whole.branches.shift != 0)
     lines = {
         n
@@ -123,7 +129,9 @@ def _every_column(grid: Grid) -> list[str]:
             element in fixed and kind in (MIN_P, MAX_P)
         )
         is_rare = kind == IN_SERVICE and element in rarely_switched
-        return kind not in (*OF_REDISPATCH, RAMP, CORRECTIVE) and not (is_idle or is_rare)
+        return kind not in (*OF_REDISPATCH, RAMP, CORRECTIVE, SHUNT_Q, *OF_EXTENSIONS) and not (
+            is_idle or is_rare
+        )
 
     stores = [name for name in spare_load_columns(grid) if name.startswith("storage")]
     return [*stores, *(name for name in possible_columns(grid) if is_wanted(*parts_of(name)))]

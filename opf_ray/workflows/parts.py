@@ -25,8 +25,8 @@ from opf_ray.studies.tally import Tally
 from opf_ray.tables.reading.options import TableOptions
 from opf_ray.tables.reading.outages import Outages
 from opf_ray.tables.reading.scenarios import Scenarios, Timeline, joined, stream_scenarios
+from opf_ray.tables.writing.listings import LISTINGS
 from opf_ray.tables.writing.output import output_of
-from opf_ray.tables.writing.security import LISTINGS
 from opf_ray.tables.writing.writer import write_tables
 
 VALUES_PER_PART, VALUES_PER_BLOCK = 6_000_000, 4_000_000
@@ -71,7 +71,7 @@ class Part:
         tally = Tally.of(
             answered, time.perf_counter() - began, self.first_row, is_studied=job.is_studied
         )
-        listings = {name: answered.security.listing(name, self.first_row) for name in job.listings}
+        listings = {name: answered.listing(name, self.first_row) for name in job.listings}
         return Answered(output_of(answered), tally, listings)
 
 

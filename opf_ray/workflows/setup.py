@@ -9,7 +9,7 @@ import numpy as np
 
 from opf_ray.common import config as configuration
 from opf_ray.common.arrays import Floats
-from opf_ray.common.budgets import sized_for
+from opf_ray.common.budgets import CORNER_SHARE, sized_for
 from opf_ray.common.config import TrainConfig
 from opf_ray.common.errors import InputError, log
 from opf_ray.common.folder import Folder, Location
@@ -145,9 +145,10 @@ def prepare(
     lists_outages = settings.outages is not None and not kinds_in(settings.outages)
     if not own and (not resuming or lists_outages):
         grid = grids.with_drawn_inputs(grid, settings)
-    config = sized_for(
-        kind, options, grid.n_bus, grid.base_mva, is_varied=bool(grid.varied) or grid.task.is_soft
-    )
+    if grid.extensions:
+        options = _for_extensions(options, factory)
+    is_varied = bool(grid.varied or grid.extensions) or grid.task.is_soft
+    config = sized_for(kind, options, grid.n_bus, grid.base_mva, is_varied=is_varied)
     if not grid.loads.nominal.any() and not own and not resuming:
         raise InputError(f"{grid.names.grid} has no load to vary")
 
@@ -178,6 +179,16 @@ def prepare(
             if not resuming and opened.box is None:  # a corrected command needs no --resume
                 folder.remove(run.RUN)
             raise
+
+
+def _for_extensions(options: dict[str, Any], factory: Factory | None) -> dict[str, Any]:
+    """Training's physics does not state them, so the network learns only where repairs start."""
+    needed = {"loss": "multipliers", "head": "completion", "mined_per_round": 0, "margin": 0.0}
+    differing = [name for name, value in needed.items() if options.get(name, value) != value]
+    if factory is not None or differing or options.get("preset"):
+        flag = "network" if factory else differing[0].replace("_", "-") if differing else "preset"
+        raise InputError(f"controls, constraints and reserves rule out this --{flag}")
+    return {"keep_best": False, "corner_share": CORNER_SHARE} | options | needed
 
 
 def _for_a_users_network(options: dict[str, Any]) -> dict[str, Any]:

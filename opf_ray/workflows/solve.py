@@ -18,14 +18,14 @@ from opf_ray.grid.horizons import note_unused_links
 from opf_ray.grid.model import Task
 from opf_ray.readers import names_a_grid
 from opf_ray.request import note_corrective
-from opf_ray.solver import Solver
+from opf_ray.solver import Solver, named_inputs
 from opf_ray.storage.model_file import find_model
 from opf_ray.storage.outputs import check_listings
 from opf_ray.studies.summary import summary
+from opf_ray.tables.reading.extensions import note_extensions
 from opf_ray.tables.reading.options import DETECTED, TableOptions
 from opf_ray.tables.reading.reader import estimate_rows
 from opf_ray.tables.reading.scenarios import Scenarios
-from opf_ray.tables.reading.stores import with_storage
 from opf_ray.tables.reading.timeline import timeline_of
 from opf_ray.tables.reading.times import usual_step
 from opf_ray.tables.writing.writer import check_table_path
@@ -82,7 +82,7 @@ def solve_file(
     table: TableOptions = DETECTED,
     report: Location | None = None,
     resume: bool = False,
-    storage: Location | None = None,
+    tables: dict[str, Any] | None = None,
     listings: dict[str, Location] | None = None,
     network: str | None = None,
 ) -> str:
@@ -92,12 +92,12 @@ def solve_file(
         check_table_path(out)
     elif config.address is not None:
         raise InputError("--address needs --out, beside which it keeps its parts")
-    listings = listings or {}
+    listings, tables = listings or {}, tables or {}
     if report is not None and not str(Folder(report)).lower().endswith((".html", ".htm")):
         raise InputError(f"{Folder(report)}: the name of a report must end in .html")
     security = job.request.security
-    inputs: dict[str, Any] = {"grid": run, "loads": loads, "stores": storage, "costs": config.costs}
-    inputs |= {"outages": job.request.outages}
+    inputs: dict[str, Any] = {"grid": run, "loads": loads, "costs": config.costs}
+    inputs |= {"outages": job.request.outages} | named_inputs(tables)
     if security is not None:
         inputs |= {"secured outages": security.secured, "screened outages": security.screened}
     check_listings(listings, {"--out": out, "--report": report}, inputs)
@@ -107,8 +107,7 @@ def solve_file(
         raise InputError("--trace cannot go with --address; trace the row without it")
     require_cluster(config)
     solver = open_solver(run, config, network, needs_network=not job.request.is_check)
-    if storage is not None:
-        solver = solver._with_stores(with_storage(solver.grid, storage))
+    solver = solver._with_tables(tables, job.request)
     source = Source(solver.grid, loads, table, has_dispatch=job.request.is_check)
     if job.request.days is not None:
         source = replace(source, timeline=timeline_of(_quietly(source.blocks()), job.request.days))
@@ -122,6 +121,7 @@ def solve_file(
         first = next(parts)
     note_missing_limits(first.scenarios.grid)
     note_unused_links(first.scenarios.grid, job.request.days)
+    note_extensions(first.scenarios.grid, job.request.days, is_check=job.request.is_check)
     note_corrective(first.scenarios.grid, job.request, lists_actions="actions" in listings)
     total = estimate_rows(loads) * (first.outages.per_row if first.outages else 1)
     parts = itertools.chain([first], parts)

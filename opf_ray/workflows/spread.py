@@ -28,7 +28,7 @@ from opf_ray.solver import Solver
 from opf_ray.storage import datasets
 from opf_ray.storage.versions import stamp, unstamp
 from opf_ray.studies.tally import Tally
-from opf_ray.tables.writing.security import LISTINGS
+from opf_ray.tables.writing.listings import LISTINGS
 from opf_ray.workflows.parts import Answered, Job, Part, Source, warm_up, write_answers
 
 VALUES_PER_PART, VALUES_PER_SECURE_PART = 1_000_000, 50_000  # a part must end within the timeout

@@ -6,13 +6,14 @@ from contextlib import ExitStack
 from os import PathLike, fspath
 from typing import Any
 
-from opf_ray.common.config import TrainConfig
+from opf_ray.common.config import EXTENSIONS, TrainConfig
 from opf_ray.common.config_file import options_for
 from opf_ray.common.errors import require
 from opf_ray.common.folder import Location
 from opf_ray.common.progress import Display
 from opf_ray.learning.rounds import Audit
 from opf_ray.solver import Solver
+from opf_ray.tables.reading.extensions import with_extensions
 from opf_ray.tables.reading.grids import load_grid
 from opf_ray.tables.reading.options import TableOptions
 from opf_ray.workflows.setup import Setup, prepare
@@ -45,13 +46,17 @@ def train(
     """
     require("torch", "ray")
     costs = options.pop("costs", None)
+    tables = {name: options.pop(name) for name in EXTENSIONS if _is_in_memory(options.get(name))}
+    options |= {name: fspath(options[name]) for name in EXTENSIONS if options.get(name)}
     options = options_for(TrainConfig, config, options)
     if isinstance(costs, str | PathLike):
         options["costs"] = fspath(costs)
-    elif costs is not None:  # a run's description cannot hold a DataFrame
-        options.pop("costs", None)
-        dc_lines = options.get("dc_lines") is not False
-        grid = load_grid(grid, flow_limit=options.get("flow_limit"), dc_lines=dc_lines, costs=costs)
+    if _is_in_memory(costs) or tables:  # a run's description cannot hold a DataFrame
+        reading = {name: options.get(name) for name in ("flow_limit", "boundary")}
+        reading["dc_lines"] = options.get("dc_lines") is not False
+        named = options.pop("costs", None)
+        grid = load_grid(grid, costs=named if costs is None else costs, **reading)
+        grid = with_extensions(grid, tables)
     table = TableOptions(encoding, decimal, sheet, ids, unit)
     inputs: dict[str, Any] = {"loads": loads, "data": data, "table": table, "network": network}
     with (
@@ -63,6 +68,10 @@ def train(
         else:
             _finish(setup, _train_on_ray(setup, display), display)
     return Solver.load(out, network=network)
+
+
+def _is_in_memory(table: Any) -> bool:
+    return table is not None and not isinstance(table, str | PathLike)
 
 
 def _train_on_ray(setup: Setup[TrainConfig], display: Display) -> Audit | None:
@@ -86,7 +95,7 @@ def _train_on_ray(setup: Setup[TrainConfig], display: Display) -> Audit | None:
         setup.label_start(labelers)
         schedule = setup.schedule(time.perf_counter() - labeling)
         auditor = None
-        if config.labeler == "builtin" and not grid.task:
+        if config.labeler == "builtin" and not (grid.task or grid.extensions):
             auditor = stack.enter_context(Auditor(cluster, grid, config, schedule.data, began))
         metrics = RoundMetrics()
         for finished in train_until_covered(trainers, miners, labelers, schedule):

@@ -13,7 +13,7 @@ from opf_ray.grid.edited import with_parameters
 from opf_ray.grid.marginal_costs import marginal_costs
 from opf_ray.grid.operation import power_factors
 from opf_ray.grid.relief import demand_buses
-from opf_ray.grid.spares import spare_names, take_in
+from opf_ray.grid.spares import with_all_spares
 from opf_ray.writers.solved_row import SolvedRow
 
 NOT_QUITE_ZERO = 1e-9  # MW; a largest P of 0 would tie a consumer's Q to its P
@@ -30,7 +30,7 @@ def case_text(name: str, row: SolvedRow) -> str:
         for pair in ((usual.lower, own.generators.lower), (usual.upper, own.generators.upper))
     )
     own = replace(own, generators=replace(own.generators, lower=lower, upper=upper))
-    grid = replace(take_in(own, {n for names in spare_names(own) for n in names}), buses=own.buses)
+    grid = replace(with_all_spares(own), buses=own.buses)
     closed = np.pad(
         row.part("admittance_scale") > 0, (0, len(grid.branches.rate) - len(own.branches.rate))
     )

@@ -8,9 +8,9 @@ import numpy as np
 from opf_ray.common.errors import InputError
 from opf_ray.grid.changes import RowValues
 from opf_ray.grid.checks import bus_names
-from opf_ray.grid.inputs import switchable_generators
+from opf_ray.grid.inputs import switchable_generators, varying
 from opf_ray.grid.relief import fixed_buses
-from opf_ray.grid.variations import IN_SERVICE, PARALLEL, SHIFT, TAP_POSITION, parts_of
+from opf_ray.grid.variations import IN_SERVICE, PARALLEL, SHIFT, SHUNT_Q, TAP_POSITION, parts_of
 from opf_ray.writers.solved_row import SolvedRow
 
 WRITTEN = {
@@ -115,7 +115,14 @@ def _settings(net: Any, row: SolvedRow, absent: list[int]) -> Iterator[Cell]:
     grid, left_out = row.grid, {row.grid.names.generators[store] for store in absent}
     left_out.update(grid.names.loads)
     values = (row.inputs * grid.input_unit)[len(grid.loads.nominal) :]
-    for (name, kind), value in zip(map(parts_of, grid.varied), values, strict=True):
+    given = dict(zip(grid.varied, values, strict=True))
+    decided = varying(grid, grid.extensions.controls.columns)
+    units = dict(zip(decided.varied, decided.variations.unit, strict=True))
+    for column, value in zip(grid.extensions.controls.columns, row.part("origin"), strict=True):
+        given.setdefault(column, value * units[column])
+    for (name, kind), value in zip(map(parts_of, given), given.values(), strict=True):
+        if kind == SHUNT_Q:
+            yield from _shunt(net, name, value)
         # A load that is out draws nothing, so it is written as that.
         if kind in (IN_SERVICE, TAP_POSITION, SHIFT) and name not in left_out:
             _, table, index = _find(net, name)
@@ -124,6 +131,26 @@ def _settings(net: Any, row: SolvedRow, absent: list[int]) -> Iterator[Cell]:
         _, table, index = _find(net, name)
         yield table, index, PARALLEL, max(circuits, 1)
         yield table, index, IN_SERVICE, circuits > 0
+
+
+def _shunt(net: Any, name: str, mvar: float) -> Iterator[Cell]:
+    """By its step if that gives this Q and it has no P; or else as one step of another size."""
+    _, table, index = _find(net, name)
+    shunt, kilovolts = table.loc[index], net.bus.vn_kv[table.bus[index]]
+    mvar *= np.nan_to_num(float(shunt.vn_kv or np.nan) / kilovolts, nan=1.0) ** 2
+    power, is_tabulated = shunt.p_mw * shunt.step, shunt.get("step_dependency_table") in (True,)
+    if is_tabulated:
+        steps = net.shunt_characteristic_table
+        is_shunts = steps.id_characteristic == shunt.id_characteristic_table
+        power = steps.p_mw[is_shunts & (steps.step == shunt.step)].sum()
+        yield table, index, "step_dependency_table", False
+    elif shunt.q_mvar and not shunt.p_mw:
+        step = round(mvar / shunt.q_mvar)
+        if 0 <= step <= shunt.max_step and np.isclose(step * shunt.q_mvar, mvar, 1e-9, 1e-9):
+            yield table, index, "step", step
+            return
+    for key, value in (("step", 1), ("p_mw", power), ("q_mvar", mvar)):
+        yield table, index, key, value
 
 
 def _circuits(row: SolvedRow) -> Iterator[tuple[str, int]]:

@@ -14,6 +14,7 @@ from opf_ray.common.errors import InputError, some
 from opf_ray.grid import Grid, model
 from opf_ray.grid.checks import check
 from opf_ray.grid.costs import CostBuilder
+from opf_ray.grid.extensions import ControlRanges
 from opf_ray.grid.operation import nominal_voltages, operated
 from opf_ray.readers.balance import with_file_balance
 from opf_ray.readers.iidm.branches import Section, Sections
@@ -161,6 +162,7 @@ class _Assembly:
             taps=_taps(sections),
             spare_loads=self._spare_loads(fixed, inputs, names),
             shunts=shunts,
+            declared_controls=self._shunt_steps(),
             spares=model.Spares(
                 self._generators(idle),
                 self._costs(idle),
@@ -191,6 +193,13 @@ class _Assembly:
         return model.Buses(
             np.zeros(count), np.full(count, np.inf), shunt, demand, np.full(count, np.nan)
         )
+
+    def _shunt_steps(self) -> ControlRanges:
+        shunts, ranges = [shunt for shunt in self._given.shunts if self._live[shunt.node]], []
+        for shunt, kilovolts in zip(shunts, self._kilovolts[self._at(shunts)], strict=True):
+            if len(drawn := np.unique(shunt.sections)[::-1] * -(kilovolts**2) / BASE_MVA + 0.0) > 1:
+                ranges.append((f"{shunt.name}_q_mvar", drawn[0], drawn[-1], drawn.tolist()))
+        return ControlRanges.of(ranges)
 
     def _shunts(self) -> model.Shunts:
         shunts = [shunt for shunt in self._given.shunts if self._live[shunt.node]]

@@ -15,6 +15,7 @@ from opf_ray.readers.iidm.nodes import Nodes
 from opf_ray.readers.iidm.xiidm_fields import LoadModel
 
 UNLIMITED = 1e9  # powsybl writes the largest number for a limit that is not given
+MOST_SECTIONS = 1000
 UNKNOWN = complex(math.nan, math.nan)
 
 
@@ -47,6 +48,17 @@ class Shunt(NamedTuple):
     node: int
     is_closed: bool
     siemens: complex
+    sections: tuple[float, ...] = ()  # its susceptance with each number of them
+
+
+def _shunt_sections(network: Network) -> dict[str, tuple[float, ...]]:
+    most = {row.Index: min(int(row.max_section_count), MOST_SECTIONS) for row in network.shunts}
+    even = {
+        row.Index: tuple(row.b_per_section * count for count in range(most[row.Index] + 1))
+        for row in network.rows("linear_shunt_compensator_sections")
+    }
+    uneven = network.grouped("non_linear_shunt_compensator_sections")
+    return even | {name: (0.0, *(row.b for row in rows)) for name, rows in uneven.items()}
 
 
 class Injections:
@@ -65,9 +77,11 @@ class Injections:
             self._add_compensator(row)
         self._add_demands()
         self._add_boundary_injections()
+        sections = _shunt_sections(network)
         for row in self._placed(network.shunts):
             place = self._node(row.Index), nodes.is_connected(row.Index)
-            self.shunts.append(Shunt(layout.labels[row.Index].name, *place, complex(row.g, row.b)))
+            name, siemens = layout.labels[row.Index].name, complex(row.g, row.b)
+            self.shunts.append(Shunt(name, *place, siemens, sections.get(row.Index, ())))
         stations = {row.Index: row for row in self._placed(network.stations)}
         for row in network.dc_lines if dc_lines else ():
             self._add_dc_line(row, stations)

@@ -9,9 +9,11 @@ import numpy as np
 
 from opf_ray.common.arrays import Complexes, Floats
 from opf_ray.common.errors import InputError, some
+from opf_ray.grid.extensions import ControlRanges
 from opf_ray.grid.keys import SWITCHED, key_of
 from opf_ray.readers.matpower import Additions, least_generation
 from opf_ray.readers.raw import dc_lines
+from opf_ray.readers.raw.controls import shunt_ranges, winding_ranges
 from opf_ray.readers.raw.records import Raw, Record, fault, refuse_unmodelled
 from opf_ray.readers.raw.transformers import Section, windings
 from opf_ray.readers.reading import ASSUMED_BAND, Reading, with_impedance
@@ -47,10 +49,15 @@ class _Case:
         }
         least_generation(case, self._reading, self._notes)
         if self._of["switched shunt"] or self._of["transformer"]:
-            self._notes.append("taps and switched shunts stay as they are")
+            self._notes.append(
+                "taps and switched shunts stay as they are, unless --controls frees them"
+            )
         shunts = [(own.source_shunt * own.tap**2, own.target_shunt) for own in sections]
         emergency = [(b.EVLO, b.EVHI) if b.EVHI > 0 else (np.nan,) * 2 for b in self._of["bus"]]
+        at_bus = dict(zip(bus[:, 0], bus[:, 5], strict=True))
+        of_shunts = shunt_ranges(self._of["switched shunt"], at_bus, self._base)
         return case, Additions(
+            controls=ControlRanges.of([*winding_ranges(sections), *of_shunts]),
             end_shunts=np.array(shunts, complex).reshape(-1, 2),
             is_current=np.array(is_current, bool),
             first_star=len(self._row),

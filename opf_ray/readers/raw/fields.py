@@ -16,7 +16,7 @@ FIRST_VERSION, LAST_VERSION = 29, 35
 OWNERS = "-O1 -F1 -O2 -F2 -O3 -F3 -O4 -F4"
 # A study takes the first rating as the normal one, and the second or else the third in emergencies.
 RATES = "RATEA=0 RATEB=0 RATEC=0 " + " ".join(f"-RATE{k}@34" for k in range(4, 13))
-STEPS = " ".join(f"-S{k}@35 -N{k} -B{k}" for k in range(1, 9))
+STEPS = " ".join(f"S{k}@35=1 N{k}=0 B{k}=0" for k in range(1, 9))
 # NaN stands for a default that depends on other fields.
 FIELDS = {
     "case": "!IC=0 SBASE=100 REV=nan XFRRAT=0 NXFRAT=0 -BASFRQ",
@@ -34,7 +34,8 @@ FIELDS = {
     "-VECGRP@33 ZCOD@34=0",
     "transformer impedance": "R12=0 X12 SBASE12=nan R23=0 X23=nan SBASE23=nan R31=0 X31=nan "
     "SBASE31=nan VMSTAR=1 ANSTAR=0",
-    "winding": f"WINDV=0 NOMV=0 ANG=0 {RATES} -COD -CONT -NODE@35 -RMA -RMI -VMA -VMI -NTP TAB=0 "
+    "winding": f"WINDV=0 NOMV=0 ANG=0 {RATES} COD=0 -CONT -NODE@35 RMA=1.1 RMI=0.9 -VMA -VMI "
+    "NTP=33 TAB=0 "
     "-CR -CX -CNXA@32 -NODE@34-34",
     "area": "-I -ISW -PDES -PTOL -ARNAME",
     "two-terminal DC line": "NAME='' MDC=0 RDC SETVL VSCHD -VCMOD RCOMP=0 -DELTI -METER -DCVMIN "
@@ -53,7 +54,7 @@ FIELDS = {
     # The fields after SHMX belong to a series element, or are controls.
     "FACTS device": "NAME='' I !J=0 MODE=1 -PDES -QDES -VSET SHMX=9999 -TRMX -VTMN -VTMX -VSMX "
     "-IMX -LINX -RMPCT -OWNER -SET1 -SET2 -VSREF -FCREG@31 -NREG@35 -MNAME@31 -NREG@34-34",
-    "switched shunt": "I -ID@35 -MODSW -ADJM@32 STAT@32=1 -VSWHI -VSWLO -SWREG -NREG@35 -RMPCT@30 "
+    "switched shunt": "I -ID@35 MODSW=1 -ADJM@32 STAT@32=1 -VSWHI -VSWLO -SWREG -NREG@35 -RMPCT@30 "
     f"-RMIDNT BINIT=0 {STEPS} -NREG@34-34",
     "GNE device": "NAME='' -MODEL NTERM=1",  # and lists of buses and numbers: see `records`
     "GNE status": "!STATUS=0 -OWNER -NMETR",

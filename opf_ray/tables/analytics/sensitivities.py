@@ -1,4 +1,4 @@
-"""How a solved row's outputs follow the power that is fed in at each bus."""
+"""How a solved row's outputs follow the power that is fed in at each bus, and its controls."""
 
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -9,18 +9,22 @@ from scipy.sparse.linalg import splu
 
 from opf_ray.common.arrays import Floats
 from opf_ray.common.errors import InputError, likely
-from opf_ray.grid.changes import edits_of
+from opf_ray.grid.changes import RowValues, edits_of
 from opf_ray.grid.edited import with_parameters
 from opf_ray.grid.equations import end_admittance, power_derivative, scatter
+from opf_ray.grid.outputs import windings_of
 from opf_ray.grid.relief import demand_buses
 from opf_ray.pipeline.bus_roles import roles_of, shares_of, usual_set_points
 from opf_ray.security.row_flows import FREE, HOLDS_ANGLE_TOO
 from opf_ray.tables import columns
-from opf_ray.tables.writing.flows import flow_entries, flows_of, windings_of
+from opf_ray.tables.further_columns import further_columns
+from opf_ray.tables.writing.flows import flow_entries, flow_values, flows_of
 from opf_ray.writers.solved_row import SolvedRow
 
 if TYPE_CHECKING:
     import pandas as pd
+
+NUDGE = 1e-6  # of a control's position
 
 
 def sensitivities(row: SolvedRow, names: list[str]) -> "pd.DataFrame":
@@ -31,7 +35,29 @@ def sensitivities(row: SolvedRow, names: list[str]) -> "pd.DataFrame":
     slopes = np.array([flow.by_injections(name) for name in names]).reshape(-1, grid.n_balance)
     buses = columns.prices(grid)
     headers = [name.replace("lam_p", "p_mw").replace("lam_q", "q_mvar") for name in buses.names]
-    return pd.DataFrame(slopes[:, buses.index] / grid.base_mva, names, headers)
+    table = np.hstack([slopes[:, buses.index] / grid.base_mva, _by_controls(row, names, slopes)])
+    return pd.DataFrame(table, names, [*headers, *grid.extensions.controls.columns])
+
+
+def _by_controls(row: SolvedRow, names: list[str], by_injections: Floats) -> Floats:
+    """At held voltages a control changes some flows, and so what their buses draw."""
+    grid, laws, count = row.grid, row.grid.further.laws, len(row.grid.further.controls)
+    if not count:
+        return np.zeros((len(names), 0))
+    nudges = NUDGE * np.abs(laws.gain)
+    states = np.tile(row.state, (2 * count, 1))
+    states[:, grid.in_state.further][:, :count] += np.vstack([np.diag(nudges), -np.diag(nudges)])
+    flows = flows_of(grid, np.tile(row.inputs, (2 * count, 1)), states)
+    values = flow_values(grid, flows)
+    direct = (values[:count] - values[count:]) / (2 * nudges[:, None])
+    at_buses = scatter(np.r_[grid.ends.near, grid.n_bus + grid.ends.near], grid.n_balance)
+    drawn = direct[:, : at_buses.shape[1]] @ at_buses.T / grid.base_mva
+    bus, status = grid.shunts.bus[laws.shunt], RowValues(grid, row.inputs[None]).shunt_status[0]
+    drawn[laws.shunt_control, grid.n_bus + bus] += row.state[bus] ** 2 * status[laws.shunt]
+    slopes, entries = -np.nan_to_num(by_injections) @ drawn.T, flow_entries(grid)
+    for k, name in enumerate(names):
+        slopes[k] += direct[:, entries[name]] if name in entries else 0
+    return slopes / further_columns(grid).unit[:count]
 
 
 class _LinearFlow:
@@ -86,8 +112,9 @@ class _LinearFlow:
         by_voltages, by_injections = np.zeros((2, grid.n_balance))
         if name in self._of_flows:
             return self._flow_slopes(name), by_injections
-        if name not in self._of_state.names:
-            known = [*self._of_state.names, *self._of_flows]
+        further = further_columns(grid).names
+        known = [*(some for some in self._of_state.names if some not in further), *self._of_flows]
+        if name not in known:
             raise InputError(
                 f"{name!r} is no voltage, generator's power or flow{likely(str(name), known)}"
             )

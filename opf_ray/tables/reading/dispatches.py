@@ -12,6 +12,7 @@ from opf_ray.grid.spares import spare_names
 from opf_ray.pipeline.given import Dispatches
 from opf_ray.tables import columns
 from opf_ray.tables.elements import plain
+from opf_ray.tables.further_columns import further_columns
 from opf_ray.tables.reading.blocks import Block
 from opf_ray.tables.reading.cells import NumberReader
 from opf_ray.tables.reading.headers import Vocabulary
@@ -34,8 +35,15 @@ class DispatchVocabulary(Vocabulary):
     def _units(self) -> set[str]:
         return {*self.grid.names.generators, *spare_names(self.grid)[0]}
 
+    @cached_property
+    def _offers(self) -> set[str]:
+        names = further_columns(self.grid).names
+        return {plain(names[k]) for k in self.grid.further.offers}
+
     def is_dispatch(self, header: str) -> bool:
         name = plain(header)
+        if name in self._offers:
+            return True
         if (of_unit := OF_UNITS.fullmatch(name)) is None:
             return OF_BUSES.fullmatch(name) is not None
         return of_unit[1] in self._units or re.fullmatch(r"gen_\d+", of_unit[1]) is not None
@@ -54,6 +62,10 @@ class DispatchColumns:
             repeated = {name for name in self._names if self._names.count(name) > 1}
             raise InputError(f"column {some(sorted(repeated))} appears more than once")
         others = sorted(set(range(len(header))) - set(self._positions))
+        added = vocabulary.grid.extensions
+        names = (*added.constraints.names, *added.reserves.names)
+        derived = {f"{name}_{kind}" for name in names for kind in ("value", "price")}
+        others = [k for k in others if header[k] not in derived]
         self._others = [k for k in others if not DERIVED.fullmatch(header[k])]
         self._numbers = NumberReader(vocabulary.options.decimal)
         self._has_warned = False
@@ -67,7 +79,7 @@ class DispatchColumns:
             columns.outputs(grid, auxiliary=True),
             columns.prices(grid, auxiliary=True),
         )
-        known = {name: k for k, name in enumerate((*outputs.names, *prices.names))}
+        known = {plain(name): k for k, name in enumerate((*outputs.names, *prices.names))}
         if unknown := [name for name in self._names if name not in known]:
             raise InputError(
                 f"column {some(unknown)} names nothing that is in service in {grid.names.grid}"
@@ -99,7 +111,7 @@ class DispatchColumns:
         if is_given[named.index[named.index < at.voltages.stop]].all():
             return
         is_used = np.zeros(grid.n_state, bool)
-        is_used[at.generation] = is_used[grid.generators.bus] = True
+        is_used[at.supply] = is_used[grid.generators.bus] = True
         unused = [name for name, k in zip(named.names, named.index, strict=True) if not is_used[k]]
         if (unused := sorted(set(unused) & set(self._names))) and not self._has_warned:
             self._has_warned = True

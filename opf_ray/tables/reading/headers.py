@@ -11,8 +11,8 @@ import numpy as np
 
 from opf_ray.common.errors import InputError, some
 from opf_ray.grid import Grid
-from opf_ray.grid.inputs import possible_columns
-from opf_ray.grid.variations import KINDS, MAX_VM, MIN_VM, RATE_SCALE
+from opf_ray.grid.inputs import limit_columns_of, possible_columns
+from opf_ray.grid.variations import KINDS, MAX_VM, MIN_VM, RATE_SCALE, SHUNT_Q, parts_of
 from opf_ray.tables.elements import Elements, plain, titles_of
 from opf_ray.tables.reading.options import DETECTED, TableOptions
 
@@ -25,6 +25,7 @@ FILLERS = {"power", "demand", "in", "of", "at"}
 ELEMENT = re.compile(r"(?:^|_)(load|sgen|bus|storage)_?(\d{1,18})(?:_|$|(?=[a-z]))")
 OUTAGE, OF_ALL = "outage", (RATE_SCALE, MIN_VM, MAX_VM)
 KEYED = re.compile(rf"((?:branch|gen|machine)_\d+(?:_[a-z0-9]+){{1,3}}?)_({'|'.join(KINDS)})")
+SHUNT = re.compile(rf"shunt_?(\d{{1,18}})_{SHUNT_Q}")
 PERCENT = re.compile(r"(?i)[\s_(\[]*(in[ _])?(%|(?<![a-z])(percent|pct))[\s)\]]*$")
 # Elements that a header may name, the tables of a pandapower net among them.
 MENTION = re.compile(
@@ -97,6 +98,7 @@ class Vocabulary:
         self.grid, self.options = grid, options
         self.load_number = {name: k for k, name in enumerate(grid.names.loads)}
         self.elements = Elements(grid)
+        self._of_limits = {plain(text): name for name, text in limit_columns_of(grid).items()}
 
     @cached_property
     def _loads_at(self) -> dict[str, list[int]]:
@@ -155,6 +157,8 @@ class Vocabulary:
     def power(self, header: str) -> Power | None:
         """`Load 7 P (kW)`, `P_load_7` and `Bakery [kW]` are all of `load_7`."""
         text = plain(header)
+        if text in self._of_limits:
+            return None
         match = ELEMENT.search(text)
         numbered = None
         if match and (found := measure(f"{text[: match.start()]}_{text[match.end() :]}")):
@@ -179,6 +183,10 @@ class Vocabulary:
 
     def variation(self, header: str) -> str | None:
         text = without_percent(header)
+        if text in self._of_limits:
+            return self._of_limits[text]
+        if shunt := SHUNT.fullmatch(text):
+            return f"shunt_{int(shunt[1])}_{SHUNT_Q}"
         if keyed := KEYED.fullmatch(text):
             found = self.elements.numbered(keyed[1])
             if len(found) > 1:
@@ -223,7 +231,7 @@ class Vocabulary:
         if power is not None and (power.quantity or not power.element.startswith("bus")):
             return f"names no load or fixed sgen that is in service in {grid.names.grid}"
         if (variation := self.variation(header)) is not None:
-            element = variation.removesuffix(next(f"_{k}" for k in KINDS if variation.endswith(k)))
+            element = parts_of(variation)[0]
             if element in self._named and not variation.endswith(ALWAYS_REFUSED):
                 return None
             if element in self.load_number:
@@ -233,6 +241,8 @@ class Vocabulary:
             r"[a-z]+(_\d+){2,}(_\w\w?)?", keyed[1]
         ):
             return f"names no branch or machine of {grid.names.grid} by its buses and id"
+        if not self._is_output(text) and (near := _closest(text, list(self._of_limits), 0.85)):
+            return f"is not a valid input name; is it {near}?"
         if text == "load_scale":
             return f"has nothing to scale: {grid.names.grid} has no fixed load"
         if self.scaled_loads(header) is not None:
@@ -243,6 +253,9 @@ class Vocabulary:
         if ALMOST.fullmatch(text):
             return "is not a valid input name: use load_<id>_p_mw or load_<id>_q_mvar"
         return None
+
+    def _is_output(self, text: str) -> bool:
+        return text.endswith(("_value", "_price")) or MENTION.match(text) is not None
 
     @cached_property
     def _named(self) -> set[str]:

@@ -13,6 +13,7 @@ from opf_ray.common.errors import InputError, log
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
 from opf_ray.grid.changes import drop_lost_loads, refuse_faults
+from opf_ray.grid.inputs import varying
 from opf_ray.pipeline.answering import Intact
 from opf_ray.pipeline.given import Dispatches
 from opf_ray.tables import columns
@@ -56,6 +57,15 @@ class Scenarios:
 
     def row_number(self, row: int) -> Any:
         return self.row_numbers[row] if len(self.row_numbers) else row
+
+    def with_inputs(self, names: Sequence[str], values: Floats) -> "Scenarios":
+        """With these further columns, in the user's units. They replace any of the same name."""
+        grid, first = varying(self.grid, names), len(self.grid.loads.nominal)
+        entries = [first + grid.varied.index(name) for name in names]
+        added = (grid.nominal * grid.input_unit)[self.grid.n_input :]
+        inputs = np.hstack([self.inputs, np.tile(added, (len(self), 1))])
+        inputs[:, entries] = values
+        return replace(self, grid=grid, inputs=inputs, intact=None, dispatches=None)
 
     def take(self, rows: Indices) -> "Scenarios":
         parts = {

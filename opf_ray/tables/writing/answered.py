@@ -1,14 +1,16 @@
 """A table of scenarios with its answers, and all that can be told of each row."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
 
-from opf_ray.common.arrays import Floats, Mask
+from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.common.errors import InputError
-from opf_ray.grid.changes import edits_of
+from opf_ray.grid.changes import RowValues, edits_of
 from opf_ray.grid.edits import Parameters
+from opf_ray.grid.equations import with_controls
 from opf_ray.grid.model import Penalties
 from opf_ray.grid.operation import anywhere, islands_of_rows
 from opf_ray.grid.relief import demands
@@ -20,8 +22,10 @@ from opf_ray.pipeline.soft import SoftSolver
 from opf_ray.security.verdicts import Verdicts
 from opf_ray.tables.reading.scenarios import Scenarios
 from opf_ray.tables.writing import reasons
+from opf_ray.tables.writing.binding import Binding, Bindings, forcing
 from opf_ray.tables.writing.causes import NO_POINT, Cause, causes
 from opf_ray.tables.writing.link_reasons import binding_links
+from opf_ray.tables.writing.listings import BINDING
 from opf_ray.tables.writing.plants import Plants
 from opf_ray.tables.writing.security import SecurityColumns
 from opf_ray.writers.solved_row import SolvedRow
@@ -112,7 +116,9 @@ class AnsweredTable:
         edits = edits_of(grid, loads)
         p, q = demands(grid, loads, edits)
         lost = self.found.relief[row, SHARES:] if self.found.relief.shape[1] else 0 * p[0]
-        parameters = edits.applied(Parameters.of(grid).defaults)[0]
+        (parameters,) = with_controls(
+            grid, edits.applied(Parameters.of(grid).defaults), state[None]
+        )
         return SolvedRow(grid, loads[0], parameters, state, p[0] + 1j * q[0], lost)
 
     def _relief(self, column: int) -> Floats:
@@ -134,6 +140,24 @@ class AnsweredTable:
         if self._penalties.shed is not None:
             price[:, : grid.n_bus][is_dead] = self._penalties.shed
         return self.shown(price)
+
+    @property
+    def limit_prices(self) -> Floats:
+        return self.shown(np.abs(self.found.multiplier))
+
+    def with_offers_needed(self, state: Floats) -> Floats:
+        """An offer costs nothing, so where there is room to spare, more is offered than needed."""
+        grid, further = self.grid, self.grid.further
+        if not len(further.offers):
+            return state
+        state = state.copy()
+        entries = state[:, grid.in_state.further]
+        wanted = RowValues(grid, self.scenarios.per_unit).reserve_amount
+        share = wanted / np.fmax(entries[:, further.reserves], wanted).clip(1e-300)
+        entries[:, further.offers] = (
+            entries[:, further.offers].clip(0) * share[:, further.offer_reserve]
+        )
+        return state
 
     def _is_idle(self) -> Mask:
         """Buses of an island in which no generator gives any P: no one price balances it."""
@@ -179,22 +203,69 @@ class AnsweredTable:
         found = causes(self.grid, loads, self.found.state[rows], self._penalties, self._soft_solver)
         return dict(zip(rows.tolist(), found, strict=True))
 
+    @cached_property
+    def _bindings(self) -> Bindings:
+        return Bindings(self.grid)
+
+    def priced_limits(self, rows: Indices) -> Iterator[list[Binding]]:
+        """Of each of these rows, the dearest first. A row without multipliers has none."""
+        found, bindings, defaults = self.found, self._bindings, Parameters.of(self.grid).defaults
+        edits = edits_of(self.grid, self.scenarios.inputs[rows] / self.grid.input_unit)
+        for k, row in enumerate(rows.tolist()):
+            if found.status[row] == answers.UNSOLVED or not found.multiplier.shape[1]:
+                yield []
+                continue
+            (parameters,) = edits.of_rows(np.array([k])).applied(defaults)
+            limits = list(bindings.intact(parameters, found.price[row], found.multiplier[row]))
+            if self.linked is not None:
+                hours = self.scenarios.timeline.hours if self.scenarios.timeline else 1.0
+                limits += bindings.of_links(self.linked, row, hours)
+            if self.verdicts is not None and (verdict := self.verdicts.rows[row]) is not None:
+                for outage, binds in verdict.binding.items():
+                    limits += bindings.after(self.security.names[outage], binds)
+            yield sorted(limits, key=lambda limit: -limit.price)
+
+    def listing(self, name: str, first_row: int = 0) -> pa.Table:
+        """One of `LISTINGS`."""
+        if name != "binding":
+            return getattr(self.security, name)(first_row)
+        outage = self.scenarios.outage
+        lasting = [""] * len(self) if outage is None else outage.to_pylist()
+        cells = [
+            (first_row + row + 1, "+".join(filter(None, (lasting[row], limit.outage))), *limit[1:5])
+            for row, limits in enumerate(self.priced_limits(np.arange(len(self))))
+            for limit in limits
+        ]
+        return (
+            pa.table(list(zip(*cells, strict=True)), schema=BINDING)
+            if cells
+            else BINDING.empty_table()
+        )
+
     def limit_texts(self) -> list[str]:
-        texts = {row: reasons.as_text(limits, binds=True) for row, limits in self._binding.items()}
+        priced = self.priced_limits(np.arange(len(self)))
+        return [self._limit_text(row, limits) for row, limits in enumerate(priced)]
+
+    def _limit_text(self, row: int, priced: list[Binding]) -> str:
+        if row in self.causes:
+            return str(self.causes[row])
+        if row in self._binding:
+            return "; ".join(self._dearest_first(row, priced))
+        texts = [reasons.as_text(self.broken[row])]
+        if self.found.relief.shape[1] and self.found.relief[row, SHED] > 0 and forcing(priced):
+            texts.append(f"shedding is forced by {', '.join(map(str, forcing(priced)))}")
+        if self.verdicts is not None and self.verdicts.is_enforced and self.verdicts.rows[row]:
+            texts += self.security.remaining(self.verdicts.rows[row])
+        return "; ".join(filter(None, texts)) or NO_POINT
+
+    def _dearest_first(self, row: int, priced: list[Binding]) -> list[str]:
+        """The limits that the row is at. The prices know only those that cost something."""
+        limits = list(self._binding[row])
         if self.linked is not None:
-            for row, text in texts.items():
-                links = binding_links(self.grid, self.linked, row)
-                texts[row] = "; ".join(filter(None, (text, *links)))
-        texts |= {row: reasons.as_text(limits) for row, limits in self.broken.items()}
-        if self.verdicts is not None and self.verdicts.is_enforced:
-            for row, verdict in enumerate(self.verdicts.rows):
-                if verdict is not None:
-                    more = (
-                        self.security.binding(verdict)
-                        if row in self._binding
-                        else self.security.remaining(verdict)
-                    )
-                    texts[row] = "; ".join(filter(None, (texts[row], *more)))
-        texts |= {row: NO_POINT for row in self.broken if not texts[row]}
-        texts |= {row: str(cause) for row, cause in self.causes.items()}
-        return [texts[row] for row in range(len(self))]
+            limits += binding_links(self.grid, self.linked, row)
+        price = {limit[1:3]: limit.price for limit in priced if not limit.outage}
+        texts = {str(limit): price.get((limit.element, limit.kind), 0.0) for limit in limits}
+        for limit in (limit for limit in priced if limit.outage):
+            subject = f"{limit.element} {limit.kind}".strip()
+            texts.setdefault(f"after {limit.outage}, {subject} at its limit", limit.price)
+        return sorted(texts, key=lambda text: -texts[text])

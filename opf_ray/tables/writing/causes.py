@@ -20,6 +20,7 @@ from opf_ray.grid.relief import SoftPrices
 from opf_ray.pipeline import answers
 from opf_ray.pipeline.answers import SHARES
 from opf_ray.pipeline.soft import SoftSolver
+from opf_ray.tables.further_columns import CONSTRAINT, HEADROOM, RESERVE
 from opf_ray.tables.writing import reasons
 from opf_ray.tables.writing.reasons import ACTIVE, CUT_OFF, VIOLATED, Limit, Reasons, rounded_up
 
@@ -59,6 +60,7 @@ def causes(
     namer, not_binding = Reasons(grid), np.zeros(len(loads), bool)
     excused = {reasons.VOLTAGE} if given.voltage is not None else set()
     excused |= {reasons.FLOW, reasons.ANGLE} if given.overload is not None else set()
+    excused |= {CONSTRAINT, RESERVE} if given.overload is not None else set()
     excused |= {reasons.LOST, CUT_OFF} if given.shed is not None else set()
     found, unclear = [], []
     broken = namer.of_rows(loads, state, not_binding)
@@ -85,7 +87,9 @@ def causes(
         solver, own = soft(_explaining(grid, given, dearer)), loads[unclear]
         again = solver.solve(*solver.reachable(own, edits_of(grid, own))[:2], prices=False)
         broken = namer.of_rows(own, again.state, not_binding, again.relief[:, SHARES:])
-        spilled = {ACTIVE, reasons.NO_GRID} if given.shed is not None else {reasons.NO_GRID}
+        spilled = (
+            {ACTIVE, reasons.NO_GRID, HEADROOM} if given.shed is not None else {reasons.NO_GRID}
+        )
         rows, unclear = unclear, []
         for row, status, limits in zip(rows, again.status, broken, strict=True):
             limits = [limit for limit in limits if limit.kind not in excused | spilled]

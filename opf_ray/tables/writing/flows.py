@@ -1,6 +1,5 @@
 """The columns of branch flows."""
 
-from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from opf_ray.common.arrays import Complexes, Floats
 from opf_ray.grid import Grid
 from opf_ray.grid.changes import RowValues
 from opf_ray.grid.equations import end_flows, parameters_of
+from opf_ray.grid.outputs import terminals_of, windings_of
 from opf_ray.tables.columns import Columns, Mapping
 
 VALUES_AT_ONCE = 1_000_000
@@ -45,38 +45,31 @@ def flows_of(grid: Grid, loads: Floats, state: Floats) -> Flows:
     return found
 
 
-def windings_of(grid: Grid) -> dict[str, list[int]]:
-    """The branches that each of the user's lines and transformers is made of."""
-    windings = defaultdict(list)
-    for k, name in enumerate(grid.branch_ids):
-        if name:
-            windings[name].append(k)
-    return windings
-
-
 def flow_entries(grid: Grid) -> dict[str, int]:
     """Each column's place in [P of each end, Q of each end, loading of each branch, losses].
 
-    Power counts into the branch. A three-winding transformer's from is hv, and its to is lv.
+    Power counts into the branch.
     """
     count = len(grid.branches.rate)
     entries: dict[str, int] = {}
-    for name, branches in windings_of(grid).items():
-        ends = {"from": branches[0], "to": count + branches[-1]}
-        if len(branches) > 2:
-            ends["mv"] = count + branches[1]
+    for name, ends in terminals_of(grid).items():
         for side, end in ends.items():
             entries |= {f"{name}_p_{side}_mw": end, f"{name}_q_{side}_mvar": 2 * count + end}
-        entries[f"{name}_loading_percent"] = 4 * count + branches[0]
+        entries[f"{name}_loading_percent"] = 4 * count + ends["from"]
     return entries | {"losses_mw": 5 * count}
 
 
-def flow_columns(grid: Grid, loads: Floats, state: Floats) -> Columns:
-    power, loading, _, losses = flows_of(grid, loads, state)
+def flow_values(grid: Grid, flows: Flows) -> Floats:
+    """As `flow_entries` counts them."""
+    loading = flows.loading.copy()
     for branches in windings_of(grid).values():
         if len(branches) > 1:
             loading[:, branches[0]] = loading[:, branches].max(1)
-    values = np.c_[power.real, power.imag, loading, losses]
+    return np.c_[flows.power.real, flows.power.imag, loading, flows.losses]
+
+
+def flow_columns(grid: Grid, loads: Floats, state: Floats) -> Columns:
+    values = flow_values(grid, flows_of(grid, loads, state))
     entries = flow_entries(grid)
     index = np.array(list(entries.values()))
     return Mapping(tuple(entries), index, np.ones(len(index))).to_columns(values)

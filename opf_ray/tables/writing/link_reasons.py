@@ -5,22 +5,25 @@ import numpy as np
 from opf_ray.common.errors import some
 from opf_ray.grid import Grid
 from opf_ray.pipeline.days import BINDS, Answered, Failure
+from opf_ray.tables.writing.binding import ENERGY, RAMP
 from opf_ray.tables.writing.causes import NO_POINT, Cause
-from opf_ray.tables.writing.reasons import VIOLATED, rounded_up
+from opf_ray.tables.writing.reasons import VIOLATED, Limit, rounded_up
 
 OTHER_STEP = "another step of its horizon has no solution"
 LINKS = "ramps and stores cannot follow"
+BUDGETS = "each step has a solution, but not within the budgets"
 
 
-def binding_links(grid: Grid, answered: Answered, row: int) -> list[str]:
+def binding_links(grid: Grid, answered: Answered, row: int) -> list[Limit]:
     names, controls = grid.names.generators, grid.controls
-    texts = [f"{names[unit]} at its ramp" for unit in answered.units[answered.at_ramp[row]]]
+    units = answered.units[answered.at_ramp[row]]
+    limits = [Limit(names[unit], RAMP, "at its ramp", 0.0) for unit in units]
     for store, energy in zip(grid.stores, answered.energy[row], strict=True):
         if energy > controls.most_energy[store] - BINDS:
-            texts.append(f"{names[store]} full")
+            limits.append(Limit(names[store], ENERGY, "full", 0.0))
         elif energy < controls.least_energy[store] + BINDS:
-            texts.append(f"{names[store]} empty")
-    return texts
+            limits.append(Limit(names[store], ENERGY, "empty", 0.0))
+    return limits
 
 
 def horizon_causes(failure: Failure, alone: dict[int, Cause]) -> dict[int, Cause]:
@@ -30,6 +33,9 @@ def horizon_causes(failure: Failure, alone: dict[int, Cause]) -> dict[int, Cause
         shared = Cause(OTHER_STEP, f"(step {some(steps)})", [])
     elif broken := _broken_links(failure):
         shared = Cause(LINKS, f"({some(broken)})", [])
+    elif len(budgets := failure.horizon.grid.extensions.constraints.budgets):
+        names = failure.horizon.grid.extensions.constraints.names
+        shared = Cause(BUDGETS, f"({some(names[k] for k in budgets)})", [])
     else:
         shared = Cause(NO_POINT, "for its horizon as a whole", [])
     return {row: alone.get(row, shared) for row in rows}
@@ -37,9 +43,10 @@ def horizon_causes(failure: Failure, alone: dict[int, Cause]) -> dict[int, Cause
 
 def _broken_links(failure: Failure) -> list[str]:
     """The worst first. Steps count from 1 within the horizon."""
-    horizon, generation, found = failure.horizon, failure.generation, []
-    if generation is None:
+    horizon, found = failure.horizon, []
+    if failure.state is None:
         return []
+    generation = failure.state[:, horizon.grid.in_state.generation]
     names, base = horizon.grid.names.generators, horizon.grid.base_mva
     ramps, energies = horizon.excess(generation)
     for step, k in np.argwhere(ramps > VIOLATED):

@@ -24,7 +24,7 @@ def output_of(table: AnsweredTable) -> pa.Table:
         ours |= columns.redispatch(grid, scenarios.per_unit, state)
     if table.verdicts is not None:
         ours |= table.security.columns()
-    ours |= columns.outputs(grid).to_columns(state)
+    ours |= columns.outputs(grid).to_columns(table.with_offers_needed(state))
     if table.linked is not None:
         ours |= columns.energies(grid).to_columns(table.linked.energy)
     if scenarios.outage is not None:
@@ -36,7 +36,8 @@ def output_of(table: AnsweredTable) -> pa.Table:
 
 
 def _prices(table: AnsweredTable) -> Columns:
-    return columns.prices(table.grid).to_columns(table.prices)
+    of_limits = columns.limit_prices(table.grid).to_columns(table.limit_prices)
+    return columns.prices(table.grid).to_columns(table.prices) | of_limits
 
 
 def _flows(table: AnsweredTable) -> Columns:

@@ -15,8 +15,10 @@ from opf_ray.grid.edits import Parameters
 from opf_ray.grid.equations import end_flows, end_rates, state_bounds
 from opf_ray.grid.relief import demand_buses, demands, fixed_buses
 from opf_ray.tables.elements import titles_of
+from opf_ray.tables.further_columns import FurtherColumns, further_columns
 
 BINDS_VOLTAGE, BINDS_FLOW, BINDS_ANGLE = 2e-4, 1e-3, 1e-3  # p.u., of the rate, radians
+BINDS_FURTHER = 2e-4
 VIOLATED = 2e-6  # p.u.
 SHOWN, MATTERS = 5, 0.01  # at most so many, each at least this share of the largest of its kind
 VALUES_AT_ONCE = 1_000_000
@@ -49,7 +51,7 @@ def branch_labels(grid: Grid) -> list[str]:
 def rounded_up(value: float, unit: str) -> str:
     """To three digits, and a little beyond, so that a limit which gives way by this much is met."""
     step = 10.0 ** (math.floor(math.log10(value)) - 2)
-    return f"by {math.ceil(value / step + 0.5) * step:.12g} {unit}".replace(" %", "%")
+    return f"by {math.ceil(value / step + 0.5) * step:.12g} {unit}".replace(" %", "%").strip()
 
 
 class Reasons:
@@ -90,6 +92,7 @@ class Reasons:
                     *self._voltages(state[row], lower[k], upper[k], binds),
                     *self._flows(flows[k], rates[k], binds),
                     *self._angles(state[row], parameters[k], binds),
+                    *self._further(state[row], lower[k], upper[k], binds),
                 ]
                 if not binds:
                     dead = parameters[k, at.energised] == 0
@@ -137,6 +140,22 @@ class Reasons:
         over, under = angle - branches.angle_max, branches.angle_min - angle
         for k, is_upper, excess in self._beyond(over, under, -BINDS_ANGLE if binds else VIOLATED):
             yield _limit(self._branches[k], ANGLE, is_upper, excess, binds, 180 / np.pi, "degrees")
+
+    @cached_property
+    def _further_columns(self) -> FurtherColumns:
+        return further_columns(self._grid)
+
+    def _further(self, state: Floats, lower: Floats, upper: Floats, binds: bool) -> Iterator[Limit]:
+        """As with generators, a unit's offers and headroom are not named where they only bind."""
+        further, named = self._grid.further, self._further_columns
+        value, low, high = (values[self._grid.in_state.further] for values in (state, lower, upper))
+        of_units = {*further.offers.tolist(), *further.headrooms.tolist()}
+        least = -BINDS_FURTHER if binds else VIOLATED
+        for k, is_upper, excess in self._beyond(value - high, low - value, least):
+            if not (binds and (low[k] == high[k] or k in of_units)):
+                is_power = k in of_units or k in further.reserves
+                amount = named.unit[k], "MW" * is_power
+                yield _limit(named.elements[k], named.kinds[k], is_upper, excess, binds, *amount)
 
     def _powers(self, state: Floats, lower: Floats, upper: Floats, dead: Mask) -> Iterator[Limit]:
         grid, own = self._grid, self._grid.in_state.generation

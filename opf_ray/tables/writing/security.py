@@ -11,27 +11,16 @@ from opf_ray.security.reserves import RESERVE
 from opf_ray.security.verdicts import Verdict, Verdicts
 from opf_ray.security.watchlist import NOT_CONVERGED, PREDICTED, UNSURVIVABLE
 from opf_ray.tables.columns import Columns, numbers
+from opf_ray.tables.writing.binding import NO_RESERVE
+from opf_ray.tables.writing.listings import ACTIONS, VIOLATIONS
 from opf_ray.tables.writing.reasons import SHOWN, branch_labels, rounded_up
 
-NO_POWER_FLOW, NO_RESERVE = "no power flow", "reserve"
+NO_POWER_FLOW = "no power flow"
 WHY_ASIDE = {
     UNSURVIVABLE: "no dispatch survives it",
     NOT_CONVERGED: "the solver did not converge, so it may be survivable",
     PREDICTED: "given up as in the labels; --optimal tries it",
 }
-VIOLATIONS = pa.schema(
-    {"scenario": pa.int64(), "outage": pa.string(), "element": pa.string()}
-    | {"value": pa.float64(), "limit": pa.float64(), "kind": pa.string(), "unit": pa.string()}
-)
-ACTIONS = pa.schema(
-    {
-        "scenario": pa.int64(),
-        "outage": pa.string(),
-        "element": pa.string(),
-        "change_mw": pa.float64(),
-    }
-)
-LISTINGS = {"violations": VIOLATIONS, "actions": ACTIONS}
 
 
 def _whole(counts: Floats) -> pa.Array:
@@ -90,11 +79,7 @@ class SecurityColumns:
         keys = broken.outage * len(self._element_number) + self._element_number[broken.limit]
         return order[np.sort(np.unique(keys[order], return_index=True)[1])]
 
-    def listing(self, name: str, first_row: int = 0) -> pa.Table:
-        """One of `LISTINGS`. Scenarios count the rows of the output, from 1."""
-        return self._actions(first_row) if name == "actions" else self._violations(first_row)
-
-    def _actions(self, first_row: int) -> pa.Table:
+    def actions(self, first_row: int) -> pa.Table:
         """Also of an outage that stays insecure, as its violations are those after its moves."""
         names, cells = self._grid.names, []
         for row, verdict in enumerate(self._verdicts.rows, first_row + 1):
@@ -106,7 +91,7 @@ class SecurityColumns:
             [dict(zip(ACTIONS.names, row, strict=True)) for row in cells], ACTIONS
         )
 
-    def _violations(self, first_row: int) -> pa.Table:
+    def violations(self, first_row: int) -> pa.Table:
         parts = [np.zeros((6, 0))]
         for row, own in enumerate(self._verdicts.rows, first_row + 1):
             if own is not None and len(own.insecure):
@@ -151,12 +136,3 @@ class SecurityColumns:
             return f"{element} flow above its limit {rounded_up(100 * (value / bound - 1), '%')}"
         side = "above its maximum" if value > bound else "below its minimum"
         return f"{element} voltage {side} {rounded_up(abs(value - bound), unit)}"
-
-    def binding(self, own: Verdict) -> list[str]:
-        element, kind = self._limits[:2]
-        texts = (
-            f"after {self.names[outage]}, {f'{element[k]} {kind[k]}'.strip()} at its limit"
-            for outage, limits in own.binding.items()
-            for k in limits
-        )
-        return list(dict.fromkeys(texts))
