@@ -12,8 +12,8 @@ from matplotlib.dates import DateFormatter, DayLocator
 from matplotlib.figure import Figure
 
 import opf_ray
-from opf_ray.studies.positions import positions
-from opf_ray.studies.timeline import PLANT, Timeline
+from opf_ray.pages.positions import positions
+from opf_ray.pages.timeline import PLANT, Timeline
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 from batteries import BATTERIES

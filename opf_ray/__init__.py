@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from opf_ray.common.errors import InputError
     from opf_ray.grid import Grid
+    from opf_ray.result import Result
     from opf_ray.solver import Solver
     from opf_ray.tables.reading.grids import load_grid
-    from opf_ray.tables.result import Result
     from opf_ray.workflows.train import train
 
 __all__ = ["Grid", "InputError", "Result", "Solver", "load_grid", "train"]

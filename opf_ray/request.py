@@ -10,12 +10,14 @@ from opf_ray.common.config import LISTINGS, NO_OUTAGES
 from opf_ray.common.errors import InputError, likely, some, warn
 from opf_ray.common.folder import Location
 from opf_ray.grid import Grid
+from opf_ray.grid.commitment import Commitment
 from opf_ray.grid.horizons import Days, check_step_hours
 from opf_ray.grid.model import Task
 from opf_ray.grid.relief import SoftPrices
 from opf_ray.grid.variations import CORRECTIVE
 from opf_ray.pipeline.answering import SolveOptions
 from opf_ray.security.options import Emergency
+from opf_ray.tables.reading.commit import read_units
 from opf_ray.tables.reading.outage_lists import read_outages
 from opf_ray.tables.writing.output import EXTRAS
 
@@ -47,11 +49,18 @@ class Request:
     days: Days | None = None
     security: Security | None = None
     after_outages: Emergency = Emergency()  # noqa: RUF009  # the limits in rows that `outages` adds
+    commitment: Commitment | None = None
     is_check: bool = False  # the table's dispatches are judged, and nothing is solved
 
     @property
     def is_secure(self) -> bool:
         return self.security is not None and self.security.secured is not None
+
+    def with_units_read(self, grid: Grid) -> "Request":
+        if self.commitment is None:
+            return self
+        units = read_units(grid, self.commitment.units)
+        return replace(self, commitment=replace(self.commitment, units=units))
 
     def with_lists_read(self, grid: Grid) -> "Request":
         """For the grid of a table, which may have taken in spare elements."""
@@ -87,7 +96,14 @@ def request_of(task: Task, given: dict[str, Any]) -> Request:
         soft=soft,
     )
     request = Request(
-        options, extras, given["outages"], given["trace"], days, security, after_outages
+        options,
+        extras,
+        given["outages"],
+        given["trace"],
+        days,
+        security,
+        after_outages,
+        _commitment_of(given),
     )
     if not (options.repair and options.fallback):
         _refuse_what_needs_the_exact_solver(request)
@@ -178,7 +194,16 @@ def _days_of(given: dict[str, Any]) -> Days | None:
     check_step_hours(given["step_hours"])
     if given["horizon"] is not None:
         return Days(**{field.name: given[field.name] for field in fields(Days)})
-    for name in ("lookahead", "series", "ramp", "storage"):
+    for name in ("lookahead", "series", "ramp", "storage", "commit"):
         if given[name] is not None:
             raise InputError(f"--{name} needs --horizon N, the number of rows to solve together")
+    return None
+
+
+def _commitment_of(given: dict[str, Any]) -> Commitment | None:
+    limits = {name: given[name] for name in ("gap", "time_limit") if given[name] is not None}
+    if given["commit"] is not None:
+        return Commitment(given["commit"], **limits)
+    if limits:
+        raise InputError(f"--{next(iter(limits)).replace('_', '-')} needs --commit")
     return None

@@ -20,8 +20,10 @@ from opf_ray.exact.trace import Trace, traced
 from opf_ray.grid import Grid
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.checks import note_missing_limits
+from opf_ray.grid.commitment import Schedule
 from opf_ray.grid.horizons import Days, groups_of, note_unused_links
 from opf_ray.grid.model import Penalties, Task
+from opf_ray.grid.spares import put_in_service
 from opf_ray.inference.engine import Engine
 from opf_ray.inference.model import Model
 from opf_ray.labeling.builtin import BuiltinSolver
@@ -33,6 +35,7 @@ from opf_ray.pipeline.one_row import OneRow
 from opf_ray.pipeline.security import SecureAnswerer, screened
 from opf_ray.pipeline.soft import SoftSolver
 from opf_ray.request import Request, check_request_of, listings_in, note_corrective, request_of
+from opf_ray.result import Result
 from opf_ray.stepping import on_steps, stepped_controls
 from opf_ray.storage.model_file import find_model, runnable
 from opf_ray.storage.outputs import check_listings
@@ -44,7 +47,6 @@ from opf_ray.tables.reading.outages import Outages
 from opf_ray.tables.reading.scenarios import Scenarios, as_scenarios, with_start
 from opf_ray.tables.reading.stores import with_storage
 from opf_ray.tables.reading.timeline import with_timeline
-from opf_ray.tables.result import Result
 from opf_ray.tables.writing.answered import AnsweredTable
 from opf_ray.tables.writing.causes import BLANK, NO_POWER_FLOW, Cause
 from opf_ray.tables.writing.link_reasons import horizon_causes
@@ -64,7 +66,7 @@ def _is_same(first: Grid, second: Grid) -> bool:
         vars(grid.generators) | vars(grid.controls) | flatten(grid.extensions, "extensions.")
         for grid in (first, second)
     )
-    return all(
+    return first.names.generators == second.names.generators and all(
         np.array_equal(value, theirs[key], equal_nan=True)
         if isinstance(value, np.ndarray)
         else value == theirs[key]
@@ -148,7 +150,8 @@ class Solver:
         """For this solver's grid with what those of `TABLES` add."""
         storage = tables.get("storage")
         stocked = self._grid if storage is None else with_storage(self._grid, storage)
-        grid = with_extensions(stocked, tables)
+        units = () if request.commitment is None else request.commitment.units
+        grid = with_extensions(put_in_service(stocked, {unit.name for unit in units}), tables)
         if grid.extensions and not (request.options.repair and request.options.fallback):
             raise InputError(
                 "controls, constraints and reserves rule out --no-repair and --no-fallback"
@@ -220,6 +223,9 @@ class Solver:
         constraints: Any = None,
         reserves: Any = None,
         binding: Location | None = None,
+        commit: Any = None,
+        gap: float | None = None,
+        time_limit: float | None = None,
         start: Any = None,
         **table: str | None,
     ) -> Result:
@@ -243,6 +249,9 @@ class Solver:
         stores. With `lookahead`, a horizon sees so many steps more, and starts where the last one
         ended. `step_hours` comes from the time column, or is 1. Rows that agree in the column
         `series` are one series.
+
+        `commit` is a table of units whose statuses are decided, to within the integer solver's
+        `gap`, and in at most `time_limit` seconds of search for each horizon.
 
         `screen` runs a power flow after each of a list of outages, with the dispatch held. `secure`
         finds the cheapest dispatch that passes that screen. After an outage, a rating is
@@ -273,10 +282,12 @@ class Solver:
             request = self._default_request
         else:
             request = request_of(self._task, dict(zip(DEFAULTS, given, strict=True)))
+            request = request.with_units_read(self._grid)
         listings = {} if is_default else listings_in(dict(zip(DEFAULTS, given, strict=True)))
         tables = dict(zip(TABLES, (storage, controls, constraints, reserves), strict=True))
         if listings:
             lists = {"outages": outages, "screened outages": screen, "secured outages": secure}
+            lists["units"] = commit
             inputs = {"loads": loads} | named_inputs(tables) | lists | self._sources
             check_listings(listings, {}, inputs)
         reading = (
@@ -368,12 +379,17 @@ class Solver:
     def _solve(
         self, scenarios: Scenarios, request: Request, advance: Advance = unwatched
     ) -> AnsweredTable:
-        """The pipeline: a dispatch, with any controls on their steps, and then any screen of it."""
+        """The pipeline: any commitment; a dispatch, with any controls on their steps; any screen."""
         security, options = request.security, request.options
         is_screened = security is not None and security.screened is not None
         watch = unwatched if is_screened else advance
         scenarios = _in_time(scenarios, request.days)
         dispatch = partial(self._dispatch, request=request)
+
+        schedule = None
+        if request.commitment is not None:
+            scenarios, schedule = self._commit(scenarios, request, watch)
+            watch = unwatched
 
         if request.is_check:
             answered = self._check(scenarios, request, watch)
@@ -383,11 +399,30 @@ class Solver:
         else:
             answered = dispatch(scenarios, advance=watch)
 
+        if schedule is not None:
+            answered.schedule = schedule
+            answered.mark_as_unproven()
         if security is not None and is_screened:
             answerer, loads = self._answerer(answered.grid), answered.scenarios.per_unit
             screener = answerer.screener(security.screened, security.emergency, options.tolerance)
             answered.verdicts = screened(screener, loads, answered.found, advance)
         return answered
+
+    def _commit(
+        self, scenarios: Scenarios, request: Request, advance: Advance
+    ) -> tuple[Scenarios, Schedule]:
+        from opf_ray.commitment.chains import committed, with_room_for_statuses
+
+        assert request.commitment is not None and request.days is not None
+        if scenarios.intact is not None and len(stepped_controls(scenarios.grid)):
+            raise InputError(
+                "under --outages, --commit decides anew while a control with steps keeps its "
+                "setting; leave out the steps, or one of the two"
+            )
+        if scenarios.dispatches is not None:
+            warn("NOT USED: start; the commitment decides which units run")
+        roomy = with_room_for_statuses(scenarios, request.commitment.units, request.days.ramp)
+        return committed(roomy, request, self._answerer(roomy.grid), advance)
 
     def _dispatch(
         self, scenarios: Scenarios, request: Request, advance: Advance = unwatched

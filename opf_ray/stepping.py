@@ -80,8 +80,7 @@ def on_steps(
 
 
 def _marked(answered: AnsweredTable) -> AnsweredTable:
-    """Nothing proves that no other steps would cost less."""
-    answered.found.status[answered.found.status == answers.OPTIMAL] = answers.FEASIBLE
+    answered.mark_as_unproven()
     return answered
 
 

@@ -13,7 +13,7 @@ from helpers import SIX_BUS, six_bus_case
 TABLE = {"load_scale": [0.9, 1.0]}
 NORTH = {"name": "North-South", "term": ["branch_1_p_from_mw", "branch_2_p_from_mw"], "max": 120}
 SPIN = {"name": "spin", "direction": "up", "mw": 70, "generators": "gen_1+2"}
-SECURE = {"secure": ["branch_3", "branch_4"], "emergency_rating": 1.1}
+SECURE = {"secure": ["branch_4", "branch_5"], "emergency_rating": 1.2}
 WAYS = {"rows": {}, "soft": {"soft": True}, "days": {"horizon": 2, "ramp": 0.3}, "secure": SECURE}
 WAYS["all"] = WAYS["soft"] | WAYS["days"] | SECURE
 
@@ -163,7 +163,7 @@ def test_check_judges_them(exact):
     ]
 
 
-@pytest.mark.parametrize("way", [{}, {"secure": ["branch_4"], "emergency_rating": 1.0}])
+@pytest.mark.parametrize("way", [{}, {"secure": ["branch_7"], "emergency_rating": 1.02}])
 def test_each_binding_limit_costs_what_it_says(tmp_path, way):
     solver, path = Solver.exact("pglib_opf_case30_ieee"), tmp_path / "binding.csv"
     row = {"load_scale": 1.0}

@@ -127,6 +127,11 @@ class SolveConfig(TaskConfig):
     series: str | None = _option(None, "the column whose value tells series of steps apart")
     ramp: float | None = _option(None, "share of its range that a generator moves in an hour", ge=0)
     storage: str | None = _option(None, "a table of stores: bus, power_mw, energy_mwh and more")
+    commit: str | None = _option(
+        None, "a table of units that may start and stop: gen, start_cost, min_up_h and more"
+    )
+    gap: float | None = _option(None, "the integer solver's gap, as a share (default: 0.005)")
+    time_limit: float | None = _option(None, "seconds to search for each horizon's schedule")
     screen: str | None = _option(
         None, "run a power flow after each of these outages, with the dispatch held"
     )

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from opf_ray.common.arrays import Floats, Indices
+from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.grid.control_laws import control_laws
 from opf_ray.grid.model import GridFields
 from opf_ray.grid.outputs import flow_ends, generation_entries
@@ -124,6 +124,12 @@ class Further:
         lower[:, self.headrooms] = np.where(holds & is_down, given.least_p[:, unit], -np.inf)
         upper[:, self.headrooms] = np.where(holds & ~is_down, given.most_p[:, unit], np.inf)
         return lower, upper
+
+    @property
+    def needs_network(self) -> Mask:
+        """Of each row: whether it holds a flow or a Q."""
+        of_q = self.of_supply[:, self._grid.n_gen : 2 * self._grid.n_gen]
+        return (abs(self.of_flows).sum(1) + abs(of_q).sum(1)) > 0
 
     @property
     def hours(self) -> Floats:

@@ -97,6 +97,7 @@ class Horizon:
     before: Carried
     floor: Floats  # of each store's energy after the last step
     kept: int  # steps, over which budgets run; the rest is only looked ahead to
+    step_ramps: Floats  # of every generator, whether it is switched or not
 
     @classmethod
     def of(
@@ -132,6 +133,7 @@ class Horizon:
             before,
             initial if floor is None else floor,
             kept or len(loads),
+            np.broadcast_to(hourly * hours, (len(loads), grid.n_gen)),
         )
 
     def __len__(self) -> int:
@@ -182,6 +184,15 @@ class Horizon:
         power, (charge, discharge) = generation[:, self.grid.stores], self.efficiencies
         return self.before.energy - self.hours * np.cumsum(
             power * np.where(power < 0, charge, 1 / discharge), 0
+        )
+
+    def carried(self, generation: Floats) -> Carried:
+        """From the last step that is kept."""
+        controls, stores, last = self.grid.controls, self.grid.stores, self.kept - 1
+        energy = self.energy(generation)[last]
+        return Carried(
+            energy.clip(controls.least_energy[stores], controls.most_energy[stores]),
+            np.where(self.running[last], generation[last, self.units], np.nan),
         )
 
     def change(self, generation: Floats) -> Floats:

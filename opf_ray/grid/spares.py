@@ -127,6 +127,25 @@ def take_in(grid: Grid, wanted: set[str]) -> Grid:
     return operated(wider)
 
 
+def put_in_service(grid: Grid, wanted: set[str]) -> Grid:
+    """The named spare generators become the grid's own."""
+    names = wanted & set(spare_names(grid)[0])
+    if grid.spares is None or not names:
+        return grid
+    spares = grid.spares
+    kept = np.flatnonzero([name not in names for name in spares.generator_names])
+    generators, costs, controls = pick_units(spares.generators, spares.costs, spares.controls, kept)
+    left = replace(
+        spares,
+        generators=generators,
+        costs=costs,
+        controls=controls,
+        generator_names=tuple(spares.generator_names[k] for k in kept),
+        generator_sign=spares.generator_sign[kept],
+    )
+    return replace(take_in(grid, names), spares=left, idle=grid.idle)
+
+
 def take_in_loads(grid: Grid, wanted: Sequence[str]) -> Grid:
     """The named spare loads follow the grid's own. No scale of all loads acts on a store."""
     if not wanted:

@@ -45,9 +45,13 @@ class _Stopped(BaseException):
 _STOP: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
 
 
+def is_stopped() -> bool:
+    return (stop := _STOP.get()) is not None and stop.is_set()
+
+
 def raise_if_stopped() -> None:
     """For a long part of shared work. The main thread hears Ctrl-C by itself."""
-    if (stop := _STOP.get()) is not None and stop.is_set():
+    if is_stopped():
         raise _Stopped
 
 

@@ -73,7 +73,7 @@ def _windows(grid: Grid, left: Indices, days: Days) -> Iterator[Window]:
             yield Window(kept, len(kept), least)
 
 
-def _share_budgets(grid: Grid, found: Answers, kept: int) -> None:
+def share_budgets(grid: Grid, found: Answers, kept: int) -> None:
     """Each step gets its horizon's totals, and their multipliers."""
     entries = grid.in_state.further.start + grid.further.budgets
     found.state[:, entries] = found.state[kept - 1, entries]
@@ -148,7 +148,7 @@ class DaySolver:
                     found.put(rows, part)
                     answered.failures.append(Failure(rows, horizon, failure))
                 return None
-            _share_budgets(grid, part, kept)
+            share_budgets(grid, part, kept)
             found.put(rows[first], part, first)
             answered.ramp[rows[first]] = horizon.ramp[first]
             answered.ramp_price[rows[first]] = ramp_price[first]
@@ -160,11 +160,8 @@ class DaySolver:
                 first
             ]
             limits = grid.controls.least_energy[grid.stores], grid.controls.most_energy[grid.stores]
-            answered.energy[rows[first]] = energy = horizon.energy(generation)[first].clip(*limits)
-            return Carried(
-                energy[-1],
-                np.where(horizon.running[kept - 1], generation[kept - 1, horizon.units], np.nan),
-            )
+            answered.energy[rows[first]] = horizon.energy(generation)[first].clip(*limits)
+            return horizon.carried(generation)
 
         waiting = iter(chains)  # shared: each thread takes the next
 

@@ -66,14 +66,14 @@ class SecureAnswerer:
         tolerance: float,
         guesser: Guesser | None = None,
     ) -> None:
-        self._exact, self._listed, self._soft, self._tolerance = exact, listed, soft, tolerance
+        self._exact, self.listed, self._soft, self._tolerance = exact, listed, soft, tolerance
         self.solver, self._guesser = SecureSolver(exact, listed, tolerance), guesser
 
     @cached_property
     def _soft_solver(self) -> SecureSolver:
         assert self._soft is not None
         listed = Contingencies(
-            self._soft.relaxed.grid, self._listed.outages, self._listed.emergency, self._exact.grid
+            self._soft.relaxed.grid, self.listed.outages, self.listed.emergency, self._exact.grid
         )
         return SecureSolver(self._soft.solver, listed, self._tolerance)
 
@@ -120,7 +120,7 @@ class SecureAnswerer:
 
     def judged(self, found: Answers, rows: list[Verdict | None]) -> Verdicts:
         """A row that is left insecure becomes `violated`."""
-        verdicts = Verdicts(self._listed, rows, is_enforced=True)
+        verdicts = Verdicts(self.listed, rows, is_enforced=True)
         found.status[verdicts.counts > 0] = answers.VIOLATED
         return verdicts
 

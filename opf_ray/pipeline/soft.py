@@ -135,7 +135,7 @@ class SoftSolver:
         return without_cut_off(self._grid, loads, edits)
 
     @cached_property
-    def _most_multiplier(self) -> Floats:
+    def most_multiplier(self) -> Floats:
         """Of each inequality. A branch's two flows and its angle share one price."""
         grid, prices = self._grid, self.penalties
         most = np.full(grid.n_state + 3 * len(grid.branches.rate), np.inf)
@@ -152,7 +152,7 @@ class SoftSolver:
     def is_plain(self, loads: Floats, edits: Edits, price: Floats, multiplier: Floats) -> Mask:
         """Whether nothing would give way at these duals of plain optima. In doubt it says no."""
         holds: Any = (
-            (multiplier <= self._most_multiplier) & (multiplier >= -self._most_multiplier)
+            (multiplier <= self.most_multiplier) & (multiplier >= -self.most_multiplier)
         ).all(1)
         if (shed := self.penalties.shed) is None:
             return holds

@@ -14,7 +14,7 @@ from opf_ray.grid.model import FlowLimit
 from opf_ray.readers import formats
 from opf_ray.readers.builtin import IEEE_CASES, ieee_case, pglib_names, pglib_path
 from opf_ray.readers.matlab import parse_case
-from opf_ray.readers.matpower import compile_case, read_mat
+from opf_ray.readers.matpower import case_of_dict, compile_case, read_mat
 from opf_ray.readers.reading import USUAL, Reading
 
 __all__ = ["names_a_grid", "read_grid"]
@@ -37,9 +37,11 @@ def read_grid(source: Any, flow_limit: FlowLimit | None = None, reading: Reading
         return replace(source, flow_limit=flow_limit) if flow_limit else source
     if isinstance(source, str | os.PathLike):
         return _read_named(os.fspath(source), flow_limit, reading)
+    if type(source) is dict and "bus" in source:
+        return compile_case(case_of_dict(source), "case", flow_limit or "power", reading)
     if type(source).__name__ != "pandapowerNet":
         raise InputError(
-            f"a grid is a name, a path or a pandapowerNet, not {type(source).__name__}"
+            f"a grid is a name, a path, a MATPOWER dict or a pandapowerNet, not {type(source).__name__}"
         )
     from opf_ray.readers.pandapower_net import compile_net
 

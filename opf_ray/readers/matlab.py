@@ -61,15 +61,22 @@ def parse_case(text: str) -> dict[str, Any]:
             ) from None
     if re.search(rf"^\s*{reader.struct}\.version\s*=\s*['\"]?1['\"]?\s*;", text, re.MULTILINE):
         raise InputError(FORMAT_1)
-    for field, table in (("bus_name", "bus"), ("genfuel", "gen")):
+    for field, table in (("bus_name", "bus"), ("genfuel", "gen"), ("gen_name", "gen")):
         if field in reader.fields and table in reader.fields:
-            listed = re.search(
-                rf"^\s*{reader.struct}\.{field}\s*=\s*\{{(.*?)^\s*\}}", text, re.M | re.S
-            )
-            texts = re.findall(r"^\s*'((?:[^'\n]|'')*)'", listed[1] if listed else "", re.MULTILINE)
-            if len(texts) == len(reader.fields[table]):
-                reader.fields[field] = [own.replace("''", "'") for own in texts]
+            rows = _texts_of(f"{reader.struct}.{field}", text)
+            if len(rows) == len(reader.fields[table]):
+                reader.fields[field] = [row[0] for row in rows]
+                if field == "gen_name" and {*map(len, rows)} == {3}:  # a name, a type and a fuel
+                    reader.fields.setdefault("genfuel", [row[2] for row in rows])
     return reader.fields
+
+
+def _texts_of(cell_array: str, text: str) -> list[list[str]]:
+    """Those on each of its lines."""
+    listed = re.search(rf"^\s*{re.escape(cell_array)}\s*=\s*\{{(.*?)^\s*\}}", text, re.M | re.S)
+    lines = re.findall(r"^\s*('.*)", listed[1] if listed else "", re.MULTILINE)
+    rows = (re.findall(r"'((?:[^']|'')*)'", line) for line in lines)
+    return [[cell.replace("''", "'") for cell in row] for row in rows if row]
 
 
 def _without_comments(text: str) -> str:

@@ -96,8 +96,17 @@ def read_mat(path: Path) -> dict[str, Any]:
     # Format 1 has separate variables and no version.
     if str(case.get("version", "1" if cases[0] is variables else "2")).strip() in ("1", "1.0"):
         raise InputError(FORMAT_1)
-    for field in ("bus_name", "genfuel"):
-        if isinstance(case.get(field), np.ndarray):
+    return case_of_dict(case)
+
+
+def case_of_dict(given: dict[str, Any]) -> dict[str, Any]:
+    """With its names as lists. RTS-GMLC's `gen_name` holds a name, a type and a fuel."""
+    case = dict(given)
+    if np.ndim(names := np.array(case.get("gen_name"), object)) == 2:
+        case["gen_name"] = names[:, 0]
+        case = ({"genfuel": names[:, 2]} if names.shape[1] == 3 else {}) | case
+    for field in ("bus_name", "gen_name", "genfuel"):
+        if np.ndim(np.array(case.get(field), object)) == 1:
             case[field] = [str(text) for text in case[field]]
     return case
 

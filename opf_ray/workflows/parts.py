@@ -17,11 +17,11 @@ from opf_ray.common.folder import Location
 from opf_ray.common.progress import Advance, unwatched
 from opf_ray.grid import Grid
 from opf_ray.grid.equations import flat_start
+from opf_ray.pages.tally import Tally
 from opf_ray.pipeline.bus_roles import usual_set_points
 from opf_ray.pipeline.given import Dispatches
 from opf_ray.request import Request
 from opf_ray.solver import Solver
-from opf_ray.studies.tally import Tally
 from opf_ray.tables.reading.options import TableOptions
 from opf_ray.tables.reading.outages import Outages
 from opf_ray.tables.reading.scenarios import Scenarios, Timeline, joined, stream_scenarios

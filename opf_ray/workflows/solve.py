@@ -16,12 +16,12 @@ from opf_ray.common.progress import Display
 from opf_ray.grid.checks import note_missing_limits
 from opf_ray.grid.horizons import note_unused_links
 from opf_ray.grid.model import Task
+from opf_ray.pages.summary import summary
 from opf_ray.readers import names_a_grid
 from opf_ray.request import note_corrective
 from opf_ray.solver import Solver, named_inputs
 from opf_ray.storage.model_file import find_model
 from opf_ray.storage.outputs import check_listings
-from opf_ray.studies.summary import summary
 from opf_ray.tables.reading.extensions import note_extensions
 from opf_ray.tables.reading.options import DETECTED, TableOptions
 from opf_ray.tables.reading.reader import estimate_rows
@@ -144,7 +144,7 @@ def solve_file(
     hours = source.timeline.hours if source.timeline else job.step_hours
     hours = hours or usual_step(first.scenarios) or 1.0
     if report is not None:
-        from opf_ray.studies.study import study_page
+        from opf_ray.pages.study import study_page
 
         folder, name = Folder.of_file(report)
         folder.write(

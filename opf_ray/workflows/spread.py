@@ -24,10 +24,10 @@ from opf_ray.distributed.session import connect
 from opf_ray.distributed.shards import ShardsRequest, marked
 from opf_ray.grid import Grid
 from opf_ray.inference.model import Model
+from opf_ray.pages.tally import Tally
 from opf_ray.solver import Solver
 from opf_ray.storage import datasets
 from opf_ray.storage.versions import stamp, unstamp
-from opf_ray.studies.tally import Tally
 from opf_ray.tables.writing.listings import LISTINGS
 from opf_ray.workflows.parts import Answered, Job, Part, Source, warm_up, write_answers
 

@@ -14,7 +14,7 @@ from opf_ray.common.folder import Folder
 from opf_ray.common.text import decoded
 from opf_ray.grid import Grid
 from opf_ray.grid.costs import CostBuilder, summed
-from opf_ray.grid.model import Costs, FlowLimit
+from opf_ray.grid.model import Costs, FlowLimit, UnitFigures
 from opf_ray.grid.spares import without_costs
 from opf_ray.readers import read_grid
 from opf_ray.readers.reading import Reading
@@ -29,7 +29,8 @@ from opf_ray.tables.reading.tidying import tidy_list
 TERM = re.compile(r"c_?([0-9])(?:_(.*))?")  # and its unit
 PER = {"kw": 1e3, "mw": 1.0, "gw": 1e-3}  # of them in a MW
 ELEMENT = ("generator", "gen")
-LAYOUT = "a table of costs has the columns generator, c1, and perhaps c0 and c2"
+CO2 = "co2_t_per_mwh"
+LAYOUT = "a table of costs has the columns generator, c1, and perhaps c0, c2 and co2_t_per_mwh"
 
 
 def load_grid(
@@ -40,7 +41,7 @@ def load_grid(
     costs: Any = None,
     boundary: str | os.PathLike[str] | None = None,
 ) -> Grid:
-    """Read a built-in or PGLib name, a grid file, or a pandapower net.
+    """Read a built-in or PGLib name, a grid file, a pandapower net, or a MATPOWER case as a dict.
 
     `flow_limit` says what branch ratings limit. The default is the source's own meaning: current
     for pandapower nets and built-in cases, apparent power for MATPOWER. Without `dc_lines`, DC
@@ -62,7 +63,9 @@ def load_grid(
     if costs is None:
         return grid
     try:
-        return _with_costs(grid, _read_costs(grid, costs))
+        curves, emissions = _read_costs(grid, costs)
+        grid = _with_costs(grid, curves)
+        return replace(grid, emissions=UnitFigures.of(emissions)) if emissions else grid
     except InputError as error:
         where = Folder(costs) if is_file(costs) else "costs"
         raise InputError(f"{where}: {str(error).replace(NO_HEADER, LAYOUT)}") from None
@@ -79,14 +82,15 @@ def _in_mw(header: str) -> float:
     return PER[sizes.pop() if sizes else "mw"] ** int(power)
 
 
-def _read_costs(grid: Grid, source: Any) -> dict[str, np.ndarray]:
-    """Each generator's coefficients, constant first (per hour, per MWh, ...), or its points."""
+def _read_costs(grid: Grid, source: Any) -> tuple[dict[str, np.ndarray], dict[str, float]]:
+    """Each generator's coefficients, constant first, or its points; and its CO2."""
     if is_file(source) and Folder.of_file(source)[1].lower().endswith(".rop"):
         folder, name = Folder.of_file(source)
-        return read_rop(grid, decoded(folder.read(name)))
+        return read_rop(grid, decoded(folder.read(name))), {}
     known = {*grid.names.generators, *(grid.spares.generator_names if grid.spares else ())}
     numbers, named, costs = NumberReader(), Elements(grid), {}
-    vocabulary = PlainVocabulary(grid, lambda name: name in ELEMENT or TERM.fullmatch(name))
+    emissions: dict[str, float] = {}
+    vocabulary = PlainVocabulary(grid, lambda name: name in (*ELEMENT, CO2) or TERM.fullmatch(name))
     read = read_blocks(source, vocabulary) if is_file(source) else [as_block(source)]
     blocks = tidy_list(read, vocabulary)
     for block in itertools.chain([first := next(blocks, None)], blocks):
@@ -100,17 +104,20 @@ def _read_costs(grid: Grid, source: Any) -> dict[str, np.ndarray]:
         elements = elements or [k for k, name in enumerate(header) if name == "index"]
         if len(elements) != 1 or 1 not in terms.values() or len(set(terms.values())) < len(terms):
             raise InputError(LAYOUT)
-        unused = [
-            name for k, name in enumerate(block.table.column_names) if k not in (*terms, *elements)
-        ]
+        of_co2 = [k for k, name in enumerate(header) if name.startswith(("co2", "co_2"))]
+        if [header[k] for k in of_co2] not in ([], [CO2]):
+            raise InputError(f"CO2 has one column, {CO2}, in tonnes for each MWh")
+        used = (*terms, *elements, *of_co2)
+        unused = [name for k, name in enumerate(block.table.column_names) if k not in used]
+        rates = np.nan_to_num(numbers.read(block, of_co2, allows_blanks=True)).sum(0)
         if unused and block is first:
             warn("NOT USED: column %s of the costs; %s", some(unused), LAYOUT)
         values = np.zeros((len(block.table), max(terms.values()) + 1))
         values[:, list(terms.values())] = numbers.read(block, list(terms)).T * [
             _in_mw(block.table.column_names[k]) for k in terms
         ]
-        for row, cell, own in zip(
-            block.row_numbers, block.table[elements[0]].to_pylist(), values, strict=True
+        for row, cell, curve, rate in zip(
+            block.row_numbers, block.table[elements[0]].to_pylist(), values, rates, strict=True
         ):
             name = re.sub(
                 r"^(\d+)(_0)?$", r"gen_\1", re.sub(r"(?<=[a-z])(?=\d+$)", "_", plain(str(cell)))
@@ -120,8 +127,9 @@ def _read_costs(grid: Grid, source: Any) -> dict[str, np.ndarray]:
             if name not in known or name in costs:
                 fault = "is in the table twice" if name in costs else "names no generator"
                 raise InputError(f"row {row}: {cell!r} {fault}")
-            costs[name] = own
-    return costs
+            costs[name] = curve
+            emissions |= {name: float(rate)} if of_co2 else {}
+    return costs, emissions
 
 
 def _with_costs(grid: Grid, given: dict[str, np.ndarray]) -> Grid:

@@ -34,6 +34,9 @@ MENTION = re.compile(
 )
 NUMBERED = re.compile(r"(trafo3w|[a-z]+)_?(\d{1,18})_?([a-z].*)?")
 SCALE = re.compile(r"(?:(area|zone)_(.+)_)?load_scale")
+AREA_LOAD = re.compile(r"(area|zone)_(.+)_load(?:_p)?_([gmk]?w)")
+EXTRA = re.compile(r"bus_?(\d{1,18})_extra(?:_(.*))?")
+WEIGHT = "weight_h"
 # Close enough that passing it through would silently leave a load at its nominal value.
 ALMOST = re.compile(
     r"(load|sgen)s?_?\d+(_?[pq](_.*|[a-z]?w|[a-z]?var)?|_[a-z]?(w|var))?"
@@ -201,8 +204,9 @@ class Vocabulary:
         return f"{match[1].replace('extgrid', 'ext_grid')}_{int(match[2])}_{match[3]}"
 
     def scaled_loads(self, header: str) -> np.ndarray | None:
-        """The loads that a scale acts on; None if the column is no scale."""
-        if (match := SCALE.fullmatch(without_percent(header))) is None:
+        """The loads that a scale or an area's total acts on; None for any other column."""
+        text = without_percent(header)
+        if (match := SCALE.fullmatch(text) or AREA_LOAD.fullmatch(text)) is None:
             return None
         names, is_load = self.grid.names, ~self.grid.loads.renewable
         if not match[1]:
@@ -210,7 +214,27 @@ class Vocabulary:
         groups = names.areas if match[1] == "area" else names.zones
         return is_load & np.array([plain(g) == f"{match[1]}_{match[2]}" for g in groups] or False)
 
+    def extra(self, header: str) -> Power | None:
+        """Of a column that adds to a bus's load."""
+        if (match := EXTRA.fullmatch(plain(header))) is None:
+            return None
+        found, bus = measure(match[2] or ""), f"bus_{int(match[1])}"
+        if found is None or None in found:
+            raise InputError(f"column {header} must be {bus}_extra_p_mw or {bus}_extra_q_mvar")
+        if not (self.loads_of(bus) or self.spare_load(bus)):
+            raise InputError(f"column {header} names no bus in service in {self.grid.names.grid}")
+        return Power(bus, *found)
+
+    def load_at(self, bus: str) -> int:
+        """The one that carries what is added at a bus."""
+        weights = self.grid.loads.weight
+        if not (loads := [load for load in self.loads_of(bus) if weights[load]]):
+            raise InputError(f"every load at {bus} has a scaling of 0, so none can be added to")
+        return loads[0]
+
     def is_input(self, header: str) -> bool:
+        if self.extra(header) is not None:
+            return True
         if (power := self.power(header)) is not None:
             return self.takes(power)
         if without_percent(header) in (*OF_ALL, OUTAGE):
@@ -243,6 +267,8 @@ class Vocabulary:
             return f"names no branch or machine of {grid.names.grid} by its buses and id"
         if not self._is_output(text) and (near := _closest(text, list(self._of_limits), 0.85)):
             return f"is not a valid input name; is it {near}?"
+        if re.fullmatch("weights?_(hours?|hrs?|h_.*)|weights_h", text):
+            return f"is not a valid input name; is it {WEIGHT}?"
         if text == "load_scale":
             return f"has nothing to scale: {grid.names.grid} has no fixed load"
         if self.scaled_loads(header) is not None:

@@ -12,7 +12,7 @@ from opf_ray.common.arrays import Floats
 from opf_ray.common.errors import InputError, log, some, warn
 from opf_ray.grid import Grid
 from opf_ray.grid import variations as kinds
-from opf_ray.grid.changes import drop_lost_loads, refuse_faults
+from opf_ray.grid.changes import RowValues, drop_lost_loads, refuse_faults
 from opf_ray.grid.inputs import switchable_branches, varying
 from opf_ray.grid.outages import ALL, outage_columns, outage_elements, outage_entries
 from opf_ray.grid.variations import IN_SERVICE
@@ -20,11 +20,13 @@ from opf_ray.tables import columns
 from opf_ray.tables.reading.blocks import Block
 from opf_ray.tables.reading.cells import NumberReader, is_numeric
 from opf_ray.tables.reading.headers import (
+    AREA_LOAD,
     IN_MW,
     NO_HEADER,
     OF_ALL,
     OUTAGE,
     PERCENT,
+    WEIGHT,
     Power,
     Vocabulary,
     measure,
@@ -43,9 +45,12 @@ class Matching:
         """`every_block` reads the table anew, as its outages may call for inputs of their own."""
         self._vocabulary, self._header = vocabulary, first.table.column_names
         self._numbers, self._warned_of_units = NumberReader(vocabulary.options.decimal), False
-        header, powers = self._header, self._with_spare_loads(self._powers())
+        header = self._header
+        extras = {k: extra for k, name in enumerate(header) if (extra := vocabulary.extra(name))}
+        powers = self._with_spare_loads(self._powers() | extras)
+        powers = {k: power for k, power in powers.items() if k not in extras}
         vocabulary = self._vocabulary
-        others = [k for k in range(len(header)) if k not in powers]
+        others = [k for k in range(len(header)) if k not in powers and k not in extras]
         inputs = {
             k for k in others if vocabulary.is_input(header[k]) and not vocabulary.power(header[k])
         }
@@ -62,7 +67,7 @@ class Matching:
         grid = varying(vocabulary.grid, varied.values())
         self._outage = {k: OutageColumn(grid, header[k]) for k in outages}
         has_outages = any(not own.is_note(first.table.column(k)) for k, own in self._outage.items())
-        if not (powers or has_outages or inputs - {*outages}):
+        if not (powers or extras or has_outages or inputs - {*outages}):
             raise InputError(NO_HEADER)
         columns_of = {k: [name] for k, name in varied.items()}
         columns_of |= {k: _each(grid, kind, {*varied.values()}) for k, kind in of_all.items()}
@@ -80,6 +85,8 @@ class Matching:
         widened = Vocabulary(grid, vocabulary.options)  # a store with a status is now a load
         self._scales = {k: widened.scaled_loads(header[k]) for k in scales}
         self._positions = [*powers, *columns_of, *self._scales]
+        self._extras = self._extra_targets(widened, extras)
+        self._weights = [k for k in self.passed if plain(header[k]) == WEIGHT]
         self._shares = {k: self._share(k) for k in self._positions}
         targets = [target for k, power in powers.items() for target in self._targets(k, power)]
         targets += [
@@ -94,6 +101,7 @@ class Matching:
             name: header[k] for k, own in columns_of.items() for name in own if k in of_all
         }
         self._note_absent()
+        self._spread_totals()
         self._note_unused(first, varied)
 
     def _with_spare_loads(self, powers: dict[int, Power]) -> dict[int, Power]:
@@ -104,6 +112,36 @@ class Matching:
             grid = varying(vocabulary.grid, (f"{name}_p_mw" for name in spares.values()))
             self._vocabulary = Vocabulary(grid, vocabulary.options)
         return powers | {k: replace(powers[k], element=name) for k, name in spares.items()}
+
+    def _extra_targets(
+        self, vocabulary: Vocabulary, extras: dict[int, Power]
+    ) -> dict[int, tuple[int, float]]:
+        """Each column's entry of the inputs, and its factor."""
+        targets = {}
+        for position, extra in extras.items():
+            load = vocabulary.load_at(extra.element)
+            entry = 2 * load + (extra.quantity == "q")
+            targets[position] = entry, (extra.in_mw or 1.0) / self.grid.loads.weight[load]
+        if len({(extra.element, extra.quantity) for extra in extras.values()}) < len(extras):
+            raise InputError("a bus has two columns for the same extra load")
+        return targets
+
+    def _spread_totals(self) -> None:
+        """An area's total is a scale, whose 1 is the load that the grid's file has there."""
+        for (position, loads), entries in zip(self._scales.items(), self._scaled, strict=True):
+            header = self._header[position]
+            if loads is None or (match := AREA_LOAD.fullmatch(plain(header))) is None:
+                continue
+            of_p = 2 * np.flatnonzero(loads)
+            others = (other for k, other in self._scales.items() if k != position)
+            if not np.isin(of_p, entries).all() or any((other & loads).any() for other in others):
+                raise InputError(
+                    f"column {header} is a total, but another column sets or scales one of its "
+                    "loads; to add to a bus, use bus_<id>_extra_p_mw"
+                )
+            if (total := self._nominal[of_p] @ self.grid.loads.weight[loads]) <= 0:
+                raise InputError(f"column {header}: the file has no load there to spread it by")
+            self._shares[position] = IN_MW[match[3]] / total
 
     def _share(self, position: int) -> float:
         """What a number of this column stands for: a hundredth, if its header says percent."""
@@ -206,7 +244,9 @@ class Matching:
     def _note_unused(self, first: Block, varied: dict[int, str]) -> None:
         header, grid, variations = self._header, self.grid, self.grid.variations
         passed = [
-            k for k in self.passed if header[k] not in first.index_columns and k not in self._outage
+            k
+            for k in self.passed
+            if header[k] not in first.index_columns and k not in (*self._outage, *self._weights)
         ]
         advice = {k: text for k in passed if (text := self._vocabulary.advice(header[k]))}
         never_on = {name for name in grid.idle if f"{name}_{IN_SERVICE}" not in varied.values()}
@@ -249,9 +289,9 @@ class Matching:
         for position, entries, scale in zip(self._scales, self._scaled, scales, strict=True):
             if (scale < 0).any():
                 row = block.row_numbers[int(np.argmax(scale < 0))]
-                raise InputError(
-                    f"row {row}, column {self._header[position]}: a scale cannot be negative"
-                )
+                header = self._header[position]
+                what = "a total" if AREA_LOAD.fullmatch(plain(header)) else "a scale"
+                raise InputError(f"row {row}, column {header}: {what} cannot be negative")
             inputs[:, entries] *= scale[:, None] * self._shares[position]
         for position, column in self._outage.items():
             for row, out in enumerate(column.read(block.table.column(position), block.row_numbers)):
@@ -263,7 +303,29 @@ class Matching:
             refuse_faults(grid, inputs / grid.input_unit, block.row_numbers, self._headers)
             drop_lost_loads(grid, inputs)
         self._warn_of_units(inputs[:, :count], np.abs(nominal[:count]))
-        return inputs, block.table.select(self.passed) if self.passed else None
+        self._add_extras(block, inputs)
+        return inputs, self._passed_of(block)
+
+    def _add_extras(self, block: Block, inputs: Floats) -> None:
+        """They come last, so that no scale acts on them. A bus out of service draws nothing."""
+        if not self._extras:
+            return
+        grid = self.grid
+        is_lost = RowValues(grid, inputs / grid.input_unit).lost_buses
+        values = self._numbers.read(block, list(self._extras))
+        for (entry, factor), added in zip(self._extras.values(), values, strict=True):
+            inputs[:, entry] += factor * added * ~is_lost[:, grid.loads.bus[entry // 2]]
+
+    def _passed_of(self, block: Block) -> pa.Table | None:
+        """Weights become numbers, however they were written."""
+        table = block.table
+        for position in self._weights:
+            (weights,) = self._numbers.read(block, [position])
+            if (weights < 0).any():
+                row = block.row_numbers[int(np.argmax(weights < 0))]
+                raise InputError(f"row {row}, column {WEIGHT}: a weight cannot be negative")
+            table = table.set_column(position, self._header[position], pa.array(weights))
+        return table.select(self.passed) if self.passed else None
 
     def _warn_of_units(self, loads: Floats, nominal: Floats) -> None:
         large = (np.abs(loads).max(0, initial=0) > SUSPICIOUS_RATIO * nominal) & (nominal > 0)

@@ -3,13 +3,13 @@
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from opf_ray.common.arrays import Floats, Indices
-from opf_ray.common.errors import InputError, log
+from opf_ray.common.errors import InputError, likely, log
 from opf_ray.common.folder import Folder, Location
 from opf_ray.grid import Grid
 from opf_ray.grid.changes import drop_lost_loads, refuse_faults
@@ -20,11 +20,14 @@ from opf_ray.tables import columns
 from opf_ray.tables.reading.blocks import Block
 from opf_ray.tables.reading.dispatches import DispatchColumns, DispatchVocabulary
 from opf_ray.tables.reading.header_row import check_columns
-from opf_ray.tables.reading.headers import Vocabulary
+from opf_ray.tables.reading.headers import WEIGHT, Vocabulary, plain
 from opf_ray.tables.reading.matching import SUSPICIOUS_RATIO, Matching
 from opf_ray.tables.reading.options import DETECTED, TableOptions
 from opf_ray.tables.reading.reader import read_blocks
 from opf_ray.tables.reading.tidying import tidy
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Timeline(NamedTuple):
@@ -54,6 +57,28 @@ class Scenarios:
     @property
     def per_unit(self) -> Floats:
         return self.inputs / self.grid.input_unit
+
+    @property
+    def weights(self) -> Floats | None:
+        """The hours for which each row stands, if the table says."""
+        for name in () if self.passed is None else self.passed.column_names:
+            if plain(name) == WEIGHT:
+                return np.array(self.column(name), float)
+        return None
+
+    def column(self, name: str, option: str = "") -> "pd.Series":
+        """One that is no input, or a level of the DataFrame's index."""
+        import pandas as pd
+
+        passed, index = self.passed or pa.table({}), self.index
+        names = [*passed.column_names, *filter(None, () if index is None else index.names)]
+        if name not in names:
+            raise InputError(
+                f"{option}: the table has no column {name!r} beside its inputs"
+                f"{likely(name, [str(known) for known in names])}"
+            )
+        is_column = name in passed.column_names
+        return passed[name].to_pandas() if is_column else pd.Series(index.get_level_values(name))
 
     def row_number(self, row: int) -> Any:
         return self.row_numbers[row] if len(self.row_numbers) else row

@@ -5,10 +5,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from opf_ray.common.arrays import Floats, Indices, Mask
-from opf_ray.common.errors import InputError, likely, log, some
+from opf_ray.common.errors import InputError, log, some
 from opf_ray.grid.horizons import Days, groups_of
 from opf_ray.tables.reading.scenarios import Scenarios, Timeline, joined
 from opf_ray.tables.reading.times import (
@@ -67,15 +66,7 @@ def _series_numbers(scenarios: Scenarios, column: str | None) -> Indices:
 
     if column is None:
         return np.zeros(len(scenarios), np.intp)
-    passed, index = scenarios.passed or pa.table({}), scenarios.index
-    names = [*passed.column_names, *filter(None, () if index is None else index.names)]
-    if column not in names:
-        raise InputError(
-            f"--series: the table has no column {column!r} beside its inputs"
-            f"{likely(column, [str(name) for name in names])}"
-        )
-    is_column = column in passed.column_names
-    cells = passed[column].to_pandas() if is_column else pd.Series(index.get_level_values(column))
+    cells = scenarios.column(column, "--series")
     is_empty = (cells.isna() | (cells.astype(str).str.strip() == "")).to_numpy()
     if is_empty.any():
         row = scenarios.row_number(int(is_empty.argmax()))

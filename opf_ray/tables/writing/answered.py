@@ -9,6 +9,7 @@ import pyarrow as pa
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.common.errors import InputError
 from opf_ray.grid.changes import RowValues, edits_of
+from opf_ray.grid.commitment import Schedule
 from opf_ray.grid.edits import Parameters
 from opf_ray.grid.equations import with_controls
 from opf_ray.grid.model import Penalties
@@ -53,6 +54,11 @@ class AnsweredTable:
         self.verdicts: Verdicts | None = None
         self.linked: Answered | None = None
         self.known_causes: dict[int, Cause] | None = None
+        self.schedule: Schedule | None = None
+
+    def mark_as_unproven(self) -> None:
+        """Where whole numbers were chosen, nothing proves that no others would cost less."""
+        self.found.status[self.found.status == answers.OPTIMAL] = answers.FEASIBLE
 
     def __len__(self) -> int:
         return len(self.found.status)
@@ -77,6 +83,13 @@ class AnsweredTable:
     @property
     def spilled_mw(self) -> Floats:
         return self._relief(SPILLED) * self.grid.base_mva
+
+    @property
+    def co2_t(self) -> Floats:
+        """For an hour."""
+        grid = self.grid
+        rates = grid.emissions.of_each(grid.names.generators) * grid.names.generator_sign
+        return self.shown(self.found.state)[:, grid.in_state.pg] @ rates * grid.base_mva
 
     @cached_property
     def is_intact(self) -> Mask:

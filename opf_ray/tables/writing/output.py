@@ -3,6 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
+from opf_ray.grid.commitment import Schedule
+from opf_ray.grid.variations import IN_SERVICE
 from opf_ray.kernels.check import COST, VIOLATION, WORST
 from opf_ray.pipeline import answers
 from opf_ray.pipeline.answers import SHARES
@@ -20,8 +22,12 @@ def output_of(table: AnsweredTable) -> pa.Table:
     if found.relief.shape[1]:
         for name in ("shed_mw", "spilled_mw", "penalty"):
             ours[name] = columns.numbers(getattr(table, name))
+    if grid.emissions.generators:
+        ours["co2_t"] = columns.numbers(table.co2_t)
     if len(grid.hinges.generator):
         ours |= columns.redispatch(grid, scenarios.per_unit, state)
+    if table.schedule is not None:
+        ours |= _schedule(table.schedule)
     if table.verdicts is not None:
         ours |= table.security.columns()
     ours |= columns.outputs(grid).to_columns(table.with_offers_needed(state))
@@ -33,6 +39,13 @@ def output_of(table: AnsweredTable) -> pa.Table:
         if name in table.extras:
             ours |= columns_of(table)
     return columns.with_index(columns.after(scenarios.passed, ours), scenarios.index_columns)
+
+
+def _schedule(schedule: Schedule) -> Columns:
+    statuses = zip(schedule.units, schedule.running.T.astype(np.int64), strict=True)
+    return {"start_cost": columns.numbers(schedule.start_cost)} | {
+        f"{name}_{IN_SERVICE}": pa.array(running) for name, running in statuses
+    }
 
 
 def _prices(table: AnsweredTable) -> Columns:

@@ -14,10 +14,10 @@ import numpy as np
 from plotly.offline import get_plotlyjs
 
 from opf_ray.grid import Grid
+from opf_ray.pages.charts import Charts, Figure, at_limit
+from opf_ray.pages.grid_map import grid_map
+from opf_ray.pages.tally import Tally
 from opf_ray.pipeline.answers import STATUSES
-from opf_ray.studies.charts import Charts, Figure, at_limit
-from opf_ray.studies.grid_map import grid_map
-from opf_ray.studies.tally import Tally
 from opf_ray.tables.analytics.totals import totals_of
 from opf_ray.tables.elements import titles_of
 from opf_ray.tables.writing.plants import CURTAILED_FOR_LOSSES

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from opf_ray.studies.timeline import LEAST, MOST, PLANT, RESERVE, STORE, VALUE, Columns, Timeline
+from opf_ray.pages.timeline import LEAST, MOST, PLANT, RESERVE, STORE, VALUE, Columns, Timeline
 
 Figure = dict[str, Any]
 PALETTE = (

@@ -7,10 +7,10 @@ import numpy as np
 
 from opf_ray.grid import Grid
 from opf_ray.grid.checks import bus_names
+from opf_ray.pages.charts import Axis, listed, plain_text
+from opf_ray.pages.positions import positions
+from opf_ray.pages.timeline import Timeline, extreme_rows
 from opf_ray.pipeline.answers import STATUSES
-from opf_ray.studies.charts import Axis, listed, plain_text
-from opf_ray.studies.positions import positions
-from opf_ray.studies.timeline import Timeline, extreme_rows
 from opf_ray.tables.writing.reasons import branch_labels
 
 NO_LOADING, NO_PRICE = 255, 65535

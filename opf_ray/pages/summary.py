@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterator
 
 from opf_ray.grid.relief import SoftPrices
+from opf_ray.pages.tally import Tally
 from opf_ray.pipeline.answers import STATUSES
-from opf_ray.studies.tally import Tally
 from opf_ray.tables.writing.plants import CURTAILED_FOR_LOSSES
 
 SHOWN, OUTAGES_SHOWN = 3, 12

@@ -1,7 +1,7 @@
 """What `Solver.solve` returns."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +13,7 @@ from opf_ray.kernels.check import VIOLATION, WORST
 from opf_ray.pipeline import answers
 from opf_ray.tables.analytics.figures import Figures
 from opf_ray.tables.analytics.sensitivities import sensitivities
-from opf_ray.tables.analytics.totals import totals_of
+from opf_ray.tables.analytics.totals import totals_by, totals_by_area, totals_of
 from opf_ray.tables.reading.times import usual_step
 from opf_ray.tables.writing.answered import AnsweredTable
 from opf_ray.tables.writing.output import output_of
@@ -26,7 +26,10 @@ if TYPE_CHECKING:
 class Result:
     """One answer for each scenario, in the order given. Tables are built only on request."""
 
-    def __init__(self, table: AnsweredTable, step_hours: float | None = None) -> None:
+    def __init__(
+        self, table: AnsweredTable, step_hours: float | None = None, options: tuple[str, ...] = ()
+    ) -> None:
+        self._options = options
         self._table = table
         self._step_hours = step_hours
 
@@ -98,19 +101,50 @@ class Result:
         index = self._table.scenarios.index
         return frame if index is None else frame.set_axis(index)
 
-    def summary(self) -> dict[str, float]:
+    @overload
+    def summary(self) -> dict[str, float]: ...
+
+    @overload
+    def summary(self, by: str) -> "pd.DataFrame": ...
+
+    def summary(self, by: str | None = None) -> "dict[str, float] | pd.DataFrame":
         """The totals of the study page: rows by status, money, and energy in MWh.
 
         Sums are over the rows that have a dispatch, and with `outages` over the intact ones. A row
-        stands for `hours_per_row`: `step_hours`, else the time column's step, else 1.
+        stands for its `weight_h`; else for `step_hours`, the time column's step, or 1.
+
+        `by` names a column that is no input, such as a weather year. A DataFrame then has the
+        totals of each of its values, their mean, and that mean's standard error.
         """
-        scenarios = self._table.scenarios
-        hours = scenarios.timeline.hours if scenarios.timeline else self._step_hours
-        hours = hours or usual_step(scenarios.take(np.flatnonzero(self._table.is_intact))) or 1.0
-        sums = Figures(self._table).sums(with_flows=True)
+        figures = Figures(self._table)
+        if by is not None:
+            return totals_by(by, figures.sums_by(by), self._hours_per_row)
+        sums = figures.sums(with_flows=True)
         if sums.get("curtailed_for_losses"):
             warn(CURTAILED_FOR_LOSSES)
-        return totals_of(sums, hours)
+        return totals_of(sums, self._hours_per_row)
+
+    def areas(self) -> "pd.DataFrame":
+        """Each area's load, generation and net export in MWh; with prices, its mean price."""
+        hours = self._hours_per_row if self._table.scenarios.weights is None else 1.0
+        return totals_by_area(Figures(self._table).sums_by_area(), hours)
+
+    @property
+    def _hours_per_row(self) -> float:
+        scenarios = self._table.scenarios
+        hours = scenarios.timeline.hours if scenarios.timeline else self._step_hours
+        return hours or usual_step(scenarios.take(np.flatnonzero(self._table.is_intact))) or 1.0
+
+    def write_report(self, path: Location, *, by: str | None = None) -> None:
+        """Write the study page, as `--report` does. It shows prices if they were asked for."""
+        from opf_ray.pages.study import About, check_page_path, write_study
+        from opf_ray.pages.tally import Tally
+
+        check_page_path(path)
+        tally = Tally()
+        tally.add(Tally.of(self._table, 0.0, 0, is_studied=True, by=by))
+        about = About(self._hours_per_row, "", self._options, by)
+        write_study(path, self._table.grid, tally, about)
 
     def sensitivities(self, of: str | Iterable[str], row: int = 0) -> "pd.DataFrame":
         """The power flow's slopes of some output columns, at one scenario's dispatch.

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from opf_ray.pages.timeline import Timeline
 from opf_ray.pipeline import answers
 from opf_ray.security.verdicts import Verdicts
 from opf_ray.security.watchlist import NOT_CONVERGED, UNSURVIVABLE
-from opf_ray.studies.timeline import Timeline
 from opf_ray.tables.analytics.figures import Figures
 from opf_ray.tables.writing.answered import AnsweredTable
 

@@ -1,0 +1,1 @@
+"""Decides in which steps units run. The pipeline then answers and judges those steps."""

@@ -1,0 +1,233 @@
+"""Finds a window's schedule: the integer model proposes, and AC solutions judge and teach it."""
+
+import os
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from opf_ray.commitment.cuts import Cuts, Trial
+from opf_ray.commitment.model import Model
+from opf_ray.commitment.program import Solution
+from opf_ray.commitment.trials import OFF, Linked, Trials, total_cost
+from opf_ray.commitment.window import Window
+from opf_ray.common.arrays import Mask
+from opf_ray.grid.commitment import Commitment
+from opf_ray.grid.horizons import Carried
+from opf_ray.pipeline import answers
+
+DEBUG = os.environ.get("UC")
+
+FIRM = 20.0  # in the model, a firm limit is so many times as dear as a soft one
+RELAXED_ROUNDS, INTEGER_ROUNDS, SECURE_ROUNDS = 12, 40, 6
+LARGEST_OUTAGES = 10  # of generators, which the others must be able to replace
+LOSS_ALLOWANCE = 2.0  # times the first losses
+NO_SOLUTION = 10**9  # faults: more than any number of insecure outages
+
+
+class Found(NamedTuple):
+    running: Mask
+    carried: Carried | None
+    gap: float
+    is_cut_short: bool
+    holds: bool
+
+
+class Judged(NamedTuple):
+    faults: int  # the outages that it leaves insecure, or `NO_SOLUTION`
+    cost: float  # in the model's units
+    running: Mask
+    carried: Carried | None
+
+
+class Search:
+    def __init__(self, window: Window, trials: Trials, asked: Commitment) -> None:
+        self._window, self._trials, self._gap = window, trials, asked.gap
+        self._deadline = time.monotonic() + (asked.time_limit or np.inf)
+        weight = 1.0 if trials.is_all_soft else FIRM
+        prices = trials.soft.penalties
+        self._model = Model(
+            window, asked.gap, weight * (prices.shed or 0), weight * (prices.overload or 0)
+        )
+        self._cuts = Cuts(self._model, trials.soft, weight)
+        self._judged: dict[bytes, Judged] = {}
+        self._broken_patterns: set[tuple[int, bytes]] = set()
+        self._secure_rounds = 0
+        self._bound = -np.inf
+        self.t0 = time.monotonic()
+        if trials.securer is not None:
+            self._cover_largest_outages(*trials.securer.listed.units)
+
+    def log(self, *a):
+        if DEBUG:
+            print(f"{time.monotonic() - self.t0:6.2f}", *a, flush=True)
+
+    @property
+    def _seconds_left(self) -> float:
+        return max(self._deadline - time.monotonic(), 0.0)
+
+    def _cover_largest_outages(self, outage: np.ndarray, generator: np.ndarray) -> None:
+        lost = np.bincount(outage, self._window.upper.max(0)[generator])
+        for largest in np.argsort(-lost, kind="stable")[:LARGEST_OUTAGES]:
+            if lost[largest] > 0:
+                self._model.cover_outage(generator[outage == largest])
+
+    def best(self) -> Found:
+        relaxed, gap = self._learn_from_fractions(), np.nan
+        for _ in range(INTEGER_ROUNDS):
+            if not self._seconds_left or (proposed := self._propose(relaxed)) is None:
+                break
+            running = proposed.values[self._model.running] > 0.5
+            gap = self._gap_of(proposed.objective)
+            if running.tobytes() in self._judged:
+                break
+            judged = self._judge(running)
+            self.log(
+                "judged",
+                judged.faults,
+                judged.cost * self._model.money,
+                proposed.objective * self._model.money,
+                gap,
+            )
+            is_as_modelled = judged.cost - proposed.objective <= self._gap / 2 * abs(judged.cost)
+            best = self._best_so_far
+            if not best.faults and (
+                self._gap_of(best.cost) <= self._gap or (best is judged and is_as_modelled)
+            ):
+                break
+            if self._secure_rounds >= SECURE_ROUNDS:
+                break
+            relaxed = self._relax()
+        is_cut_short = not self._seconds_left
+        if not self._judged or self._best_so_far.faults == NO_SOLUTION:
+            self._try_rounding_up(relaxed)
+        faults, cost, running, carried = self._best_so_far
+        if carried is None and (
+            linked := self._trials.linked(self._window, running, as_asked=False)
+        ):
+            carried = linked.carried
+        gap = self._gap_of(cost) if is_cut_short else np.fmin(gap, self._gap_of(cost))
+        return Found(running, carried, gap, is_cut_short, faults < NO_SOLUTION)
+
+    @property
+    def _best_so_far(self) -> Judged:
+        return min(self._judged.values(), key=lambda judged: judged[:2])
+
+    def _gap_of(self, cost: float) -> float:
+        return max(cost - self._bound, 0.0) / max(abs(cost), 1e-9)
+
+    def _relax(self) -> Solution:
+        if (relaxed := self._model.program.relaxed()) is None:
+            raise RuntimeError("HiGHS did not solve the relaxed commitment")
+        self._bound = max(self._bound, relaxed.objective)
+        return relaxed
+
+    def _learn_from_fractions(self) -> Solution:
+        """Linear programs are cheap, and their cuts serve whole statuses too."""
+        relaxed, model, grid = self._relax(), self._model, self._window.grid
+        for turn in range(RELAXED_ROUNDS):
+            trial = self._trials.of_fractions(self._window, relaxed.values[model.running])
+            self._cuts.add(trial, is_firm=False)
+            if not turn:
+                losses = trial.found.state[:, grid.in_state.pg].sum(1) - model.demand
+                most = LOSS_ALLOWANCE * np.fmax.reduce(np.abs(losses)) + 0.02 * np.abs(model.demand)
+                model.limit_losses(np.nan_to_num(most, nan=np.inf))
+            before, relaxed = relaxed, self._relax()
+            self.log(
+                "lp",
+                relaxed.objective * model.money,
+                (trial.found.status == answers.VIOLATED).sum(),
+                trial.found.relief[:, 0].sum(),
+            )
+            is_settled = relaxed.objective - before.objective < self._gap / 20 * abs(
+                before.objective
+            )
+            if is_settled or not self._seconds_left:
+                break
+        return relaxed
+
+    def _propose(self, relaxed: Solution) -> Solution | None:
+        """First with the statuses held that the relaxation is sure of, which is often enough."""
+        model, program = self._model, self._model.program
+        status = relaxed.values[model.running]
+        is_open = (status > OFF) & (status < 1 - OFF)
+        is_open[1:] |= np.abs(np.diff(status, axis=0)) > OFF
+        is_open[:-1] |= is_open[1:]
+        for judged in self._judged.values():
+            is_open |= judged.running != (status > 0.5)
+        least = np.where(is_open, model.least_status, status.round())
+        program.bound(model.running, least, np.where(is_open, model.most_status, status.round()))
+        near = program.solved(self._gap / 4, self._seconds_left)
+        program.bound(model.running, model.least_status, model.most_status)
+        self.log("near", is_open.sum(), near and self._gap_of(near.objective))
+        if near is not None and self._gap_of(near.objective) <= self._gap:
+            return near
+        whole = program.solved(self._gap, self._seconds_left, near) if self._seconds_left else None
+        if whole is None:
+            return near
+        self._bound = max(self._bound, whole.bound)
+        self.log("whole", self._gap_of(whole.objective))
+        return whole
+
+    def _try_rounding_up(self, relaxed: Solution) -> None:
+        """The model's nearest schedules in which those units run that the relaxation uses, or all."""
+        model = self._model
+        for wanted in (relaxed.values[model.running] > OFF, model.most_status):
+            running = self._window.kept_to_least_times(
+                wanted, model.least_status, model.most_status
+            )
+            if running.tobytes() in self._judged or self._judge(running).faults < NO_SOLUTION:
+                if self._best_so_far.faults < NO_SOLUTION:
+                    return
+
+    def _judge(self, running: Mask) -> Judged:
+        """The cheap trials come first. Each one adds its cuts."""
+        window, trials = self._window, self._trials
+        steps = trials.of_steps(window, running)
+        is_broken = steps.found.status > answers.OPTIMAL
+        linked = None if trials.is_firm and is_broken.any() else trials.linked(window, running)
+        self._cuts.add(steps, is_firm=linked is None)
+        if linked is None:
+            return self._keep(running, self._learn_from_failure(running, steps), None)
+        self._cuts.add(linked.trial, is_firm=False, is_linked=True)
+        if trials.securer is not None:
+            linked = self._secured(running) or linked._replace(insecure=np.array([NO_SOLUTION - 1]))
+        return self._keep(running, linked.trial, linked)
+
+    def _learn_from_failure(self, running: Mask, steps: Trial) -> Trial:
+        """Statuses that break the same step twice are ruled out there, whatever the cuts say."""
+        trial = steps
+        if (steps.found.status <= answers.OPTIMAL).all():
+            if linked := self._trials.linked(self._window, running, as_asked=False):
+                trial = linked.trial
+                self._cuts.add(trial, is_firm=True, is_linked=True)
+            return trial
+        broken = np.flatnonzero(steps.found.status > answers.OPTIMAL)
+        patterns = [(step, running[step].tobytes()) for step in broken.tolist()]
+        is_repeated = np.array([pattern in self._broken_patterns for pattern in patterns])
+        is_repeated |= ~self._cuts.teaches(steps)[broken]
+        self._broken_patterns.update(patterns)
+        self._cuts.exclude(broken[is_repeated], running)
+        return trial
+
+    def _secured(self, running: Mask) -> Linked | None:
+        self._secure_rounds += 1
+        linked = self._trials.linked(self._window, running, is_secure=True)
+        if linked is not None:
+            self._cuts.add(linked.trial, is_firm=False, is_linked=True)
+            if len(steps := np.flatnonzero(linked.insecure)):
+                self._cuts.add(
+                    self._trials.of_insecure_steps(self._window, running, steps), is_firm=False
+                )
+        return linked
+
+    def _keep(self, running: Mask, trial: Trial, linked: Linked | None) -> Judged:
+        cost = (
+            total_cost(trial.found) * self._window.hours + self._window.start_costs(running).sum()
+        )
+        if (trial.found.status == answers.UNSOLVED).any():
+            cost = np.inf
+        faults = NO_SOLUTION if linked is None else int(linked.insecure.sum())
+        judged = Judged(faults, cost / self._model.money, running, linked and linked.carried)
+        self._judged[running.tobytes()] = judged
+        return judged
