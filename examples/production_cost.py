@@ -20,7 +20,7 @@ power[~is_thermal], cost[~is_thermal] = range(4), 0
 start_cost = gen["Start Heat Cold MBTU"] * gen["Fuel Price $/MMBTU"]
 
 
-def matrix(table, *columns):
+def matrix(table: pd.DataFrame, *columns: str | float) -> np.ndarray:
     """Each is the name of a column, or a constant."""
     return np.column_stack([table.get(c, np.full(len(table), c)) for c in columns]).astype(float)
 

@@ -17,7 +17,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Grid": "grid",
     "InputError": "common.errors",
-    "Result": "tables.result",
+    "Result": "result",
     "Solver": "solver",
     "load_grid": "tables.reading.grids",
     "train": "workflows.train",

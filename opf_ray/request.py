@@ -1,12 +1,14 @@
 """What a solve is asked for, checked before any work begins."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from opf_ray.common.config import LISTINGS, NO_OUTAGES
+from opf_ray.common.config import LISTINGS, NO_OUTAGES, TASK
 from opf_ray.common.errors import InputError, likely, some, warn
 from opf_ray.common.folder import Location
 from opf_ray.grid import Grid
@@ -207,3 +209,21 @@ def _commitment_of(given: dict[str, Any]) -> Commitment | None:
     if limits:
         raise InputError(f"--{next(iter(limits)).replace('_', '-')} needs --commit")
     return None
+
+
+def in_words(task: Task, given: dict[str, Any]) -> tuple[str, ...]:
+    """The options that were `given`, and those of training, as flags."""
+    trained = {name: value for name, value in vars(task).items() if name in TASK}
+    trained["secure"] = task.outage_kind or list(task.outage_names) or None
+    words = []
+    for name, value in (trained | given).items():
+        flag = name.replace("_", "-")
+        if isinstance(value, bool):
+            words.append(f"--{flag}" if value else f"--no-{flag}")
+        elif isinstance(value, str | os.PathLike):
+            words.append(f"--{flag} {os.path.basename(value)}")
+        elif isinstance(value, Real):
+            words.append(f"--{flag} {value:g}")
+        elif value is not None:
+            words.append(f"--{flag} (a {'list' if isinstance(value, list | tuple) else 'table'})")
+    return tuple(words)

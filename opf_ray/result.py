@@ -137,7 +137,8 @@ class Result:
 
     def write_report(self, path: Location, *, by: str | None = None) -> None:
         """Write the study page, as `--report` does. It shows prices if they were asked for."""
-        from opf_ray.pages.study import About, check_page_path, write_study
+        from opf_ray.pages.layout import check_page_path
+        from opf_ray.pages.study import About, write_study
         from opf_ray.pages.tally import Tally
 
         check_page_path(path)

@@ -34,7 +34,14 @@ from opf_ray.pipeline.horizon import Asked
 from opf_ray.pipeline.one_row import OneRow
 from opf_ray.pipeline.security import SecureAnswerer, screened
 from opf_ray.pipeline.soft import SoftSolver
-from opf_ray.request import Request, check_request_of, listings_in, note_corrective, request_of
+from opf_ray.request import (
+    Request,
+    check_request_of,
+    in_words,
+    listings_in,
+    note_corrective,
+    request_of,
+)
 from opf_ray.result import Result
 from opf_ray.stepping import on_steps, stepped_controls
 from opf_ray.storage.model_file import find_model, runnable
@@ -93,11 +100,12 @@ def _predicted(engine: Engine, exact: BuiltinSolver, known: Floats, rows: Indice
 
 
 def _result_of(
-    answered: AnsweredTable, listings: dict[str, Location], step_hours: float | None = None
+    answered: AnsweredTable, listings: dict[str, Location], given: dict[str, Any], task: Task
 ) -> Result:
     for name, location in listings.items():
         write_tables(location, [answered.listing(name)])
-    return Result(answered, step_hours)
+    chosen = {name: value for name, value in given.items() if value is not DEFAULTS[name]}
+    return Result(answered, given.get("step_hours"), in_words(task, chosen))
 
 
 class Solver:
@@ -317,7 +325,8 @@ class Solver:
             if trace > len(scenarios):
                 raise InputError(f"there is no row {trace} to trace, but only {len(scenarios)}")
             solver._trace(scenarios, trace - 1, request)
-        return _result_of(solver._solve(scenarios, request), listings, step_hours)
+        named = {} if is_default else dict(zip(DEFAULTS, given, strict=True))
+        return _result_of(solver._solve(scenarios, request), listings, named, self._task)
 
     def check(
         self,
@@ -353,7 +362,10 @@ class Solver:
         note_missing_limits(scenarios.grid)
         note_corrective(scenarios.grid, request, lists_actions=actions is not None)
         return _result_of(
-            solver._solve(scenarios, request.with_lists_read(scenarios.grid)), listings
+            solver._solve(scenarios, request.with_lists_read(scenarios.grid)),
+            listings,
+            given,
+            PLAIN,
         )
 
     @cached_property
@@ -379,7 +391,7 @@ class Solver:
     def _solve(
         self, scenarios: Scenarios, request: Request, advance: Advance = unwatched
     ) -> AnsweredTable:
-        """The pipeline: any commitment; a dispatch, with any controls on their steps; any screen."""
+        """The pipeline: any commitment, a dispatch with its controls on steps, any screen."""
         security, options = request.security, request.options
         is_screened = security is not None and security.screened is not None
         watch = unwatched if is_screened else advance

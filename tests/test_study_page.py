@@ -11,13 +11,13 @@ from real_year import GRID, hourly_table
 
 from opf_ray import Solver, load_grid
 from opf_ray.grid.model import Task
+from opf_ray.pages import timeline
 from opf_ray.pages.charts import Axis
 from opf_ray.pages.positions import positions
 from opf_ray.pages.tally import Tally
 from opf_ray.readers.matpower import compile_case
 from opf_ray.request import request_of
 from opf_ray.solver import DEFAULTS
-from opf_ray.studies import timeline
 from opf_ray.tables.reading.options import DETECTED
 from opf_ray.workflows.parts import Job, Source
 

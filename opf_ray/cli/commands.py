@@ -100,18 +100,21 @@ def _asked(parsed: Namespace, settings: config.SolveConfig) -> dict[str, Any]:
 def _answer(
     parsed: Namespace, run: str, table: str, request: "Request", settings: config.SolveConfig
 ) -> None:
-    from opf_ray.request import listings_in
+    from opf_ray.grid.model import Task
+    from opf_ray.request import in_words, listings_in
     from opf_ray.workflows.parts import Job
-    from opf_ray.workflows.solve import solve_file
+    from opf_ray.workflows.solve import solve_file, task_of
 
     listings = listings_in(vars(parsed))
-    job = Job(request, bool(parsed.report), settings.step_hours, tuple(listings))
+    job = Job(request, bool(parsed.report), settings.step_hours, tuple(listings), parsed.by)
     more: dict[str, Any] = _pick(parsed, "report", "resume")
     more |= {
         "listings": listings,
         "table": _table(parsed),
         "tables": _pick(settings, *config.TABLES),
     }
+    told = settings.model_dump(exclude_defaults=True, exclude={*config.PLACEMENT, "extras"})
+    more["options"] = in_words(Task() if request.is_check else task_of(run), told)
     more["network"] = getattr(parsed, "network", None)
     with Display() as display:
         display.say(solve_file(run, table, parsed.out, job, settings, display, **more))

@@ -8,7 +8,18 @@ from opf_ray.cli.parser import build_parser
 from opf_ray.common.errors import InputError
 
 LISTS = ("outages", "screen", "secure", "controls", "constraints", "reserves")
-READ = ("grid", "run", "loads", "table", "data", "config", "costs", "boundary", "storage", *LISTS)
+READ: tuple[str, ...] = (
+    "grid",
+    "run",
+    "loads",
+    "table",
+    "data",
+    "config",
+    "costs",
+    "boundary",
+    "storage",
+)
+READ += ("commit", *LISTS)
 WRITTEN = ("--out", "--template", "--report", "--violations", "--actions", "--binding")
 # A job's working folder is deleted when it ends.
 RESULTS = PurePosixPath("~/opf-ray-runs")

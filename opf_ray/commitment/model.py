@@ -65,8 +65,8 @@ class Model:
         self.running = variables(
             self.least_status, self.most_status, idle_cost * self._per_hour, whole=True
         )
-        self._starts = variables(0, ~is_free, fleet.start_cost / self.money, whole=True)
-        self._stops = variables(0, ~is_free, fleet.stop_cost / self.money, whole=True)
+        self._starts = variables(0, ~is_free, fleet.start_cost / self.money)
+        self._stops = variables(0, ~is_free, fleet.stop_cost / self.money)
         before = ~self._is_later & (hours > 0)
         terms = [(1, self.running), (-1.0 * self._is_later, _earlier(self.running))]
         self.program.require(

@@ -15,7 +15,10 @@ from opf_ray.kernels.threads import is_stopped, raise_if_stopped
 Term = tuple[Any, Indices]  # factors, and the variables that they multiply
 NEGLIGIBLE = 1e-9
 # One thread and a fixed seed give the same result on every run.
-OPTIONS = {"output_flag": False, "threads": 1, "random_seed": 0}
+OPTIONS: dict[str, Any] = {"output_flag": False, "threads": 1, "random_seed": 0}
+# Of HiGHS's heuristics only RENS pays here. The others take most of the time, and find little.
+UNUSED = "rins", "root_reduced_cost", "feasibility_jump"
+OPTIONS |= {f"mip_heuristic_run_{name}": False for name in UNUSED}
 
 
 class Solution(NamedTuple):
@@ -93,9 +96,9 @@ class Program:
         for name, value in (options | {"mip_rel_gap": gap, "time_limit": seconds}).items():
             self._highs.setOptionValue(name, value)
         self._mark_integers(highspy.HighsVarType.kInteger)
-        if start is not None:
-            places = np.arange(len(start.values), dtype=np.int32)
-            self._highs.setSolution(len(places), places, start.values)
+        if start is not None:  # HiGHS completes it, as later rows may have cut off the rest
+            whole = start.values[self._integers].round()
+            self._highs.setSolution(len(whole), self._integers, whole)
         return self._run()
 
     def _mark_integers(self, kind: Any) -> None:

@@ -1,6 +1,5 @@
 """Finds a window's schedule: the integer model proposes, and AC solutions judge and teach it."""
 
-import os
 import time
 from typing import NamedTuple
 
@@ -15,8 +14,6 @@ from opf_ray.common.arrays import Mask
 from opf_ray.grid.commitment import Commitment
 from opf_ray.grid.horizons import Carried
 from opf_ray.pipeline import answers
-
-DEBUG = os.environ.get("UC")
 
 FIRM = 20.0  # in the model, a firm limit is so many times as dear as a soft one
 RELAXED_ROUNDS, INTEGER_ROUNDS, SECURE_ROUNDS = 12, 40, 6
@@ -54,13 +51,8 @@ class Search:
         self._broken_patterns: set[tuple[int, bytes]] = set()
         self._secure_rounds = 0
         self._bound = -np.inf
-        self.t0 = time.monotonic()
         if trials.securer is not None:
             self._cover_largest_outages(*trials.securer.listed.units)
-
-    def log(self, *a):
-        if DEBUG:
-            print(f"{time.monotonic() - self.t0:6.2f}", *a, flush=True)
 
     @property
     def _seconds_left(self) -> float:
@@ -73,34 +65,10 @@ class Search:
                 self._model.cover_outage(generator[outage == largest])
 
     def best(self) -> Found:
-        relaxed, gap = self._learn_from_fractions(), np.nan
-        for _ in range(INTEGER_ROUNDS):
-            if not self._seconds_left or (proposed := self._propose(relaxed)) is None:
-                break
-            running = proposed.values[self._model.running] > 0.5
-            gap = self._gap_of(proposed.objective)
-            if running.tobytes() in self._judged:
-                break
-            judged = self._judge(running)
-            self.log(
-                "judged",
-                judged.faults,
-                judged.cost * self._model.money,
-                proposed.objective * self._model.money,
-                gap,
-            )
-            is_as_modelled = judged.cost - proposed.objective <= self._gap / 2 * abs(judged.cost)
-            best = self._best_so_far
-            if not best.faults and (
-                self._gap_of(best.cost) <= self._gap or (best is judged and is_as_modelled)
-            ):
-                break
-            if self._secure_rounds >= SECURE_ROUNDS:
-                break
-            relaxed = self._relax()
+        relaxed = self._learn_from_fractions()
+        gap = self._alternate(relaxed)
         is_cut_short = not self._seconds_left
-        if not self._judged or self._best_so_far.faults == NO_SOLUTION:
-            self._try_rounding_up(relaxed)
+        self._round_up(relaxed)
         faults, cost, running, carried = self._best_so_far
         if carried is None and (
             linked := self._trials.linked(self._window, running, as_asked=False)
@@ -108,6 +76,34 @@ class Search:
             carried = linked.carried
         gap = self._gap_of(cost) if is_cut_short else np.fmin(gap, self._gap_of(cost))
         return Found(running, carried, gap, is_cut_short, faults < NO_SOLUTION)
+
+    def _alternate(self, relaxed: Solution) -> float:
+        """Proposes and judges, until the model is right about a schedule within the gap.
+
+        Searching near the relaxation is quick. The whole model is solved only once that has nothing
+        more to give. Returns the integer gap.
+        """
+        gap, start, searches_whole = np.nan, None, False
+        for _ in range(INTEGER_ROUNDS):
+            if not self._seconds_left or self._secure_rounds >= SECURE_ROUNDS:
+                break
+            proposed = self._solve_whole(start) if searches_whole else self._solve_near(relaxed)
+            if proposed is not None:
+                gap, start = self._gap_of(proposed.objective), proposed
+                running = proposed.values[self._model.running] > 0.5
+                is_known = running.tobytes() in self._judged
+                judged = self._judged[running.tobytes()] if is_known else self._judge(running)
+                best = self._best_so_far
+                if not best.faults and self._gap_of(best.cost) <= self._gap:
+                    break
+                error = judged.cost - proposed.objective
+                if not is_known and (judged.faults or error > self._gap / 2 * abs(judged.cost)):
+                    relaxed, searches_whole = self._relax(), False
+                    continue
+            if searches_whole or (proposed is not None and gap <= self._gap):
+                break
+            searches_whole = True
+        return gap
 
     @property
     def _best_so_far(self) -> Judged:
@@ -133,12 +129,6 @@ class Search:
                 most = LOSS_ALLOWANCE * np.fmax.reduce(np.abs(losses)) + 0.02 * np.abs(model.demand)
                 model.limit_losses(np.nan_to_num(most, nan=np.inf))
             before, relaxed = relaxed, self._relax()
-            self.log(
-                "lp",
-                relaxed.objective * model.money,
-                (trial.found.status == answers.VIOLATED).sum(),
-                trial.found.relief[:, 0].sum(),
-            )
             is_settled = relaxed.objective - before.objective < self._gap / 20 * abs(
                 before.objective
             )
@@ -146,8 +136,8 @@ class Search:
                 break
         return relaxed
 
-    def _propose(self, relaxed: Solution) -> Solution | None:
-        """First with the statuses held that the relaxation is sure of, which is often enough."""
+    def _solve_near(self, relaxed: Solution) -> Solution | None:
+        """With the statuses held that the relaxation is sure of, and that no schedule disputes."""
         model, program = self._model, self._model.program
         status = relaxed.values[model.running]
         is_open = (status > OFF) & (status < 1 - OFF)
@@ -157,28 +147,30 @@ class Search:
             is_open |= judged.running != (status > 0.5)
         least = np.where(is_open, model.least_status, status.round())
         program.bound(model.running, least, np.where(is_open, model.most_status, status.round()))
-        near = program.solved(self._gap / 4, self._seconds_left)
+        enough = self._bound + self._gap * abs(self._bound)
+        near = program.solved(
+            self._gap / 4, self._seconds_left, objective_target=enough, mip_allow_restart=False
+        )
         program.bound(model.running, model.least_status, model.most_status)
-        self.log("near", is_open.sum(), near and self._gap_of(near.objective))
-        if near is not None and self._gap_of(near.objective) <= self._gap:
-            return near
-        whole = program.solved(self._gap, self._seconds_left, near) if self._seconds_left else None
-        if whole is None:
-            return near
-        self._bound = max(self._bound, whole.bound)
-        self.log("whole", self._gap_of(whole.objective))
+        return near
+
+    def _solve_whole(self, start: Solution | None) -> Solution | None:
+        whole = self._model.program.solved(
+            self._gap, self._seconds_left, start, objective_target=-np.inf, mip_allow_restart=True
+        )
+        if whole is not None:
+            self._bound = max(self._bound, whole.bound)
         return whole
 
-    def _try_rounding_up(self, relaxed: Solution) -> None:
-        """The model's nearest schedules in which those units run that the relaxation uses, or all."""
-        model = self._model
-        for wanted in (relaxed.values[model.running] > OFF, model.most_status):
-            running = self._window.kept_to_least_times(
-                wanted, model.least_status, model.most_status
-            )
-            if running.tobytes() in self._judged or self._judge(running).faults < NO_SOLUTION:
-                if self._best_so_far.faults < NO_SOLUTION:
-                    return
+    def _round_up(self, relaxed: Solution) -> None:
+        """The last resorts: every unit runs that the relaxation uses; or every one that can."""
+        least, most = self._model.least_status, self._model.most_status
+        for wanted in (relaxed.values[self._model.running] > OFF, most):
+            if self._judged and self._best_so_far.faults < NO_SOLUTION:
+                return
+            running = self._window.kept_to_least_times(wanted, least, most)
+            if running.tobytes() not in self._judged:
+                self._judge(running)
 
     def _judge(self, running: Mask) -> Judged:
         """The cheap trials come first. Each one adds its cuts."""

@@ -1,14 +1,26 @@
 """The charts of a study, as Plotly's figures."""
 
 import html
+import itertools
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from opf_ray.pages.timeline import LEAST, MOST, PLANT, RESERVE, STORE, VALUE, Columns, Timeline
+from opf_ray.pages.layout import Figure
+from opf_ray.pages.timeline import (
+    LEAST,
+    MOST,
+    PLANT,
+    RESERVE,
+    RUNNING,
+    STORE,
+    VALUE,
+    Columns,
+    Timeline,
+)
 
-Figure = dict[str, Any]
 PALETTE = (
     "#0072b2",
     "#e69f00",
@@ -21,7 +33,21 @@ PALETTE = (
     "#999999",
 )
 MOST_POINTS, DURATION_POINTS, FEW = 9000, 500, 48
-MOST_CONSTRAINTS_DRAWN = 6
+MOST_CONSTRAINTS_DRAWN, MOST_UNITS_DRAWN = 6, 150
+FUEL_COLOURS = {
+    "nuclear|uran": "#8e5ea2",
+    "lignite|brown": "#8b5a2b",
+    "coal": "#4d4d4d",
+    "bio|wood|waste": "#5a9e3a",
+    r"gas|\bng\b|ccgt|ocgt": "#e8823a",
+    "oil|diesel": "#a8452f",
+    "storage|batter|pump": "#00a58a",
+    r"hydro(?!gen)|water|river": "#1f5fa8",
+    "wind": "#7cc4ec",
+    r"solar|\b(rt)?pv\b|photovolt": "#f5cf3d",
+    "geotherm": "#c2577f",
+    "^others$": "#b8bec7",
+}
 CLOCK_CHANGE = 1.01  # hours
 
 
@@ -89,6 +115,19 @@ def listed(values: np.ndarray, digits: int = 6) -> list[float | None]:
 def at_limit(values: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray:
     """Or beyond it."""
     return np.minimum(most - values, values - least) < 1e-3 + 1e-4 * np.abs(values)
+
+
+def colours_of(kinds: list[str]) -> list[str]:
+    """A fuel has its customary colour, unless another kind has taken it."""
+    customary: dict[str, str] = {}
+    for pattern, colour in FUEL_COLOURS.items():
+        matching = (kind for kind in kinds if re.search(pattern, kind.lower()))
+        if kind := next((kind for kind in matching if kind not in customary), None):
+            customary[kind] = colour
+    others = itertools.cycle(
+        PALETTE[::-1][1:] if customary.keys() - {"others", "storage"} else PALETTE
+    )
+    return [customary.get(kind) or next(others) for kind in kinds]
 
 
 def figure(traces: list[Figure], x: str, y: str, **layout: Any) -> Figure:
@@ -183,11 +222,9 @@ class Charts:
                 height=130 + 28 * len(plants),
             )
         traces = []
-        for (name, power), colour in zip(
-            sorted(plants, key=lambda own: np.nanstd(own[1]) / np.nanmean(np.abs(own[1]))),
-            PALETTE,
-            strict=False,
-        ):
+        plants.sort(key=lambda plant: np.nanstd(plant[1]) / np.nanmean(np.abs(plant[1])))
+        colours = colours_of([name for name, _ in plants])
+        for (name, power), colour in zip(plants, colours, strict=True):
             if self._count <= FEW:
                 traces.append(
                     {
@@ -226,6 +263,27 @@ class Charts:
                 )
                 traces.append({"name": label, "y": self._points(self._rows[name])} | style)
         return self._over_time(traces, "MW", barmode="relative", showlegend=True)
+
+    def running(self) -> Figure | None:
+        """Those that start or stop are drawn first, if not all can be."""
+        units = sorted(self._group(RUNNING), key=lambda unit: unit[1].all())[:MOST_UNITS_DRAWN]
+        if not units or self._count == 1:
+            return None
+        units.sort(key=lambda unit: unit[1].sum())
+        shares = (self._points(running * 1.0) for _, running in units)
+        trace = {
+            "type": "heatmap",
+            "name": "",
+            "y": [plain_text(name) for name, _ in units],
+            "z": [[int(share) if share in (0, 1) else share for share in row] for row in shares],
+            "colorscale": [[0, "#f3f5f8"], [1, PALETTE[0]]],
+            "hovertemplate": "%{y}<br>%{x}<br>in service: %{z}<extra></extra>",
+        }
+        trace |= {"zmin": 0, "zmax": 1, "showscale": False, "ygap": 1}
+        height = min(110 + 13 * len(units), 900)
+        chart = self._over_time([trace], "blue: in service", height=height, hovermode="closest")
+        chart["layout"]["yaxis"] |= {"type": "category", "tickfont": {"size": 10}}
+        return chart
 
     def prices(self) -> Figure | None:
         if self._count == 1 or not self._has("highest_price"):

@@ -1,29 +1,28 @@
-"""The page of `solve --report`: one file, which needs no network."""
+"""The page of `solve --report`."""
 
-import base64
-import hashlib
-import json
-from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from importlib import resources
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import jinja2
 import numpy as np
-from plotly.offline import get_plotlyjs
 
+from opf_ray.common.folder import Location
 from opf_ray.grid import Grid
-from opf_ray.pages.charts import Charts, Figure, at_limit
+from opf_ray.grid.checks import bus_names
+from opf_ray.pages.charts import Charts, at_limit
 from opf_ray.pages.grid_map import grid_map
+from opf_ray.pages.layout import SHOWN, Card, Page, Part, amount, share, stem_of
+from opf_ray.pages.outage_parts import outage_parts
 from opf_ray.pages.tally import Tally
 from opf_ray.pipeline.answers import STATUSES
-from opf_ray.tables.analytics.totals import totals_of
-from opf_ray.tables.elements import titles_of
+from opf_ray.tables.analytics.totals import totals_by, totals_by_area, totals_of, unit_hours
+from opf_ray.tables.elements import names_for_people, with_names
 from opf_ray.tables.writing.plants import CURTAILED_FOR_LOSSES
 from opf_ray.tables.writing.reasons import branch_labels
 
-SHOWN = 12
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_LISTED = 500
 # Each total's label and unit, the total that its share is of, and what that is called.
 TOTALS = {
     "cost": ("Cost of generation", "", "", ""),
@@ -36,73 +35,78 @@ TOTALS = {
     "penalty": ("Penalty for soft limits", "", "", ""),
     "redispatch_mwh": ("Redispatch", "MWh", "generation_mwh", "generated"),
     "security_cost": ("Cost of security", "", "plain_cost", "without it"),
+    "start_cost": ("Cost of starts and stops", "", "", ""),
+    "starts": ("Starts", "", "", ""),
+    "co2_t": ("CO2", "t", "", ""),
 }
+HEADINGS = {key: f"{label}, {unit}" if unit else label for key, (label, unit, *_) in TOTALS.items()}
+HEADINGS |= {"hours": "Hours", "shed_hours": "Hours with load shed", "unsolved": "Unsolved rows"}
+HEADINGS |= {"export_mwh": "Net export, MWh", "mean_price": "Mean price of a MWh"}
 
 
-class Card(NamedTuple):
-    key: str
-    label: str
-    value: float
-    text: str
-    base: str
+class About(NamedTuple):
+    hours: float  # of a row
+    table: str  # its file's name
+    options: tuple[str, ...]
+    by: str | None = None
 
 
-@dataclass
-class Part:
-    title: str
-    notes: list[str] = field(default_factory=list)
-    figures: list[Figure] = field(default_factory=list)
-    table: list[list[str]] = field(default_factory=list)  # the first row is the header
-    has_map: bool = False
-
-
-def amount(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 3) + 0:.4g}"
-
-
-def share(count: float, base: float) -> str:
-    return f"{count:,.0f} of {base:,.0f} ({count / base:.1%})"
-
-
-def study_page(grid: Grid, tally: Tally, hours: float) -> str:
-    titles, timeline, totals = titles_of(grid), tally.timeline, totals_of(tally.totals, hours)
-    charts = Charts(timeline, hours, titles)
-    parts = [
-        *_charts(charts, tally),
-        _branches(grid, tally, titles),
-        *_outages(tally, titles),
-        *_reasons(tally),
-    ]
+def write_study(location: Location, grid: Grid, tally: Tally, about: About) -> None:
+    titles, timeline = names_for_people(grid), tally.timeline
+    totals, charts = totals_of(tally.totals, about.hours), Charts(timeline, about.hours, titles)
+    parts = list(_charts(charts, tally, grid, titles))
     drawn = grid_map(grid, timeline, charts.axis, titles) if len(timeline.maps["number"]) else None
     if drawn:
-        notes = ["The file gives no coordinates, so the layout is computed."] * (
-            not drawn["isGiven"]
+        notes = (
+            []
+            if drawn["isGiven"]
+            else ["The file gives no coordinates, so the layout is computed."]
         )
         if timeline.map_stride > 1:
-            notes.append(f"It holds one row in {timeline.map_stride:,}, and the extreme ones.")
+            period = "day" if timeline.peak_days == 1 else f"{timeline.peak_days} days"
+            notes.append(
+                f"It holds one row in {timeline.map_stride:,}, the extreme ones, and the highest "
+                f"load and the most shedding of each {period}."
+            )
         notes += ["A click on a chart above picks its row."] * (len(drawn["labels"]) > 1)
-        parts.insert(
-            sum(bool(part.figures) for part in parts), Part("Map", [" ".join(notes)], has_map=True)
-        )
-    data = {
-        "figures": [own for part in parts for own in part.figures],
-        "times": charts.times,
-        "map": drawn,
-    }
-    files = resources.files(__package__)
-    scripts = [get_plotlyjs(), files.joinpath("study.js").read_text("utf-8")]
-    digests = (base64.b64encode(hashlib.sha256(own.encode()).digest()).decode() for own in scripts)
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    return environment.from_string(files.joinpath("study.html").read_text("utf-8")).render(
-        title=f"Study of {grid.names.grid}",
-        notes=list(_notes(tally, totals)),
-        statuses=list(_statuses(totals)),
-        cards=list(_cards(totals)),
-        parts=parts,
-        data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
-        scripts=scripts,
-        allowed=" ".join(f"'sha256-{own}'" for own in digests),
-    )
+        parts.append(Part("Map", [" ".join(notes)], has_map=True))
+    if about.by is not None:
+        groups = totals_by(about.by, tally.groups, about.hours)
+        parts.append(Part(f"Totals by {about.by}", table=_table_of(groups, last_first=2)))
+    if len(tally.areas) > 1:
+        areas = totals_by_area(tally.areas, unit_hours(tally.totals, about.hours))
+        parts.append(Part("Areas", table=_table_of(areas)))
+    parts += [
+        _branches(grid, tally, titles),
+        *outage_parts(tally, titles),
+        *_reasons(tally, titles),
+    ]
+    cards = list(_cards(totals)), list(_statuses(totals, tally))
+    title = f"Study of {grid.names.grid}: {stem_of(location)}"
+    lead, notes = list(_lead(tally, about)), list(_notes(tally, totals))
+    Page(title, lead, cards, notes, parts, charts.times, drawn).write(location)
+
+
+def _table_of(totals: "pd.DataFrame", last_first: int = 0) -> list[list[str]]:
+    keys = [key for key in totals if key in HEADINGS and (key != "unsolved" or totals[key].any())]
+    rows = [[str(name), *map(amount, values)] for name, values in totals[keys].iterrows()]
+    header = [str(totals.index.name).capitalize(), *(HEADINGS[key] for key in keys)]
+    split = len(rows) - last_first
+    return [header, *rows[split:], *rows[:split][:MOST_LISTED]]
+
+
+def _lead(tally: Tally, about: About) -> Iterator[str]:
+    said = [f"Table: {about.table}."] * bool(about.table)
+    yield " ".join([*said, f"Options: {'; '.join(about.options) or 'none'}."])
+    if tally.counts["screened"]:
+        given = " ".join(about.options)
+        usual = ["ratings"] * ("--emergency-rating" not in given)
+        usual += ["voltage bands"] * ("--emergency-voltage" not in given)
+        if usual:
+            yield (
+                f"After an outage, the file's emergency {' and '.join(usual)} hold; "
+                "where it gives none, the normal ones."
+            )
 
 
 def _notes(tally: Tally, totals: dict[str, float]) -> Iterator[str]:
@@ -112,24 +116,22 @@ def _notes(tally: Tally, totals: dict[str, float]) -> Iterator[str]:
         if rows != 1
         else f"the one row{intact} that has a dispatch"
     )
-    yield (
-        f"Totals are over {which}, at {totals['hours_per_row']:g} h a "
-        f"row. Money is in the grid's currency."
-    )
+    time = f"at {totals['hours_per_row']:g} h a row"
+    if tally.totals.get("weighted_rows"):
+        time = f"whose weights add up to {amount(totals['hours'])} h; the charts show no weights"
+    yield f"Totals are over {which}, {time}. Money is in the grid's currency."
     if tally.is_curtailed_for_losses:
         yield f"Note: {CURTAILED_FOR_LOSSES}."
+    yield from (f"{line[0].upper()}{line[1:]}." for line in tally.commitment_notes())
 
 
-def _statuses(totals: dict[str, float]) -> Iterator[Card]:
+def _statuses(totals: dict[str, float], tally: Tally) -> Iterator[Card]:
     for name in (*filter(totals.get, STATUSES), *{"secure"} & totals.keys()):
         count, rows = totals[name], totals["rows"]
-        yield Card(
-            name,
-            f"{name.capitalize()} rows",
-            count,
-            f"{count:,}",
-            f"{count / rows:.1%} of {rows:,}",
-        )
+        base = f"{count / rows:.1%} of {rows:,}"
+        if name == "secure" and (left_out := len(tally.splitting | tally.not_modelled)):
+            base += f"; {left_out:,} of {tally.listed_outages:,} outages were not studied"
+        yield Card(name, f"{name.capitalize()} rows", count, f"{count:,}", base)
 
 
 def _cards(totals: dict[str, float]) -> Iterator[Card]:
@@ -147,20 +149,22 @@ def _cards(totals: dict[str, float]) -> Iterator[Card]:
             yield Card(key, label, value, f"{amount(value)} {unit}", text)
 
 
-def _charts(charts: Charts, tally: Tally) -> Iterator[Part]:
+def _charts(charts: Charts, tally: Tally, grid: Grid, titles: dict[str, str]) -> Iterator[Part]:
     stride, merged = tally.timeline.row_stride, charts.merged
     notes = [f"One row in {stride:,} is drawn."] * (stride > 1) + [
         f"Each point stands for {merged} rows."
     ] * (merged > 1)
     for title, figure in (
         ("Dispatch", charts.dispatch()),
+        ("Units that run", charts.running()),
         ("Prices", charts.prices()),
         ("Reserve prices", charts.reserve_prices()),
         ("Stored energy", charts.stored()),
         ("Insecure outages", charts.insecure()),
     ):
         if figure is not None:
-            yield Part(title, notes, [figure])
+            stores = _stores(grid, titles) if title == "Stored energy" else []
+            yield Part(title, notes, [figure], stores)
     if constraints := charts.constraint_limits():
         table = [["Constraint", "Rows at or beyond a limit", "Lowest", "Highest", "Min", "Max"]]
         for name, (values, least, most) in list(constraints.items())[:SHOWN]:
@@ -171,6 +175,16 @@ def _charts(charts: Charts, tally: Tally) -> Iterator[Part]:
         yield Part("Constraints", [note] * (len(values) > 1), list(charts.constraints()), table)
     if durations := list(charts.durations()):
         yield Part("Duration curves", figures=durations)
+
+
+def _stores(grid: Grid, titles: dict[str, str]) -> list[list[str]]:
+    buses, table = bus_names(grid), [["Store", "Bus", "Power, MW", "Energy, MWh"]]
+    for store in grid.stores[:MOST_LISTED].tolist():
+        names = grid.names.generators[store], buses[grid.generators.bus[store]]
+        power = max(grid.generators.upper[store], -grid.generators.lower[store])
+        sizes = (amount(size * grid.base_mva) for size in (power, grid.controls.most_energy[store]))
+        table.append([*(with_names(name, titles) for name in names), *sizes])
+    return table
 
 
 def _branches(grid: Grid, tally: Tally, titles: dict[str, str]) -> Part:
@@ -195,82 +209,16 @@ def _branches(grid: Grid, tally: Tally, titles: dict[str, str]) -> Part:
     )
 
 
-def _outages(tally: Tally, titles: dict[str, str]) -> Iterator[Part]:
-    def part(title: str, header: list[str], rows: list[list[str]], *notes: str) -> Iterator[Part]:
-        named = [
-            [name, " + ".join(filter(None, map(titles.get, name.split("+")))), *rest]
-            for name, *rest in rows[:SHOWN]
-        ]
-        more = [f"The first {SHOWN} of {len(rows):,}."] * (len(rows) > SHOWN)
-        if rows:
-            yield Part(
-                title, [" ".join([*notes, *more])], table=[["Outage", "Name", *header], *named]
-            )
-
-    def counted(counts: Counter[str]) -> list[list[str]]:
-        return [
-            [name, share(count, tally.counts["screened"])] for name, count in counts.most_common()
-        ]
-
-    if tally.counts["secured"]:
-        yield from part(
-            "Outages that bind",
-            ["Rows"],
-            counted(tally.binding_outages),
-            "Security costs what it does because of these.",
-        )
-        yield from part("Outages that no dispatch survives", ["Rows"], counted(tally.unsurvivable))
-        yield from part(
-            "Outages given up",
-            ["Rows"],
-            counted(tally.in_conflict),
-            "They were not survived together with the others.",
-        )
-        yield from part(
-            "Outages without a verdict",
-            ["Rows"],
-            counted(tally.not_converged),
-            "The solver did not converge, so they may be survivable.",
-        )
-    else:
-        yield from part(
-            "Outages that break a limit",
-            ["Rows"],
-            counted(tally.insecure),
-            "With the dispatch held.",
-        )
-    yield from part("Outages left out", ["Rows"], counted(tally.splitting), "They split the grid.")
-    yield from part("Outages not modelled", ["Rows"], counted(tally.not_modelled))
-    losing = [[name, f"{lost:,.6g}"] for name, lost in Counter(tally.lost_load).most_common()]
-    yield from part("Outages that cut off load", ["Most MW lost"], losing)
-    failing = [
-        [name, share(count, total), tally.outage_reasons[name]]
-        for name, count, total in tally.unsolvable_outages()
-    ]
-    yield from part(
-        "Outages without a solution",
-        ["Scenarios", "Main reason, in the first"],
-        failing,
-        "With free redispatch, where the intact grid has a solution.",
-    )
-    costly = [[name, amount(mean), amount(most)] for name, mean, most in tally.costly_outages()]
-    yield from part(
-        "Outages that cost most",
-        ["Mean rise in cost an hour", "Largest"],
-        costly,
-        "With free redispatch.",
-    )
-
-
-def _reasons(tally: Tally) -> Iterator[Part]:
+def _reasons(tally: Tally, titles: dict[str, str]) -> Iterator[Part]:
     for title, header, counts in (
+        ("Why load is shed", "Dearest limit", tally.forcing),
         ("Limits that give way", "Limit", tally.gave_way),
         ("Why rows have no solution", "Main reason", tally.reasons),
     ):
         if counts:
             rows = [
-                [name, share(count, tally.counts["rows"])]
-                for name, count in counts.most_common(SHOWN)
+                [with_names(name, titles), share(count, tally.counts["rows"])]
+                for name, count in counts.most_common(MOST_LISTED)
             ]
             yield Part(
                 title,

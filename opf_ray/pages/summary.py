@@ -2,13 +2,18 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from opf_ray.grid.relief import SoftPrices
 from opf_ray.pages.tally import Tally
 from opf_ray.pipeline.answers import STATUSES
+from opf_ray.tables.analytics.totals import totals_by, unit_hours
 from opf_ray.tables.writing.plants import CURTAILED_FOR_LOSSES
 
-SHOWN, OUTAGES_SHOWN = 3, 12
+if TYPE_CHECKING:
+    import pandas as pd
+
+SHOWN, OUTAGES_SHOWN, MOST_GROUPS = 3, 12, 42
 
 
 def summary(
@@ -20,21 +25,30 @@ def summary(
     is_trained: bool,
     is_linked: bool,
     is_check: bool = False,
+    by: str | None = None,
 ) -> str:
-    """Each row stands for so many `hours`."""
+    """A row without a weight stands for so many `hours`."""
+    groups = None if by is None else totals_by(by, tally.groups, hours)
+    is_weighted, hours = bool(tally.totals.get("weighted_rows")), unit_hours(tally.totals, hours)
+    each = "by weight_h" if is_weighted else f"{hours:g} h a row"
     counts, rows = tally.counts, tally.counts["rows"]
     shares = (f"{counts[s]:,} {s} ({counts[s] / rows:.1%})" for s in STATUSES if counts[s])
     lines = [f"{rows:,} row{'s' * (rows != 1)}: {', '.join(shares)}"]
-    if rows == 1 and not counts["unsolved"]:
+    if rows == 1 and not (counts["unsolved"] or is_weighted):
         penalty = f", and a penalty of {tally.totals['penalty']:,.10g}" * bool(
             tally.totals["penalty"]
         )
         lines.append(f"cost {tally.totals['cost']:,.10g} an hour{penalty}")
-    if is_linked and (answered := rows - counts["unsolved"]):
-        total = tally.totals["cost"] * hours
+    if (is_linked or is_weighted) and (time := tally.totals["summed_weight"] * hours):
         lines.append(
-            f"total cost {total:,.10g} in {answered * hours:,.10g} hours ({hours:g} h a row)"
+            f"total cost {tally.totals['cost'] * hours:,.10g} in {time:,.10g} hours ({each})"
         )
+    if "starts" in tally.totals:
+        starts, cost = tally.totals["starts"], tally.totals["start_cost"]
+        lines.append(f"starts: {starts:,.10g}, which with the stops cost {cost:,.10g}")
+        lines += tally.commitment_notes()
+    if "co2_t" in tally.totals:
+        lines.append(f"CO2: {tally.totals['co2_t'] * hours:,.10g} t")
     origins = (
         f"{counts['unaided']:,} by the network alone; {counts['repaired']:,} repaired; "
         f"{counts['outside']:,} outside the trained load range; "
@@ -54,13 +68,15 @@ def summary(
     if is_check and tally.gave_way:
         lines.append(f"limits that most rows break: {_commonest(tally.gave_way)}")
     if prices:
-        lines += _soft(tally, hours, prices)
+        lines += _soft(tally, hours, prices, each)
     if tally.outages:
         lines += _outages(tally, hours, is_soft=bool(prices))
     if tally.is_curtailed_for_losses:
         lines.append(CURTAILED_FOR_LOSSES)
     if counts["screened"]:
         lines += _security(tally, is_check=is_check)
+    if groups is not None:
+        lines += _groups(groups)
     lines.append(
         f"{1e6 * tally.seconds / rows:,.1f} µs a row{', fallbacks included' * (not is_check)}; "
         f"{1e6 * seconds / rows:,.1f} µs with reading and writing"
@@ -68,11 +84,23 @@ def summary(
     return "\n".join(lines)
 
 
+def _groups(groups: "pd.DataFrame") -> Iterator[str]:
+    shown = groups.filter(["hours", "cost", "start_cost", "co2_t", "shed_mwh", "shed_hours"])
+    if groups["unsolved"].any():
+        shown = shown.assign(unsolved=groups["unsolved"])
+    if len(shown) > MOST_GROUPS:
+        yield f"totals of the {len(shown) - 2:,} values of {groups.index.name}:"
+        shown = shown.iloc[-2:]
+    yield from (
+        shown.reset_index().to_string(index=False, float_format="{:,.8g}".format).splitlines()
+    )
+
+
 def _commonest(counts: Counter[str]) -> str:
     return "; ".join(f"{name} ({count:,})" for name, count in Counter(counts).most_common(SHOWN))
 
 
-def _soft(tally: Tally, hours: float, prices: SoftPrices) -> Iterator[str]:
+def _soft(tally: Tally, hours: float, prices: SoftPrices, each: str) -> Iterator[str]:
     named = (
         (prices.shed_price, "a MWh shed or spilled"),
         (prices.overload_price, "a MVA of overload"),
@@ -85,8 +113,8 @@ def _soft(tally: Tally, hours: float, prices: SoftPrices) -> Iterator[str]:
         totals, intact = tally.totals, ", with the grid intact" * bool(tally.outages)
         yield (
             f"energy not served{intact}: {totals['shed_mw'] * hours:,.6g} MWh, in "
-            f"{totals['shedding'] * hours:,.6g} of {totals['summed_rows'] * hours:,.10g} hours "
-            f"({hours:g} h a row); {totals['spilled_mw'] * hours:,.6g} MWh spilled"
+            f"{totals['shedding'] * hours:,.6g} of {totals['summed_weight'] * hours:,.10g} hours "
+            f"({each}); {totals['spilled_mw'] * hours:,.6g} MWh spilled"
         )
     if tally.gave_way:
         yield f"limits that give way in most rows: {_commonest(tally.gave_way)}"
@@ -125,7 +153,7 @@ def _security(tally: Tally, *, is_check: bool) -> Iterator[str]:
     if tally.counts["secured"]:
         plain, rows_summed = (
             totals["cost"] + totals["penalty"] - totals["security_cost"],
-            totals["summed_rows"] or 1,
+            totals["summed_weight"] or 1,
         )
         share = (
             f", {totals['security_cost'] / abs(plain):.2%} above the plain optimum" if plain else ""

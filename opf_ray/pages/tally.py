@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +12,9 @@ from opf_ray.pipeline import answers
 from opf_ray.security.verdicts import Verdicts
 from opf_ray.security.watchlist import NOT_CONVERGED, UNSURVIVABLE
 from opf_ray.tables.analytics.figures import Figures
+from opf_ray.tables.analytics.totals import add_sums
 from opf_ray.tables.writing.answered import AnsweredTable
+from opf_ray.tables.writing.binding import forcing
 
 
 @dataclass
@@ -36,6 +39,10 @@ class Tally:
     splitting: Counter[str] = field(default_factory=Counter)
     not_modelled: Counter[str] = field(default_factory=Counter)
     lost_load: dict[str, float] = field(default_factory=dict)  # the most MW, for each outage
+    listed_outages: int = 0
+    forcing: Counter[str] = field(default_factory=Counter)  # rows, for each cause of shedding
+    groups: dict[str, dict[str, float]] = field(default_factory=dict)  # this and the next: sums
+    areas: dict[str, dict[str, float]] = field(default_factory=dict)
     timeline: Timeline = field(default_factory=Timeline)
     # One part's own rows, until `add` compares them: an intact row may lie in an earlier part.
     pending: list[tuple[str, float]] = field(default_factory=list)
@@ -43,7 +50,13 @@ class Tally:
 
     @classmethod
     def of(
-        cls, table: AnsweredTable, seconds: float, first_row: int, *, is_studied: bool
+        cls,
+        table: AnsweredTable,
+        seconds: float,
+        first_row: int,
+        *,
+        is_studied: bool,
+        by: str | None = None,
     ) -> "Tally":
         found, outage, cost = table.found, table.scenarios.outage, table.cost + table.penalty
         figures = Figures(table)
@@ -71,12 +84,18 @@ class Tally:
             tally.gave_way.update(limit.subject for own in table.broken.values() for limit in own)
         if table.verdicts is not None:
             tally._count_verdicts(table.verdicts)
+        if by is not None:
+            tally.groups = figures.sums_by(by)
         if is_studied:
             tally.timeline = Timeline.of(figures, first_row)
+            tally.areas = figures.sums_by_area()
+            shedding = table.priced_limits(np.flatnonzero(table.shed_mw > 0))
+            tally.forcing.update(str(limit) for limits in shedding for limit in forcing(limits)[:1])
         return tally
 
     def _count_verdicts(self, verdicts: Verdicts) -> None:
         names = np.array([outage.name for outage in verdicts.listed.outages], object)
+        self.listed_outages = len(names)
         base = verdicts.listed.grid.base_mva
         by_cause = {UNSURVIVABLE: self.unsurvivable, NOT_CONVERGED: self.not_converged}
         for own in filter(None, verdicts.rows):
@@ -100,8 +119,11 @@ class Tally:
         for name, own in vars(self).items():
             if isinstance(own, Counter):
                 own.update(getattr(part, name))
-        for name, value in part.totals.items():
-            self.totals[name] += value
+        add_sums(self.totals, part.totals)
+        for ours, theirs in ((self.groups, part.groups), (self.areas, part.areas)):
+            for name, sums in theirs.items():
+                add_sums(ours.setdefault(name, {}), sums)
+        self.listed_outages = max(self.listed_outages, part.listed_outages)
         self._note_lost_load(part.lost_load)
         self.outage_reasons = part.outage_reasons | self.outage_reasons
         for name, cost in part.pending:
@@ -132,6 +154,15 @@ class Tally:
     @property
     def is_curtailed_for_losses(self) -> bool:
         return bool(self.totals.get("curtailed_for_losses"))
+
+    def commitment_notes(self) -> Iterator[str]:
+        if (gap := self.totals.get("integer_gap")) is None:
+            return
+        yield f"the integer gap is at most {gap:.2%}; that proves no AC optimum"
+        if rows := self.totals["rows_at_time_limit"]:
+            yield f"the time limit ended the search for {rows:,.0f} rows, with the best schedule so far"
+        if rows := self.totals["rows_without_schedule"]:
+            yield f"no schedule was found that holds in AC for {rows:,.0f} rows; the nearest is shown"
 
     def unsolvable_outages(self) -> list[tuple[str, int, int]]:
         """Each with the rows that it makes unsolvable, and all its rows. The worst comes first."""

@@ -8,15 +8,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from opf_ray.common.arrays import Floats, Indices
-from opf_ray.grid.changes import RowValues
+from opf_ray.common.arrays import Floats, Indices, Mask
+from opf_ray.grid.changes import RowValues, edits_of
+from opf_ray.grid.relief import demand_buses, demands
 from opf_ray.tables.analytics.figures import Figures
 from opf_ray.tables.columns import limit_prices
 from opf_ray.tables.reading.times import counter, readings
 from opf_ray.tables.writing.answered import AnsweredTable
+from opf_ray.tables.writing.binding import forcing
 
 MOST_ROWS, MAP_BYTES, MOST_MAPS = 100_000, 5_000_000, 2000
-MOST_KINDS, MOST_STORES, MOST_CONSTRAINTS = 9, 8, 50
+MOST_KINDS, MOST_STORES, MOST_CONSTRAINTS = 10, 8, 50
+LEAST_PEAKS = 2 * 366  # a year keeps those of each day, however large the grid
 AT_LIMIT = 0.999
 EXTREMES = {
     "load_mw": "highest load",
@@ -26,7 +29,8 @@ EXTREMES = {
     "curtailed_mw": "most curtailed",
     "shed_mw": "most load shed",
 }
-PLANT, STORE, RESERVE = "plant:", "store:", "reserve:"
+PLANT, STORE, RESERVE, RUNNING = "plant:", "store:", "reserve:", "running:"
+MOST_EXPLAINED = 2000
 VALUE, LEAST, MOST = "value:", "least:", "most:"  # of a constraint
 Columns = dict[str, np.ndarray]
 
@@ -89,6 +93,40 @@ def _time_columns(table: AnsweredTable) -> Columns:
     return {f"time:{kind}:{found[0].column}": np.stack([found[0].hours, found[-1].hours], 1)}
 
 
+def _shed_at_buses(table: AnsweredTable) -> Floats:
+    grid, (loads, _, lost) = table.grid, table.dispatch
+    shed = (demands(grid, loads, edits_of(grid, loads))[0] * lost).clip(0)
+    at_buses = np.zeros((len(table), grid.n_bus))
+    np.add.at(at_buses.T, demand_buses(grid), shed.T)
+    return at_buses * grid.base_mva
+
+
+def _dearest_limits(table: AnsweredTable, maps: Columns, first_row: int) -> np.ndarray:
+    """Naming them is slow, so a long table has them only for its peaks and its extremes."""
+    texts = np.full(len(maps["row"]), "", object)
+    chosen = np.arange(len(texts))
+    if len(texts) > MOST_EXPLAINED:
+        chosen = np.union1d(np.flatnonzero(_peaks(maps, 1)), list(extreme_rows(maps).values()))
+    chosen = chosen.astype(np.intp)
+    for k, limits in zip(
+        chosen, table.priced_limits(maps["row"][chosen] - first_row - 1), strict=True
+    ):
+        texts[k] = "; ".join(map(str, forcing(limits)))
+    return texts.astype(str)
+
+
+def _peaks(maps: Columns, days: int) -> Mask:
+    """The highest load and the most shedding of each so many days, or of each 24 rows."""
+    dated = [maps[name] for name in maps if name.startswith(("time:dated", "time:zoned"))]
+    hours = np.nan_to_num(dated[0][:, 0]) if dated else maps["number"]
+    period, is_peak = hours // (24 * days), np.zeros(len(hours), bool)
+    for name in {"load_mw", "shed_mw"} & maps.keys():
+        order = np.lexsort((-maps[name], period))
+        firsts = order[np.unique(period[order], return_index=True)[1]]
+        is_peak[firsts[maps[name][firsts] > 0]] = True
+    return is_peak
+
+
 @dataclass
 class Timeline:
     """Of the rows with the grid intact. Each set of columns has `number`, which counts those rows
@@ -103,6 +141,7 @@ class Timeline:
     count: int = 0
     row_stride: int = 1
     map_stride: int = 1
+    peak_days: int = 1  # of so many, the peaks are among the maps
 
     @classmethod
     def of(cls, figures: Figures, first_row: int) -> "Timeline":
@@ -126,6 +165,10 @@ class Timeline:
         }
         rows |= _time_columns(table) | _plant_columns(table, figures.plant_power * grid.base_mva)
         rows |= _extension_columns(table)
+        if (schedule := table.schedule) is not None:
+            rows |= {
+                RUNNING + name: schedule.running[:, k] for k, name in enumerate(schedule.units)
+            }
         if table.verdicts is not None:
             rows["insecure_outages"] = table.verdicts.counts
         if table.linked is not None and len(grid.stores):
@@ -149,7 +192,10 @@ class Timeline:
             if name in ("number", "row", "status", *EXTREMES) or name.startswith("time:")
         }
         maps |= {"loadings": loading.astype("f4"), "prices": price[kept].astype("f4")}
+        if table.found.relief.shape[1]:
+            maps["shed"] = _shed_at_buses(table)[kept].astype("f4")
         maps = _taken(maps, np.isfinite(rows["cost"]))
+        maps["dearest"] = _dearest_limits(table, maps, first_row)
         return cls(
             rows,
             maps,
@@ -179,10 +225,16 @@ class Timeline:
             candidates, np.unique(np.array(list(extreme_rows(candidates).values()), np.intp))
         )
         size = maps["loadings"].shape[1] + 2 * maps["prices"].shape[1]
-        self.rows, self.row_stride = _thinned(_joined(self.rows, rows), self.row_stride, MOST_ROWS)
-        self.maps, self.map_stride = _thinned(
-            _joined(self.maps, maps), self.map_stride, min(MOST_MAPS, max(MAP_BYTES // size, 1))
-        )
+        rows, maps = _joined(self.rows, rows), _joined(self.maps, maps)
+        self.row_stride = _stride(rows, self.row_stride, MOST_ROWS)
+        self.rows = _taken(rows, rows["number"] % self.row_stride == 0)
+        most = min(MOST_MAPS, max(MAP_BYTES // size, 4))
+        while (is_peak := _peaks(maps, self.peak_days)).sum() > max(0.75 * most, LEAST_PEAKS):
+            self.peak_days *= 5
+        is_whole = self.map_stride == 1 and len(is_peak) <= most
+        left = most if is_whole else max(most - is_peak.sum(), most // 4)
+        self.map_stride = _stride(maps, self.map_stride, left)
+        self.maps = _taken(maps, is_peak | (maps["number"] % self.map_stride == 0))
 
     def all_maps(self) -> Columns:
         maps = _joined(self.maps, self.extremes)
@@ -237,8 +289,8 @@ def _joined(first: Columns, second: Columns) -> Columns:
     )
 
 
-def _thinned(columns: Columns, stride: int, most: int) -> tuple[Columns, int]:
+def _stride(columns: Columns, stride: int, most: int) -> int:
     """An odd factor, so that the rows kept do not all fall on the same hours of the day."""
-    while (kept := columns["number"] % stride == 0).sum() > most:
+    while (columns["number"] % stride == 0).sum() > most:
         stride *= 5
-    return _taken(columns, kept), stride
+    return stride

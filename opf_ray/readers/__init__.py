@@ -41,7 +41,8 @@ def read_grid(source: Any, flow_limit: FlowLimit | None = None, reading: Reading
         return compile_case(case_of_dict(source), "case", flow_limit or "power", reading)
     if type(source).__name__ != "pandapowerNet":
         raise InputError(
-            f"a grid is a name, a path, a MATPOWER dict or a pandapowerNet, not {type(source).__name__}"
+            "a grid is a name, a path, a MATPOWER dict or a pandapowerNet, "
+            f"not {type(source).__name__}"
         )
     from opf_ray.readers.pandapower_net import compile_net
 

@@ -2,13 +2,16 @@
 
 import re
 import unicodedata
-from collections import defaultdict
-from collections.abc import Container
+from collections import Counter, defaultdict
+from collections.abc import Container, Mapping
 from functools import cached_property
+
+import numpy as np
 
 from opf_ray.common.errors import InputError, some
 from opf_ray.grid import Grid
 from opf_ray.grid.areas import areas_of_buses
+from opf_ray.grid.checks import bus_names
 from opf_ray.grid.inputs import switchable_branches, switchable_generators
 from opf_ray.grid.keys import with_marks_spelled
 from opf_ray.grid.outages import every_element
@@ -61,8 +64,7 @@ class Elements:
         found = defaultdict[str, list[str]](list)
         entries = (entry.partition("=")[::2] for entry in self._grid.names.titles)
         for name, title in dict.fromkeys([*titles_of(self._grid).items(), *entries]):
-            is_word = re.search(r"[^\W\d_]", title) is not None
-            if name in self._known and is_word and name not in found[plain(title)]:
+            if name in self._known and has_letters(title) and name not in found[plain(title)]:
                 found[plain(title)].append(name)
         # A plant and its bus often share a name, which then means the plant.
         usual = {*switchable_branches(self._grid), *switchable_generators(self._grid)}
@@ -142,3 +144,37 @@ def generator_named(elements: Elements, text: str, known: Container[str]) -> str
     if len(found) != 1 or found[0] not in known:
         raise InputError(f"{text!r} names no generator that is dispatched")
     return found[0]
+
+
+def names_for_people(grid: Grid) -> dict[str, str]:
+    """As `titles_of`. A branch without a name has those of its buses, and its circuit."""
+    titles, buses = titles_of(grid), bus_names(grid)
+    given = {entry.partition("=")[0] for entry in grid.names.titles}
+    circuits = {
+        name: key.rpartition("_")[2] for name, _, key in (e.partition("=") for e in grid.names.keys)
+    }
+    pairs = np.sort(np.c_[grid.branches.source, grid.branches.target]).tolist()
+    parallel = Counter(map(tuple, pairs))
+    for k, name in enumerate(grid.branch_ids):
+        if name.startswith("branch") and name not in given:
+            ends = (buses[grid.branches.source[k]], buses[grid.branches.target[k]])
+            if all(has_letters(titles.get(bus, "")) for bus in ends):
+                titles[name] = " to ".join(titles[bus] for bus in ends)
+            if parallel[tuple(pairs[k])] > 1 and name in circuits and name in titles:
+                titles[name] += f", circuit {circuits[name]}"
+    return titles
+
+
+def has_letters(title: str) -> bool:
+    return re.search(r"[^\W\d_]", title) is not None
+
+
+def with_names(text: str, names: Mapping[str, str]) -> str:
+    """Each element in the text is followed by its name, unless that is only its buses' numbers."""
+
+    def named(match: re.Match[str]) -> str:
+        name = names.get(match[0], "")
+        says_more = has_letters(name) and not re.match(r"bus \d+ to", name)
+        return f"{match[0]} [{name[:60]}]" if says_more else match[0]
+
+    return re.sub(rf"\b(?:{KINDS})_\d+\b", named, text)

@@ -30,6 +30,7 @@ from opf_ray.tables.writing.output import output_of
 from opf_ray.tables.writing.writer import write_tables
 
 VALUES_PER_PART, VALUES_PER_BLOCK = 6_000_000, 4_000_000
+VALUES_PER_COMMITTED_ROW = 5_000
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Job:
     is_studied: bool = False  # a report is to follow
     step_hours: float | None = None
     listings: tuple[str, ...] = ()
+    by: str | None = None  # a column, for whose values totals are kept
 
     def outages_in(self, grid: Grid) -> Outages | None:
         listed = self.request.outages
@@ -69,7 +71,11 @@ class Part:
         began = time.perf_counter()
         answered = solver._solve(scenarios, job.request, advance)
         tally = Tally.of(
-            answered, time.perf_counter() - began, self.first_row, is_studied=job.is_studied
+            answered,
+            time.perf_counter() - began,
+            self.first_row,
+            is_studied=job.is_studied,
+            by=job.by,
         )
         listings = {name: answered.listing(name, self.first_row) for name in job.listings}
         return Answered(output_of(answered), tally, listings)
@@ -97,6 +103,8 @@ class Source:
 
 
 def _rows_per_part(grid: Grid, job: Job, values: int) -> int:
+    if job.request.commitment is not None:  # each horizon takes seconds
+        return values // VALUES_PER_COMMITTED_ROW
     width = grid.n_input + grid.n_state * (3 if job.request.extras or job.is_studied else 1)
     if job.request.security is not None:  # each outage may break a few limits
         return max(8, values // (width + 8 * len(job.request.security.reported)))
@@ -149,7 +157,7 @@ def parts_of(
 def warm_up(solver: Solver, grid: Grid, job: Job) -> None:
     """Loading the kernels and solving the nominal load are no part of the speed."""
     nominal = (grid.nominal * grid.input_unit)[None]
-    request = job.request
+    request = replace(job.request, commitment=None)
     if request.is_secure:
         request = replace(request, security=None)  # that of the nominal load takes long, and counts
     for rows in (1, 4):

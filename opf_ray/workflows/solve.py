@@ -10,18 +10,20 @@ from pathlib import Path
 from typing import Any
 
 from opf_ray.common.config import Config
-from opf_ray.common.errors import InputError, log, notes_held_back
+from opf_ray.common.errors import InputError, log, notes_held_back, printable
 from opf_ray.common.folder import Folder, Location
 from opf_ray.common.progress import Display
 from opf_ray.grid.checks import note_missing_limits
 from opf_ray.grid.horizons import note_unused_links
 from opf_ray.grid.model import Task
+from opf_ray.pages.layout import check_page_path
 from opf_ray.pages.summary import summary
 from opf_ray.readers import names_a_grid
 from opf_ray.request import note_corrective
 from opf_ray.solver import Solver, named_inputs
 from opf_ray.storage.model_file import find_model
 from opf_ray.storage.outputs import check_listings
+from opf_ray.tables.elements import names_for_people, with_names
 from opf_ray.tables.reading.extensions import note_extensions
 from opf_ray.tables.reading.options import DETECTED, TableOptions
 from opf_ray.tables.reading.reader import estimate_rows
@@ -85,19 +87,22 @@ def solve_file(
     tables: dict[str, Any] | None = None,
     listings: dict[str, Location] | None = None,
     network: str | None = None,
+    options: tuple[str, ...] = (),
 ) -> str:
-    """Returns the summary."""
+    """Returns the summary. `options` are in words, for the report."""
     _refuse_swapped(run, loads)
     if out is not None:
         check_table_path(out)
     elif config.address is not None:
         raise InputError("--address needs --out, beside which it keeps its parts")
     listings, tables = listings or {}, tables or {}
-    if report is not None and not str(Folder(report)).lower().endswith((".html", ".htm")):
-        raise InputError(f"{Folder(report)}: the name of a report must end in .html")
+    if report is not None:
+        check_page_path(report)
     security = job.request.security
     inputs: dict[str, Any] = {"grid": run, "loads": loads, "costs": config.costs}
     inputs |= {"outages": job.request.outages} | named_inputs(tables)
+    if job.request.commitment is not None:
+        inputs["units"] = job.request.commitment.units
     if security is not None:
         inputs |= {"secured outages": security.secured, "screened outages": security.screened}
     check_listings(listings, {"--out": out, "--report": report}, inputs)
@@ -107,6 +112,7 @@ def solve_file(
         raise InputError("--trace cannot go with --address; trace the row without it")
     require_cluster(config)
     solver = open_solver(run, config, network, needs_network=not job.request.is_check)
+    job = replace(job, request=job.request.with_units_read(solver.grid))
     solver = solver._with_tables(tables, job.request)
     source = Source(solver.grid, loads, table, has_dispatch=job.request.is_check)
     if job.request.days is not None:
@@ -123,6 +129,8 @@ def solve_file(
     note_unused_links(first.scenarios.grid, job.request.days)
     note_extensions(first.scenarios.grid, job.request.days, is_check=job.request.is_check)
     note_corrective(first.scenarios.grid, job.request, lists_actions="actions" in listings)
+    if job.by is not None:
+        first.scenarios.column(job.by, "--by")
     total = estimate_rows(loads) * (first.outages.per_row if first.outages else 1)
     parts = itertools.chain([first], parts)
     with display.bar("solving", total) as advance:
@@ -144,17 +152,15 @@ def solve_file(
     hours = source.timeline.hours if source.timeline else job.step_hours
     hours = hours or usual_step(first.scenarios) or 1.0
     if report is not None:
-        from opf_ray.pages.study import study_page
+        from opf_ray.pages.study import About, write_study
 
-        folder, name = Folder.of_file(report)
-        folder.write(
-            name, study_page((first.outages or first.scenarios).grid, tally, hours).encode()
-        )
+        about = About(hours, Folder.of_file(loads)[1], options, job.by)
+        write_study(report, (first.outages or first.scenarios).grid, tally, about)
     prices = job.request.options.soft.in_full(solver.grid)
     is_linked = job.request.days is not None
     is_trained = solver._model is not None and not (is_linked or job.request.is_check)
     is_trained &= solver._task.is_secure or not tally.counts["secured"]
-    return summary(
+    text = summary(
         tally,
         seconds,
         hours,
@@ -162,7 +168,12 @@ def solve_file(
         is_trained=is_trained,
         is_linked=is_linked,
         is_check=job.request.is_check,
+        by=job.by,
     )
+    names = {
+        name: printable(title) for name, title in names_for_people(first.scenarios.grid).items()
+    }
+    return with_names(text, names)
 
 
 def _quietly(blocks: Iterator[Scenarios]) -> Iterator[Scenarios]:

@@ -32,6 +32,7 @@ from opf_ray.tables.writing.listings import LISTINGS
 from opf_ray.workflows.parts import Answered, Job, Part, Source, warm_up, write_answers
 
 VALUES_PER_PART, VALUES_PER_SECURE_PART = 1_000_000, 50_000  # a part must end within the timeout
+COMMITMENT_TIMEOUT = 30 * 86_400  # a rolling series is one part, and may take days
 ABOUT, TALLY = "_solve.json", b"opf_ray_tally"
 
 
@@ -75,9 +76,11 @@ def solve_on_cluster(
             f"{folder} is not empty; add --resume to continue, or choose another --out"
         )
 
-    is_secure = job.request.is_secure
+    is_secure = job.request.is_secure or job.request.commitment is not None  # or else as slow
     parts = partial(source.parts, job, VALUES_PER_SECURE_PART if is_secure else VALUES_PER_PART)
     digest, count = _survey(solver, job, parts())
+    if job.request.commitment is not None and config.label_timeout is None:
+        config = config.changed(label_timeout=COMMITMENT_TIMEOUT)
     with folder.lock():
         if folder.names() and (
             not folder.has(ABOUT)

@@ -14,7 +14,7 @@ from opf_ray.grid.checks import bus_names
 from opf_ray.grid.edits import Parameters
 from opf_ray.grid.equations import end_flows, end_rates, state_bounds
 from opf_ray.grid.relief import demand_buses, demands, fixed_buses
-from opf_ray.tables.elements import titles_of
+from opf_ray.tables.elements import names_for_people
 from opf_ray.tables.further_columns import FurtherColumns, further_columns
 
 BINDS_VOLTAGE, BINDS_FLOW, BINDS_ANGLE = 2e-4, 1e-3, 1e-3  # p.u., of the rate, radians
@@ -61,7 +61,7 @@ class Reasons:
     @cached_property
     def _titles(self) -> dict[str, str]:
         """A load or a generator without a name has that of its bus."""
-        grid, titles = self._grid, titles_of(self._grid)
+        grid, titles = self._grid, names_for_people(self._grid)
         for names, buses in (
             (grid.names.loads, grid.loads.bus),
             (grid.names.generators, grid.generators.bus),

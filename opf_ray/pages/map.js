@@ -1,14 +1,7 @@
 "use strict";
-const study = JSON.parse(document.getElementById("data").textContent);
-const config = { responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]] };
-const look = {
-  font: { family: "system-ui, sans-serif", size: 13, color: "#1c2430" },
-  margin: { l: 10, r: 10, t: 30, b: 10 },
-  legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
-  hoverlabel: { namelength: -1 },
-};
 const NO_LOADING = 255;
 const NO_PRICE = 65535;
+const APART = 0.02; // of the map's size
 // Each class of loading: the percent that it lies under, its name, colour and width.
 const CLASSES = [
   [50, "under 50%", "#c3cad4", 1],
@@ -22,7 +15,21 @@ function bytes(text) {
   return Uint8Array.from(atob(text), (character) => character.charCodeAt(0));
 }
 
-function branchTraces(map, loadings) {
+// Parallel circuits bend apart, so that each can be seen and hovered.
+function middlesOf(map) {
+  const circuits = new Map();
+  const ends = map.source.map((source, k) => [source, map.target[k]].sort((a, b) => a - b));
+  ends.forEach((pair, k) => circuits.set(String(pair), [...(circuits.get(String(pair)) ?? []), k]));
+  return ends.map(([a, b], k) => {
+    const parallel = circuits.get(String([a, b]));
+    const [dx, dy] = [map.x[b] - map.x[a], map.y[b] - map.y[a]];
+    const bend = ((parallel.indexOf(k) - (parallel.length - 1) / 2) * APART) / (Math.hypot(dx, dy) || 1);
+    const room = Math.min(1, Math.hypot(dx, dy) / (3 * APART));
+    return { x: map.x[a] + dx / 2 - room * bend * dy, y: map.y[a] + dy / 2 + room * bend * dx };
+  });
+}
+
+function branchTraces(map, bends, loadings) {
   const traces = CLASSES.map(([, name, color, width]) => (
     { name, x: [], y: [], mode: "lines", line: { color, width }, hoverinfo: "skip" }
   ));
@@ -30,9 +37,8 @@ function branchTraces(map, loadings) {
   loadings.forEach((loading, k) => {
     const trace = traces[CLASSES.findIndex(([under]) => loading < under)];
     for (const axis of ["x", "y"]) {
-      const ends = [map[axis][map.source[k]], map[axis][map.target[k]]];
-      trace[axis].push(...ends, null);
-      middles[axis].push((ends[0] + ends[1]) / 2);
+      trace[axis].push(map[axis][map.source[k]], bends[k][axis], map[axis][map.target[k]], null);
+      middles[axis].push(bends[k][axis]);
     }
     const percent = loading === NO_LOADING - 1 ? `${loading}% or more` : `${loading}%`;
     middles.text.push(`${map.branches[k]}<br>${loading === NO_LOADING ? "no rating" : `loading ${percent}`}`);
@@ -56,9 +62,24 @@ function busTrace(map, steps, low, high) {
   return { x: map.x, y: map.y, text, marker, mode: "markers", hoverinfo: "text", showlegend: false };
 }
 
-function startMap(map) {
+function shedTrace(map, shed) {
+  const largest = Math.max(...shed.map(([, mw]) => mw));
+  return {
+    name: "load shed",
+    x: shed.map(([bus]) => map.x[bus]),
+    y: shed.map(([bus]) => map.y[bus]),
+    text: shed.map(([bus, mw]) => `${map.buses[bus]}<br>${mw} MW shed`),
+    marker: { symbol: "circle-open", color: "#b00020", line: { width: 3 }, size: shed.map(([, mw]) => 16 + 18 * Math.sqrt(mw / largest)) },
+    mode: "markers",
+    hoverinfo: "text",
+  };
+}
+
+// Returns a function that shows a row. `onShown` hears of every row that is shown.
+function startMap(map, look, config, onShown) {
   const loadings = bytes(map.loadings);
   const prices = new Uint16Array(bytes(map.prices).buffer);
+  const middles = middlesOf(map);
   const slider = document.getElementById("row");
   const place = document.getElementById("map");
   const layout = {
@@ -71,34 +92,28 @@ function startMap(map) {
     xaxis: { visible: false },
     yaxis: { visible: false, scaleanchor: "x" },
   };
-  function show(row) {
-    const own = (values, size) => values.subarray(row * size, (row + 1) * size);
-    const buses = busTrace(map, own(prices, map.x.length), map.low[row], map.high[row]);
-    slider.value = row;
-    document.getElementById("shown").textContent = map.labels[row];
-    Plotly.react(place, [...branchTraces(map, own(loadings, map.source.length)), buses], layout, config);
+  let shown;
+  function show(row, remark = "") {
+    const ofRow = (values, size) => values.subarray(row * size, (row + 1) * size);
+    const traces = branchTraces(map, middles, ofRow(loadings, map.source.length));
+    if (map.shed[row].length) traces.push(shedTrace(map, map.shed[row]));
+    traces.push(busTrace(map, ofRow(prices, map.x.length), map.low[row], map.high[row]));
+    slider.value = shown = row;
+    document.getElementById("shown").textContent = map.labels[row] + remark;
+    document.getElementById("details").textContent = map.details[row];
+    Plotly.react(place, traces, layout, config);
+    onShown(row);
   }
   slider.max = map.labels.length - 1;
   slider.hidden = map.labels.length === 1;
   slider.addEventListener("input", () => show(Number(slider.value)));
+  // After Back, a browser may restore the slider but not the map.
+  window.addEventListener("pageshow", () => setTimeout(() => { slider.value = shown; }));
   for (const [name, row] of Object.entries(map.extremes)) {
     const button = Object.assign(document.createElement("button"), { textContent: name });
     button.addEventListener("click", () => show(row));
     document.getElementById("extremes").append(button);
   }
   show(map.extremes["highest load"] ?? 0);
-  return (time) => {
-    const distances = map.times.map((own) => Math.abs(own - time));
-    show(distances.indexOf(Math.min(...distances)));
-  };
+  return show;
 }
-
-const showNearest = study.map ? startMap(study.map) : () => {};
-document.querySelectorAll(".figure").forEach((place, k) => {
-  const { data, layout, timed } = study.figures[k];
-  // Plotly would take a plain number for a local time.
-  const isDate = layout.xaxis.type === "date";
-  const x = timed && isDate ? study.times.map((time) => new Date(time).toISOString().slice(0, 19)) : study.times;
-  Plotly.newPlot(place, timed ? data.map((trace) => ({ ...trace, x })) : data, { ...look, height: 360, ...layout }, config);
-  if (timed) place.on("plotly_click", (event) => showNearest(study.times[event.points[0].pointIndex]));
-});
