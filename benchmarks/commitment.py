@@ -23,11 +23,11 @@ import production_cost as rts
 GAP = 0.005
 
 
-def series(values):
+def series(values: pd.Series) -> dict:
     return {"data_type": "time_series", "values": list(map(float, values))}
 
 
-def thermal_unit(k, unit):
+def thermal_unit(k: int, unit: pd.Series) -> dict:
     """Egret needs a state before the day. This one owes no time, and binds no ramp."""
     most, is_on = unit["PMax MW"], unit["Min Up Time Hr"] > 3
     return {
@@ -49,7 +49,7 @@ def thermal_unit(k, unit):
     )
 
 
-def egret_data(day):
+def egret_data(day: pd.DataFrame) -> ModelData:
     generators = {}
     for k, unit in rts.gen.iterrows():
         place, column = {"bus": str(unit["Bus ID"]), "in_service": True}, f"gen_{k + 1}_max_p_mw"
@@ -89,7 +89,7 @@ def egret_data(day):
     )
 
 
-def by_egret(day):
+def by_egret(day: pd.DataFrame) -> tuple[float, float]:
     """Its cost, and the seconds to build and to solve."""
     data, began = egret_data(day), time.perf_counter()
     model = create_tight_unit_commitment_model(data, network_constraints="btheta_power_flow")
@@ -98,7 +98,7 @@ def by_egret(day):
     return pyomo.value(model.TotalCostObjective), time.perf_counter() - began
 
 
-def main():
+def main() -> None:
     logger.setLevel(logging.ERROR)
     solver, ratios = opf_ray.Solver.exact(rts.case, threads=1), []
     options = {"horizon": 24, "commit": rts.units, "gap": GAP}
@@ -107,9 +107,10 @@ def main():
         day, began = rts.year.loc[date], time.perf_counter()
         totals = solver.solve(day, **options).summary()
         seconds, (dc_cost, dc_seconds) = time.perf_counter() - began, by_egret(day)
+        cost = totals["cost"] + totals["start_cost"]
         ratios.append(seconds / dc_seconds)
         print(
-            f"{date}: {totals['feasible']} hours hold; AC {totals['cost'] + totals['start_cost']:,.0f} "
+            f"{date}: {totals['feasible']} hours hold; AC {cost:,.0f} "
             f"in {seconds:.1f} s; Egret, DC {dc_cost:,.0f} in {dc_seconds:.1f} s",
             flush=True,
         )

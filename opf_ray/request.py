@@ -121,6 +121,11 @@ def check_request_of(given: dict[str, Any]) -> Request:
     return replace(request, is_check=True)
 
 
+def capacity_request_of(task: Task, given: dict[str, Any]) -> Request:
+    """Limits are firm, whatever the solver was trained with."""
+    return request_of(task, given | {"soft": False, "extras": "prices"})
+
+
 def listings_in(given: dict[str, Any]) -> dict[str, Location]:
     return {name: given[name] for name in LISTINGS if given[name] is not None}
 

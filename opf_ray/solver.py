@@ -36,6 +36,7 @@ from opf_ray.pipeline.security import SecureAnswerer, screened
 from opf_ray.pipeline.soft import SoftSolver
 from opf_ray.request import (
     Request,
+    capacity_request_of,
     check_request_of,
     in_words,
     listings_in,
@@ -60,6 +61,8 @@ from opf_ray.tables.writing.link_reasons import horizon_causes
 from opf_ray.tables.writing.writer import write_tables
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from opf_ray.learning.network import Network
 
 TORCH_BATCH = 8192  # smaller tables are not worth the trip to a GPU
@@ -367,6 +370,61 @@ class Solver:
             given,
             PLAIN,
         )
+
+    def capacity(
+        self,
+        loads: Any,
+        *,
+        load_at: Any = None,
+        generation_at: Any = None,
+        transfer: Any = None,
+        power_factor: float = 1.0,
+        share: float = 1.0,
+        secure: Any = None,
+        emergency_rating: float | None = None,
+        emergency_voltage: float | None = None,
+        splitting: bool | None = None,
+        corrective: float | None = None,
+        controls: Any = None,
+        constraints: Any = None,
+        reserves: Any = None,
+        **table: str | None,
+    ) -> "pd.DataFrame":
+        """The most constant power that can be added so that every row still has a solution.
+
+        It is a load at each of the buses `load_at`, one at a time; an injection at each of
+        `generation_at`; or the flow between the two areas of `transfer`. It must fit in `share` of
+        the hours. Rows and outages that fail without it are counted and set aside. The other
+        options are those of `solve`.
+        """
+        given = dict(locals())
+        from opf_ray.capacity.question import question_of
+        from opf_ray.capacity.search import Base, Search
+        from opf_ray.capacity.table import capacity_table
+
+        request = capacity_request_of(self._task, DEFAULTS | given)
+        options = TableOptions.of(table, inspect.signature(self.capacity).parameters)
+        solver = self._with_tables(given, request)
+        scenarios = as_scenarios(solver.grid, loads, options)
+        question = question_of(scenarios.grid, given)
+        request = solver._noted(scenarios.grid, request)
+        base = Base.of(solver._solve(scenarios, request))
+        searches = (Search(base, question, site, request, solver._tools) for site in question.sites)
+        return capacity_table(base, question, [search.capacity() for search in searches]).to_pandas()
+
+    def _noted(self, grid: Grid, request: Request) -> Request:
+        """With its lists read, for single rows of this grid; says what in them is not used."""
+        note_missing_limits(grid)
+        note_unused_links(grid, None)
+        note_extensions(grid, None)
+        note_corrective(grid, request, lists_actions=False)
+        return request.with_lists_read(grid)
+
+    def _tools(self, grid: Grid) -> tuple[Callable[[Scenarios, Request], AnsweredTable], Answerer]:
+        """Of an exact solver for another grid."""
+        is_known = any(grid is answerer.exact.grid for answerer in self._answerers.values())
+        solver = self if is_known else Solver(grid, None, self._threads)
+        return solver._solve, solver._answerer(grid)
 
     @cached_property
     def _one_row(self) -> OneRow | None:

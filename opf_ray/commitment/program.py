@@ -96,9 +96,9 @@ class Program:
         for name, value in (options | {"mip_rel_gap": gap, "time_limit": seconds}).items():
             self._highs.setOptionValue(name, value)
         self._mark_integers(highspy.HighsVarType.kInteger)
-        if start is not None:  # HiGHS completes it, as later rows may have cut off the rest
-            whole = start.values[self._integers].round()
-            self._highs.setSolution(len(whole), self._integers, whole)
+        if start is not None:
+            places = np.arange(len(start.values), dtype=np.int32)
+            self._highs.setSolution(len(places), places, start.values)
         return self._run()
 
     def _mark_integers(self, kind: Any) -> None:

@@ -155,7 +155,13 @@ class Search:
         return near
 
     def _solve_whole(self, start: Solution | None) -> Solution | None:
-        whole = self._model.program.solved(
+        model = self._model
+        if start is not None:  # later cuts may have ruled out its powers
+            status = start.values[model.running].round()
+            model.program.bound(model.running, status, status)
+            start = model.program.relaxed()
+            model.program.bound(model.running, model.least_status, model.most_status)
+        whole = model.program.solved(
             self._gap, self._seconds_left, start, objective_target=-np.inf, mip_allow_restart=True
         )
         if whole is not None:

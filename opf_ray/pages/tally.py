@@ -160,9 +160,9 @@ class Tally:
             return
         yield f"the integer gap is at most {gap:.2%}; that proves no AC optimum"
         if rows := self.totals["rows_at_time_limit"]:
-            yield f"the time limit ended the search for {rows:,.0f} rows, with the best schedule so far"
+            yield f"the time limit was reached: {rows:,.0f} rows have the best schedule so far"
         if rows := self.totals["rows_without_schedule"]:
-            yield f"no schedule was found that holds in AC for {rows:,.0f} rows; the nearest is shown"
+            yield f"no schedule that holds was found for {rows:,.0f} rows; they show the nearest"
 
     def unsolvable_outages(self) -> list[tuple[str, int, int]]:
         """Each with the rows that it makes unsolvable, and all its rows. The worst comes first."""

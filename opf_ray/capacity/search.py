@@ -1,0 +1,240 @@
+"""The capacity of one site.
+
+Only a few rows decide it. The rows that are likely to are taken first, and the probe is maximised
+in them, which gives a ceiling. Any other row only needs some solution at that ceiling. Finding one
+is cheaper than an optimum, and a row that has none is maximised and lowers the ceiling.
+
+A row that has a solution with no addition and with some is taken to have one with less.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from opf_ray.capacity.probe import NAME, SINK, Probe
+from opf_ray.capacity.question import TRANSFER, Question, Site
+from opf_ray.common.arrays import Floats, Indices, Mask
+from opf_ray.common.errors import InputError
+from opf_ray.common.progress import Advance, unwatched
+from opf_ray.exact.rows import Start
+from opf_ray.exact.settings import settings
+from opf_ray.grid import Grid
+from opf_ray.grid.changes import edits_of
+from opf_ray.pipeline import answers
+from opf_ray.pipeline.answering import Answerer
+from opf_ray.pipeline.answers import Answers
+from opf_ray.pipeline.security import screened
+from opf_ray.request import Request
+from opf_ray.stepping import stepped_controls
+from opf_ray.tables.reading.scenarios import Scenarios
+from opf_ray.tables.writing.answered import AnsweredTable
+from opf_ray.tables.writing.binding import forcing
+from opf_ray.tables.writing.reasons import ACTIVE
+
+FIRST_ROWS, MOST_ROWS = 16, 2048  # at once
+MOST_LEARNT = 256  # rows, from which a better start is learnt
+MARGIN = 1e-3  # of the capacity: at the very edge, a row has one solution, which no solver finds
+AT_CEILING = 2e-4
+HALVINGS = 30
+import os
+ANY_SOLUTION = settings(**dict(tolerance=2e-5, stationarity=1e9, gap=1e9, max_steps=20, gives_up=True) | eval(os.environ.get("S","{}")))
+BARRIER = float(os.environ.get("B", 0.1))
+Solve = Callable[[Scenarios, Request], AnsweredTable]
+# For a grid: how its rows are solved, and by what.
+Tools = Callable[[Grid], tuple[Solve, Answerer]]
+
+
+@dataclass(frozen=True)
+class Base:
+    """The rows that have a solution without any addition."""
+
+    scenarios: Scenarios
+    numbers: Indices  # in the table, from 1
+    weights: Floats
+    insecure: list[frozenset[str]]  # the outages that fail in each
+    rows_set_aside: int
+    optima: tuple[Floats, Floats, Floats]  # states, prices and multipliers
+
+    @classmethod
+    def of(cls, answered: AnsweredTable) -> "Base":
+        status, verdicts = answered.found.status, answered.verdicts
+        rows = np.flatnonzero(status != answers.UNSOLVED)
+        weights = answered.scenarios.weights
+        weights = np.ones(len(rows)) if weights is None else weights[rows]
+        if not weights.sum():
+            raise InputError("no row has a solution even without an addition; `solve` says why")
+        insecure = [_insecure(answered, row) if verdicts else frozenset[str]() for row in rows]
+        scenarios = Scenarios(answered.grid, answered.scenarios.inputs[rows])
+        found = answered.found
+        optima = found.state[rows], found.price[rows], found.multiplier[rows]
+        return cls(scenarios, rows + 1, weights, insecure, len(status) - len(rows), optima)
+
+    @property
+    def outages_set_aside(self) -> frozenset[str]:
+        """In any row."""
+        return frozenset[str]().union(*set(self.insecure))
+
+
+def _insecure(answered: AnsweredTable, row: int) -> frozenset[str]:
+    verdicts = answered.verdicts
+    if verdicts is None or (verdict := verdicts.rows[row]) is None:
+        return frozenset()
+    return frozenset(verdicts.listed.outages[k].name for k in verdict.insecure)
+
+
+class Capacity(NamedTuple):
+    capacity_mw: float
+    scenario: int | None
+    outage: str
+    limit: str
+
+
+class Search:
+    def __init__(
+        self, base: Base, question: Question, site: Site, request: Request, tools: Tools
+    ) -> None:
+        self._base, self._question = base, question
+        self._probe = Probe(base.scenarios, question, site)
+        self._solve, self._answerer = tools(self._probe.grid)[0], tools(base.scenarios.grid)[1]
+        self._request = request
+        self._always_insecure = frozenset.intersection(*set(base.insecure))
+        self._most = np.full(len(base.numbers), np.inf)  # of the rows that stay under the ceiling
+        self._ceiling = self._probe.reach
+        self._shift = [np.zeros(1)] * 3  # the addition's mean effect on the optima
+        self._limits: dict[int, tuple[str, str]] = {}
+
+    def capacity(self, advance: Advance = unwatched) -> Capacity:
+        left, size = self._likeliest_first(), FIRST_ROWS
+        while len(left):
+            rows, left, size = left[:size], left[size:], min(2 * size, MOST_ROWS)
+            doubtful = rows[~self._has_solution(rows)]
+            for some in np.array_split(doubtful, 1 + len(doubtful) // (4 * FIRST_ROWS)):
+                self._maximise(some)
+            advance(len(rows))
+        if (row := self._deciding_row()) is None:
+            return Capacity(np.inf, None, "", "")
+        most = self._most[row] * self._probe.grid.base_mva
+        rounded = float(f"{most - MARGIN * abs(most):.5g}") if abs(most) > 1e-3 else 0.0
+        return Capacity(rounded, int(self._base.numbers[row]), *self._limits[row])
+
+    def _likeliest_first(self) -> Indices:
+        """By turns: the highest and lowest load, here and in all, the least supply, and any."""
+        grid, loads = self._base.scenarios.grid, self._base.scenarios.per_unit
+        demand = grid.demand(loads)[:, : grid.n_bus]
+        limits = len(grid.loads.nominal) + np.flatnonzero(grid.variations.is_upper)
+        total, here = demand.sum(1), demand[:, self._probe.bus]
+        net = total - loads[:, limits].sum(1)
+        by_chance = np.random.default_rng(0).random(len(loads))
+        keys = np.array([-total, -net, -here, total, net, here, by_chance])
+        order = np.argsort(keys, axis=1, kind="stable").T.ravel()
+        return order[np.sort(np.unique(order, return_index=True)[1])]
+
+    def _deciding_row(self) -> int | None:
+        """With more than it takes, too many hours would fail."""
+        order, weights = np.argsort(self._most, kind="stable"), self._base.weights
+        allowed = (1 - self._question.share + 1e-12) * weights.sum()
+        row = int(order[np.searchsorted(weights[order].cumsum(), allowed, "right").clip(0, len(order) - 1)])
+        return row if np.isfinite(self._most[row]) else None
+
+    def _note(self, row: int, most: float) -> None:
+        self._most[row] = most
+        if (deciding := self._deciding_row()) is not None:
+            self._ceiling = self._most[deciding]
+
+    def _without(self, outages: frozenset[str]) -> Request:
+        if (security := self._request.security) is None:
+            return self._request
+        kept = tuple(outage for outage in security.secured if outage.name not in outages)
+        return replace(self._request, security=replace(security, secured=kept) if kept else None)
+
+    def _has_solution(self, rows: Indices) -> Mask:
+        """At the ceiling, by a few steps from each row's optimum. In doubt it says no."""
+        base, exact = self._base, self._answerer.exact
+        is_open = self._ceiling == self._probe.reach or self._question.kind == TRANSFER
+        if is_open or len(stepped_controls(exact.grid)):
+            return np.zeros(len(rows), bool)
+        loads = base.scenarios.inputs[rows] / exact.grid.input_unit
+        edits = self._probe.as_demand(edits_of(exact.grid, loads), self._ceiling * (1 - MARGIN / 2))
+        optima = [part[rows] for part in base.optima]
+        guess = exact.blank(len(rows), True)
+        guess.state[:], guess.price[:], guess.multiplier[:] = map(np.add, optima, self._shift)
+        start = exact.start_at(guess, np.array([BARRIER]))
+        solutions = exact.attempt(ANY_SOLUTION, start, loads, edits, len(rows) <= MOST_LEARNT)
+        if len(solutions.found.price) and solutions.is_optimal.any():
+            found, solved = solutions.found, solutions.is_optimal
+            pairs = zip((found.state, found.price, found.multiplier), optima, strict=True)
+            self._shift = [(after - before)[solved].mean(0) for after, before in pairs]
+            if os.environ.get("M"): self._shift[1:] = 0, 0
+        holds = solutions.is_optimal
+        if os.environ.get("UC"): print(len(rows), holds.mean(), solutions.found.steps.mean())
+        if (security := self._without(self._always_insecure).security) is None:
+            return holds
+        tolerance = self._request.options.tolerance
+        screen = self._answerer.screener(security.secured, security.emergency, tolerance).screen
+        for k in np.flatnonzero(holds):
+            of_row = screen.of_row(loads[k], edits.of_rows(np.array([k])))
+            is_insecure = of_row.run(loads[k], solutions.found.state[k], tolerance).is_insecure
+            failing = {security.secured[outage].name for outage in np.flatnonzero(is_insecure)}
+            holds[k] = failing <= base.insecure[rows[k]]
+        if os.environ.get("UC"): print("  secure", holds.mean())
+        return holds
+
+    def _maximise(self, rows: Indices) -> None:
+        if not len(rows):
+            return
+        ceiling = self._ceiling
+        scenarios = self._probe.scenarios(rows, self._probe.least, ceiling)
+        answered = self._solve(scenarios, self._without(self._always_insecure))
+        amounts = self._probe.amounts(answered.found.state)
+        for k in np.argsort(np.nan_to_num(amounts, nan=-np.inf), kind="stable").tolist():
+            row, is_sound = int(rows[k]), self._is_sound(answered, k, int(rows[k]))
+            if is_sound and amounts[k] >= self._ceiling - AT_CEILING * abs(self._ceiling):
+                continue
+            if is_sound and self._base.insecure[row] == self._always_insecure:
+                self._keep(row, answered, k)
+            else:
+                self._maximise_alone(row)
+
+    def _is_sound(self, answered: AnsweredTable, place: int, row: int) -> bool:
+        is_solved = answered.found.status[place] != answers.UNSOLVED
+        return bool(is_solved) and _insecure(answered, place) <= self._base.insecure[row]
+
+    def _maximise_alone(self, row: int) -> None:
+        """Without its own failing outages. If the solver fails or gives one up, by bisection."""
+        request, rows = self._without(self._base.insecure[row]), np.array([row])
+        low, high = self._probe.least, self._ceiling
+        answered = self._solve(self._probe.scenarios(rows, low, high), request)
+        if self._is_sound(answered, 0, row):
+            self._keep(row, answered, 0)
+            return
+        self._limits[row] = "", "the solver finds no solution with more"
+        for turn in range(HALVINGS):
+            middle = (low + high) / 2 if turn else high
+            answered = self._solve(self._probe.scenarios(rows, self._probe.least, middle), request)
+            if not self._is_sound(answered, 0, row):
+                high = middle
+            elif (amount := self._probe.amounts(answered.found.state)[0]) < middle - AT_CEILING * abs(middle):
+                self._keep(row, answered, 0)
+                return
+            else:
+                low = amount
+            if high - low < MARGIN / 2 * abs(high):
+                break
+        self._note(row, low)
+
+    def _keep(self, row: int, answered: AnsweredTable, place: int) -> None:
+        amount = self._probe.amounts(answered.found.state)[place]
+        if amount >= self._ceiling - AT_CEILING * abs(self._ceiling):
+            return
+        self._note(row, amount)
+        (limits,) = answered.priced_limits(np.array([place]))
+        dearest = forcing([limit for limit in limits if limit.element not in (NAME, SINK)])
+        if not dearest:
+            self._limits[row] = "", "voltage collapse"
+        elif dearest[0].kind == ACTIVE and self._question.kind != TRANSFER:
+            side = "maximum" if dearest[0].is_upper else "minimum"
+            self._limits[row] = dearest[0].outage, f"generation at its {side}"
+        else:
+            self._limits[row] = dearest[0].outage, str(dearest[0]._replace(outage=""))
