@@ -63,6 +63,9 @@ from opf_ray.tables.writing.writer import write_tables
 if TYPE_CHECKING:
     import pandas as pd
 
+    from opf_ray.capacity.base import Base
+    from opf_ray.capacity.question import Question, Site
+    from opf_ray.capacity.search import Capacity
     from opf_ray.learning.network import Network
 
 TORCH_BATCH = 8192  # smaller tables are not worth the trip to a GPU
@@ -399,7 +402,6 @@ class Solver:
         """
         given = dict(locals())
         from opf_ray.capacity.question import question_of
-        from opf_ray.capacity.search import Base, Search
         from opf_ray.capacity.table import capacity_table
 
         request = capacity_request_of(self._task, DEFAULTS | given)
@@ -407,24 +409,32 @@ class Solver:
         solver = self._with_tables(given, request)
         scenarios = as_scenarios(solver.grid, loads, options)
         question = question_of(scenarios.grid, given)
-        request = solver._noted(scenarios.grid, request)
-        base = Base.of(solver._solve(scenarios, request))
-        searches = (Search(base, question, site, request, solver._tools) for site in question.sites)
-        return capacity_table(base, question, [search.capacity() for search in searches]).to_pandas()
+        base = solver._base(scenarios, request)
+        found = [solver._capacity(base, question, site) for site in question.sites]
+        return capacity_table(base, question, found).to_pandas()
 
-    def _noted(self, grid: Grid, request: Request) -> Request:
-        """With its lists read, for single rows of this grid; says what in them is not used."""
-        note_missing_limits(grid)
-        note_unused_links(grid, None)
-        note_extensions(grid, None)
-        note_corrective(grid, request, lists_actions=False)
-        return request.with_lists_read(grid)
+    def _base(self, scenarios: Scenarios, request: Request, advance: Advance = unwatched) -> "Base":
+        """The rows without any addition."""
+        from opf_ray.capacity.base import Base
 
-    def _tools(self, grid: Grid) -> tuple[Callable[[Scenarios, Request], AnsweredTable], Answerer]:
-        """Of an exact solver for another grid."""
-        is_known = any(grid is answerer.exact.grid for answerer in self._answerers.values())
-        solver = self if is_known else Solver(grid, None, self._threads)
-        return solver._solve, solver._answerer(grid)
+        note_missing_limits(scenarios.grid)
+        note_unused_links(scenarios.grid, None)
+        note_extensions(scenarios.grid, None)
+        note_corrective(scenarios.grid, request, lists_actions=False)
+        request = request.with_lists_read(scenarios.grid)
+        return Base.of(self._solve(scenarios, request, advance), request)
+
+    def _capacity(
+        self, base: "Base", question: "Question", site: "Site", advance: Advance = unwatched
+    ) -> "Capacity":
+        from opf_ray.capacity.probe import Probe
+        from opf_ray.capacity.proof import Prover
+        from opf_ray.capacity.search import Search
+
+        probe = Probe(base.scenarios, question, site)
+        prover = Prover(base, probe, self._answerer(base.scenarios.grid))
+        solve = Solver(probe.grid, None, self._threads)._solve
+        return Search(base, question, probe, prover, solve).capacity(advance)
 
     @cached_property
     def _one_row(self) -> OneRow | None:

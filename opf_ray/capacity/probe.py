@@ -19,7 +19,7 @@ from opf_ray.grid.variations import MAX_P, MIN_P
 from opf_ray.tables.reading.scenarios import Scenarios
 
 NAME, SINK = "probe_0", "probe_1"
-LOSS_PRICE = float(__import__("os").environ.get("E", 1e-3))  # of the probe's; it makes the optimum distinct
+LOSS_PRICE = 1e-3  # of the probe's; it makes the optimum distinct
 REACH = 20.0  # times the highest load; a probe that gets so far has no limit
 
 
@@ -33,6 +33,7 @@ class Probe:
         self.least = -self.reach if question.kind == TRANSFER else 0.0
         self._sign = -1.0 if question.kind == LOAD else 1.0
         self._q_per_p = question.q_per_p
+        self.is_transfer = question.kind == TRANSFER
         self._unit, self._scenarios = given.n_gen, scenarios
         if question.kind == TRANSFER:
             grid = self._with_transfer(given, site)
@@ -113,7 +114,9 @@ def _ties(grid: Grid, source: str, target: str) -> tuple[list[str], Floats]:
         for name, end in flow_ends(grid).items()
         if (area[ends.near[end]], area[ends.far[end]]) == (source, target)
     }
-    for near, far in zip(np.r_[links.source, links.target], np.r_[links.target, links.source], strict=True):
+    for near, far in zip(
+        np.r_[links.source, links.target], np.r_[links.target, links.source], strict=True
+    ):
         if tuple(area[grid.generators.bus[[near, far]]]) == (source, target):
             terms[f"{grid.names.generators[near]}_p_mw"] = -grid.names.generator_sign[near]
     if not terms:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -25,6 +25,9 @@ class Question:
     @property
     def what(self) -> str:
         return self.kind.removesuffix("_at")
+
+    def only(self, site: int) -> "Question":
+        return replace(self, sites=(self.sites[site],))
 
 
 def question_of(grid: Grid, given: dict[str, Any]) -> Question:

@@ -8,80 +8,28 @@ A row that has a solution with no addition and with some is taken to have one wi
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from opf_ray.capacity.base import Base, insecure_in
 from opf_ray.capacity.probe import NAME, SINK, Probe
-from opf_ray.capacity.question import TRANSFER, Question, Site
-from opf_ray.common.arrays import Floats, Indices, Mask
-from opf_ray.common.errors import InputError
+from opf_ray.capacity.proof import Prover
+from opf_ray.capacity.question import TRANSFER, Question
+from opf_ray.common.arrays import Indices, Mask
 from opf_ray.common.progress import Advance, unwatched
-from opf_ray.exact.rows import Start
-from opf_ray.exact.settings import settings
-from opf_ray.grid import Grid
-from opf_ray.grid.changes import edits_of
 from opf_ray.pipeline import answers
-from opf_ray.pipeline.answering import Answerer
-from opf_ray.pipeline.answers import Answers
-from opf_ray.pipeline.security import screened
 from opf_ray.request import Request
-from opf_ray.stepping import stepped_controls
 from opf_ray.tables.reading.scenarios import Scenarios
 from opf_ray.tables.writing.answered import AnsweredTable
 from opf_ray.tables.writing.binding import forcing
 from opf_ray.tables.writing.reasons import ACTIVE
 
 FIRST_ROWS, MOST_ROWS = 16, 2048  # at once
-MOST_LEARNT = 256  # rows, from which a better start is learnt
 MARGIN = 1e-3  # of the capacity: at the very edge, a row has one solution, which no solver finds
 AT_CEILING = 2e-4
 HALVINGS = 30
-import os
-ANY_SOLUTION = settings(**dict(tolerance=2e-5, stationarity=1e9, gap=1e9, max_steps=20, gives_up=True) | eval(os.environ.get("S","{}")))
-BARRIER = float(os.environ.get("B", 0.1))
 Solve = Callable[[Scenarios, Request], AnsweredTable]
-# For a grid: how its rows are solved, and by what.
-Tools = Callable[[Grid], tuple[Solve, Answerer]]
-
-
-@dataclass(frozen=True)
-class Base:
-    """The rows that have a solution without any addition."""
-
-    scenarios: Scenarios
-    numbers: Indices  # in the table, from 1
-    weights: Floats
-    insecure: list[frozenset[str]]  # the outages that fail in each
-    rows_set_aside: int
-    optima: tuple[Floats, Floats, Floats]  # states, prices and multipliers
-
-    @classmethod
-    def of(cls, answered: AnsweredTable) -> "Base":
-        status, verdicts = answered.found.status, answered.verdicts
-        rows = np.flatnonzero(status != answers.UNSOLVED)
-        weights = answered.scenarios.weights
-        weights = np.ones(len(rows)) if weights is None else weights[rows]
-        if not weights.sum():
-            raise InputError("no row has a solution even without an addition; `solve` says why")
-        insecure = [_insecure(answered, row) if verdicts else frozenset[str]() for row in rows]
-        scenarios = Scenarios(answered.grid, answered.scenarios.inputs[rows])
-        found = answered.found
-        optima = found.state[rows], found.price[rows], found.multiplier[rows]
-        return cls(scenarios, rows + 1, weights, insecure, len(status) - len(rows), optima)
-
-    @property
-    def outages_set_aside(self) -> frozenset[str]:
-        """In any row."""
-        return frozenset[str]().union(*set(self.insecure))
-
-
-def _insecure(answered: AnsweredTable, row: int) -> frozenset[str]:
-    verdicts = answered.verdicts
-    if verdicts is None or (verdict := verdicts.rows[row]) is None:
-        return frozenset()
-    return frozenset(verdicts.listed.outages[k].name for k in verdict.insecure)
 
 
 class Capacity(NamedTuple):
@@ -93,16 +41,14 @@ class Capacity(NamedTuple):
 
 class Search:
     def __init__(
-        self, base: Base, question: Question, site: Site, request: Request, tools: Tools
+        self, base: Base, question: Question, probe: Probe, prover: Prover, solve: Solve
     ) -> None:
+        """`solve` is for the probe's grid."""
         self._base, self._question = base, question
-        self._probe = Probe(base.scenarios, question, site)
-        self._solve, self._answerer = tools(self._probe.grid)[0], tools(base.scenarios.grid)[1]
-        self._request = request
-        self._always_insecure = frozenset.intersection(*set(base.insecure))
+        self._probe, self._prover, self._solve = probe, prover, solve
+        self._always_insecure = base.always_insecure
         self._most = np.full(len(base.numbers), np.inf)  # of the rows that stay under the ceiling
         self._ceiling = self._probe.reach
-        self._shift = [np.zeros(1)] * 3  # the addition's mean effect on the optima
         self._limits: dict[int, tuple[str, str]] = {}
 
     def capacity(self, advance: Advance = unwatched) -> Capacity:
@@ -135,7 +81,11 @@ class Search:
         """With more than it takes, too many hours would fail."""
         order, weights = np.argsort(self._most, kind="stable"), self._base.weights
         allowed = (1 - self._question.share + 1e-12) * weights.sum()
-        row = int(order[np.searchsorted(weights[order].cumsum(), allowed, "right").clip(0, len(order) - 1)])
+        row = int(
+            order[
+                np.searchsorted(weights[order].cumsum(), allowed, "right").clip(0, len(order) - 1)
+            ]
+        )
         return row if np.isfinite(self._most[row]) else None
 
     def _note(self, row: int, most: float) -> None:
@@ -143,50 +93,17 @@ class Search:
         if (deciding := self._deciding_row()) is not None:
             self._ceiling = self._most[deciding]
 
-    def _without(self, outages: frozenset[str]) -> Request:
-        if (security := self._request.security) is None:
-            return self._request
-        kept = tuple(outage for outage in security.secured if outage.name not in outages)
-        return replace(self._request, security=replace(security, secured=kept) if kept else None)
-
     def _has_solution(self, rows: Indices) -> Mask:
-        """At the ceiling, by a few steps from each row's optimum. In doubt it says no."""
-        base, exact = self._base, self._answerer.exact
-        is_open = self._ceiling == self._probe.reach or self._question.kind == TRANSFER
-        if is_open or len(stepped_controls(exact.grid)):
+        if self._ceiling == self._probe.reach:
             return np.zeros(len(rows), bool)
-        loads = base.scenarios.inputs[rows] / exact.grid.input_unit
-        edits = self._probe.as_demand(edits_of(exact.grid, loads), self._ceiling * (1 - MARGIN / 2))
-        optima = [part[rows] for part in base.optima]
-        guess = exact.blank(len(rows), True)
-        guess.state[:], guess.price[:], guess.multiplier[:] = map(np.add, optima, self._shift)
-        start = exact.start_at(guess, np.array([BARRIER]))
-        solutions = exact.attempt(ANY_SOLUTION, start, loads, edits, len(rows) <= MOST_LEARNT)
-        if len(solutions.found.price) and solutions.is_optimal.any():
-            found, solved = solutions.found, solutions.is_optimal
-            pairs = zip((found.state, found.price, found.multiplier), optima, strict=True)
-            self._shift = [(after - before)[solved].mean(0) for after, before in pairs]
-            if os.environ.get("M"): self._shift[1:] = 0, 0
-        holds = solutions.is_optimal
-        if os.environ.get("UC"): print(len(rows), holds.mean(), solutions.found.steps.mean())
-        if (security := self._without(self._always_insecure).security) is None:
-            return holds
-        tolerance = self._request.options.tolerance
-        screen = self._answerer.screener(security.secured, security.emergency, tolerance).screen
-        for k in np.flatnonzero(holds):
-            of_row = screen.of_row(loads[k], edits.of_rows(np.array([k])))
-            is_insecure = of_row.run(loads[k], solutions.found.state[k], tolerance).is_insecure
-            failing = {security.secured[outage].name for outage in np.flatnonzero(is_insecure)}
-            holds[k] = failing <= base.insecure[rows[k]]
-        if os.environ.get("UC"): print("  secure", holds.mean())
-        return holds
+        return self._prover.holds(rows, self._ceiling * (1 - MARGIN / 2))
 
     def _maximise(self, rows: Indices) -> None:
         if not len(rows):
             return
         ceiling = self._ceiling
         scenarios = self._probe.scenarios(rows, self._probe.least, ceiling)
-        answered = self._solve(scenarios, self._without(self._always_insecure))
+        answered = self._solve(scenarios, self._base.request_without(self._always_insecure))
         amounts = self._probe.amounts(answered.found.state)
         for k in np.argsort(np.nan_to_num(amounts, nan=-np.inf), kind="stable").tolist():
             row, is_sound = int(rows[k]), self._is_sound(answered, k, int(rows[k]))
@@ -199,11 +116,11 @@ class Search:
 
     def _is_sound(self, answered: AnsweredTable, place: int, row: int) -> bool:
         is_solved = answered.found.status[place] != answers.UNSOLVED
-        return bool(is_solved) and _insecure(answered, place) <= self._base.insecure[row]
+        return bool(is_solved) and insecure_in(answered, place) <= self._base.insecure[row]
 
     def _maximise_alone(self, row: int) -> None:
         """Without its own failing outages. If the solver fails or gives one up, by bisection."""
-        request, rows = self._without(self._base.insecure[row]), np.array([row])
+        request, rows = self._base.request_without(self._base.insecure[row]), np.array([row])
         low, high = self._probe.least, self._ceiling
         answered = self._solve(self._probe.scenarios(rows, low, high), request)
         if self._is_sound(answered, 0, row):
@@ -215,7 +132,9 @@ class Search:
             answered = self._solve(self._probe.scenarios(rows, self._probe.least, middle), request)
             if not self._is_sound(answered, 0, row):
                 high = middle
-            elif (amount := self._probe.amounts(answered.found.state)[0]) < middle - AT_CEILING * abs(middle):
+            elif (
+                amount := self._probe.amounts(answered.found.state)[0]
+            ) < middle - AT_CEILING * abs(middle):
                 self._keep(row, answered, 0)
                 return
             else:

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import pyarrow as pa
 
+from opf_ray.capacity.base import Base
 from opf_ray.capacity.question import TRANSFER, Question
-from opf_ray.capacity.search import Base, Capacity
+from opf_ray.capacity.search import Capacity
 from opf_ray.tables.elements import names_for_people
 
 

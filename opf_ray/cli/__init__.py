@@ -36,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         parsed = build_parser().parse_args(given)
         can_resume = hasattr(parsed, "resume") and (
-            parsed.command not in ("solve", "check") or bool(parsed.address)
+            parsed.command not in ("solve", "check", "capacity") or bool(parsed.address)
         )
         require(*NEEDS.get(parsed.command, ()))
         from opf_ray.cli import commands

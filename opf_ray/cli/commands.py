@@ -85,6 +85,10 @@ def check(parsed: Namespace) -> None:
 
 def _solve_config(parsed: Namespace, run: str) -> config.SolveConfig:
     settings = config.validate(config.SolveConfig, _options(parsed, config.SolveConfig))
+    return _for_run(parsed, run, settings)
+
+
+def _for_run(parsed: Namespace, run: str, settings: config.C) -> config.C:
     from opf_ray.readers import names_a_grid
 
     if names_a_grid(run):
@@ -123,6 +127,32 @@ def _answer(
     for name in (*listings, "report"):
         if location := getattr(parsed, name):
             _say_where(name, location)
+
+
+def capacity(parsed: Namespace) -> None:
+    options = _options(parsed, config.CapacityConfig)
+    settings = _for_run(parsed, parsed.grid, config.validate(config.CapacityConfig, options))
+    from opf_ray.workflows.capacity import capacity_file
+
+    more = _pick(parsed, "out", "report", "resume", "network")
+    with Display() as display:
+        text = capacity_file(parsed.grid, parsed.loads, settings, display, _table(parsed), **more)
+    print(text, file=sys.stderr if parsed.out else sys.stdout)
+    for what, location in (("capacities", parsed.out), ("report", parsed.report)):
+        if location:
+            _say_where(what, location)
+
+
+def compare(parsed: Namespace) -> None:
+    from opf_ray.workflows.compare import compare_files
+
+    print(
+        compare_files(
+            [parsed.base, *parsed.variants], **_pick(parsed, "report", "grid", "step_hours")
+        )
+    )
+    if parsed.report:
+        _say_where("report", parsed.report)
 
 
 def label(parsed: Namespace) -> None:

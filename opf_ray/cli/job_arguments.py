@@ -8,18 +8,8 @@ from opf_ray.cli.parser import build_parser
 from opf_ray.common.errors import InputError
 
 LISTS = ("outages", "screen", "secure", "controls", "constraints", "reserves")
-READ: tuple[str, ...] = (
-    "grid",
-    "run",
-    "loads",
-    "table",
-    "data",
-    "config",
-    "costs",
-    "boundary",
-    "storage",
-)
-READ += ("commit", *LISTS)
+READ: tuple[str, ...] = ("grid", "run", "loads", "table", "data", "config", "costs", "boundary")
+READ += ("storage", "commit", *LISTS)
 WRITTEN = ("--out", "--template", "--report", "--violations", "--actions", "--binding")
 # A job's working folder is deleted when it ends.
 RESULTS = PurePosixPath("~/opf-ray-runs")
@@ -51,6 +41,14 @@ def for_cluster(given: list[str]) -> tuple[list[str], dict[str, Path]]:
             renamed[value] = _on_head(value)
         elif not Path(value).is_absolute():  # an absolute path may exist on the cluster
             raise InputError(f"{value}: no such file")
+
+    outputs = [parsed.base, *parsed.variants] if parsed.command == "compare" else []
+    for k, value in enumerate(outputs):
+        if (path := Path(value).expanduser()).exists():
+            renamed[value] = f"inputs/output_{k}/{path.name}"
+            files[renamed[value]] = path
+        else:
+            renamed[value] = _on_head(value)
 
     source, _, function = (getattr(parsed, "network", None) or "").rpartition(":")
     if source.endswith(".py"):

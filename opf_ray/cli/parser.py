@@ -10,6 +10,8 @@ from opf_ray import __version__
 from opf_ray.common.config import (
     LISTINGS,
     OF_CHECK,
+    SOFT,
+    CapacityConfig,
     Config,
     LabelConfig,
     ReproduceConfig,
@@ -42,9 +44,35 @@ EVERYDAY = {
 }
 EVERYDAY |= {"load_range", "sgen_range", "outages", "rounds", "max_labels", "gpus", "trials"}
 EVERYDAY |= {"secure", "soft", "network", "search"}
+# The headings of `--help`, for the commands that answer a table.
+TOPICS = {
+    "what is written": "out extras report by binding trace",
+    "reading the grid": "flow-limit dc-lines costs boundary",
+    "reading the table": "encoding decimal sheet ids unit step-hours",
+    "what is added": "load-at generation-at transfer power-factor share",
+    "accuracy": "optimal tolerance repair fallback network",
+    "soft limits": "soft shed-price overload-price voltage-price",
+    "outages": "outages screen secure emergency-rating emergency-voltage splitting corrective "
+    "violations actions",
+    "days, stores and commitment": "horizon lookahead series ramp storage commit gap time-limit",
+    "controls and further limits": "controls constraints reserves",
+    "on a cluster": "address resume labelers label-timeout resource-timeout",
+}
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *args: Any, has_topics: bool = False, **options: Any) -> None:
+        self._group_of: dict[str, Any] = {}
+        super().__init__(*args, **options)
+        for title, names in TOPICS.items() if has_topics else ():
+            group = self.add_argument_group(title)
+            self._group_of |= {f"--{name}": group for name in names.split()}
+
+    def add_argument(self, *names: str, **options: Any) -> Any:  # type: ignore[override]
+        if group := self._group_of.get(names[0]):
+            return group.add_argument(*names, **options)
+        return super().add_argument(*names, **options)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see `{self.prog} --help`)")
 
@@ -104,6 +132,7 @@ def build_parser() -> argparse.ArgumentParser:
             usage=usage,
             allow_abbrev=False,
             add_help=not is_long,
+            has_topics=name in ("solve", "check", "capacity"),
         )
         if is_long:
             sub.add_argument(
@@ -151,6 +180,29 @@ def build_parser() -> argparse.ArgumentParser:
     )
     sub.add_argument("--out", metavar="PATH", help="a .csv or .parquet file")
     _answering(sub, OF_CHECK, "draw a study")
+
+    sub = command(
+        "capacity",
+        "how much load, generation or transfer fits in every scenario",
+        ("grid", f"{GRID}; or {RUN}"),
+        ("loads", "a table of scenarios, as for `solve`"),
+    )
+    sub.add_argument("--out", metavar="PATH", help="a .csv or .parquet file (default: print it)")
+    sub.add_argument("--report", metavar="FILE.html", help="draw the capacities on a map")
+    _network(sub)
+    _text_format(sub)
+    _options(sub, CapacityConfig, left_out={"labeler", "seed", "address", "transfer", *SOFT})
+    between = CapacityConfig.model_fields["transfer"].description
+    sub.add_argument("--transfer", nargs=2, metavar=("AREA", "AREA"), help=between)
+    _cluster(sub, "the buses")
+
+    sub = command("compare", "what variants change against a base", ("base", "an output of solve"))
+    sub.usage = "opf-ray compare BASE VARIANT... [options]"
+    sub.add_argument("variants", nargs="+", metavar="VARIANT", help="others, for the same rows")
+    sub.add_argument("--report", metavar="FILE.html", help="draw where and when they differ")
+    sub.add_argument("--grid", metavar="GRID", help="the base's grid, for the names of elements")
+    step = SolveConfig.model_fields["step_hours"].description
+    sub.add_argument("--step-hours", type=float, metavar="X", help=step)
 
     sub = command(
         "label", "labels, the exact optima of scenarios, on the labeler pool", ("grid", GRID)
@@ -213,10 +265,17 @@ def _answering(
     for name, meaning in LISTINGS.items():
         parser.add_argument(f"--{name}", metavar="FILE", help=meaning)
     parser.add_argument("--report", metavar="FILE.html", help=report)
+    parser.add_argument(
+        "--by", metavar="COLUMN", help="totals for each value of a column, with their mean"
+    )
     _text_format(parser)
     left_out = {"labeler", "seed", "address"} | (SolveConfig.model_fields.keys() - {*options})
     _options(parser, SolveConfig, left_out=left_out)
-    parser.add_argument("--address", help="spread the table over a Ray cluster, HOST:PORT or auto")
+    _cluster(parser, "the table")
+
+
+def _cluster(parser: argparse.ArgumentParser, work: str) -> None:
+    parser.add_argument("--address", help=f"spread {work} over a Ray cluster, HOST:PORT or auto")
     parser.add_argument(
         "--resume", action="store_true", help="with --address, continue what was interrupted"
     )

@@ -141,6 +141,17 @@ class SolveConfig(TaskConfig):
     trace: int | None = _option(None, "print the steps of this output row", ge=1)
 
 
+class CapacityConfig(TaskConfig):
+    load_at: str | None = _option(
+        None, "buses, by number or name and joined by commas, or all: a load is added at each alone"
+    )
+    generation_at: str | None = _option(None, "likewise, for an injection")
+    transfer: tuple[str, ...] | None = _option(None, "two areas: the flow from one to the other")
+    power_factor: float = _option(1.0, "of what is added; under 1 its Q has the sign of its P")
+    share: float = _option(1.0, "of the hours in which it must fit: 0.99 lets 1% fail")
+
+
+SOFT = ("soft", "shed_price", "overload_price", "voltage_price")
 # The options of `solve` that `check` has too.
 OF_CHECK = {*Config.model_fields, "extras", "screen", "tolerance", "step_hours"}
 OF_CHECK |= {"emergency_rating", "emergency_voltage", "splitting", "corrective", *EXTENSIONS}

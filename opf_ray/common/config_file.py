@@ -5,7 +5,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from opf_ray.common.config import Config, ReproduceConfig, SolveConfig, TuneConfig, by_field_name
+from opf_ray.common.config import (
+    CapacityConfig,
+    Config,
+    ReproduceConfig,
+    SolveConfig,
+    TuneConfig,
+    by_field_name,
+)
 from opf_ray.common.errors import InputError
 from opf_ray.common.text import existing_file, read_text
 
@@ -29,7 +36,7 @@ def options_for(
     kind: type[Config], file: str | PathLike[str] | None, options: dict[str, Any]
 ) -> dict[str, Any]:
     """One file can serve every command: each skips the options that only others take."""
-    kinds = (TuneConfig, ReproduceConfig, SolveConfig)
+    kinds = (TuneConfig, ReproduceConfig, SolveConfig, CapacityConfig)
     others = {name for other in kinds for name in other.model_fields} - kind.model_fields.keys()
     stored = {name: value for name, value in gather(file, {}).items() if name not in others}
     return stored | gather(None, options)

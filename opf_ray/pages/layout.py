@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from importlib import resources
 from typing import Any, NamedTuple
 
-from opf_ray.common.errors import InputError
+from opf_ray.common.errors import InputError, printable
 from opf_ray.common.folder import Folder, Location
 
 Figure = dict[str, Any]
@@ -77,6 +77,13 @@ def amount(value: float) -> str:
     if value != value:
         return ""
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 3) + 0:.4g}"
+
+
+def in_columns(table: list[list[str]]) -> str:
+    """For a terminal."""
+    cells = [[printable(cell) for cell in row] for row in table]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
 def share(count: float, base: float) -> str:

@@ -13,7 +13,7 @@ from opf_ray.grid.changes import RowValues, edits_of
 from opf_ray.grid.relief import demand_buses, demands
 from opf_ray.tables.analytics.figures import Figures
 from opf_ray.tables.columns import limit_prices
-from opf_ray.tables.reading.times import counter, readings
+from opf_ray.tables.reading.times import Labelled, counter, readings
 from opf_ray.tables.writing.answered import AnsweredTable
 from opf_ray.tables.writing.binding import forcing
 
@@ -78,9 +78,9 @@ def _extension_columns(table: AnsweredTable) -> Columns:
     return found
 
 
-def _time_columns(table: AnsweredTable) -> Columns:
+def time_columns(rows: Labelled) -> Columns:
     """Up to two readings, as a day and a month may be either way round."""
-    found = list(readings(table.scenarios)) or list(counter(table.scenarios, None))
+    found = list(readings(rows)) or list(counter(rows, None))
     if not found:
         return {}
     kind = (
@@ -163,7 +163,9 @@ class Timeline:
             "mean_price": mean,
             "highest_price": np.fmax.reduce(price, 1),
         }
-        rows |= _time_columns(table) | _plant_columns(table, figures.plant_power * grid.base_mva)
+        rows |= time_columns(table.scenarios) | _plant_columns(
+            table, figures.plant_power * grid.base_mva
+        )
         rows |= _extension_columns(table)
         if (schedule := table.schedule) is not None:
             rows |= {

@@ -6,6 +6,7 @@ import json
 from collections import Counter, deque
 from collections.abc import Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -69,27 +70,12 @@ def solve_on_cluster(
     *,
     resume: bool,
 ) -> Tally:
-    parent, name = Folder.of_file(out)
-    folder = parent / f"{name}.parts"
-    if folder.names() and not resume:
-        raise InputError(
-            f"{folder} is not empty; add --resume to continue, or choose another --out"
-        )
-
     is_secure = job.request.is_secure or job.request.commitment is not None  # or else as slow
     parts = partial(source.parts, job, VALUES_PER_SECURE_PART if is_secure else VALUES_PER_PART)
     digest, count = _survey(solver, job, parts())
     if job.request.commitment is not None and config.label_timeout is None:
         config = config.changed(label_timeout=COMMITMENT_TIMEOUT)
-    with folder.lock():
-        if folder.names() and (
-            not folder.has(ABOUT)
-            or unstamp(folder.read(ABOUT), "solve", folder)["source"] != digest
-        ):
-            raise InputError(
-                f"{folder} holds answers to other loads or options; choose another --out"
-            )
-        folder.write(ABOUT, stamp("solve", source=digest).encode())
+    with parts_beside(out, digest, resume=resume) as folder:
         own = solver._without_storage
         make = partial(Worker, (own or solver)._model, None if own is None else own.grid, job)
         with (
@@ -99,9 +85,29 @@ def solve_on_cluster(
             notes_held_back(),
         ):
             _answer_all(parts(), pool, folder, mark, advance)
-        total = write_answers((_read(folder, index) for index in range(count)), out, listings)
+        return write_answers((_read(folder, index) for index in range(count)), out, listings)
+
+
+@contextmanager
+def parts_beside(out: Location, digest: str, *, resume: bool) -> Iterator[Folder]:
+    """A folder for finished parts, which is kept if the work is not finished."""
+    parent, name = Folder.of_file(out)
+    folder = parent / f"{name}.parts"
+    if folder.names() and not resume:
+        raise InputError(
+            f"{folder} is not empty; add --resume to continue, or choose another --out"
+        )
+    with folder.lock():
+        if folder.names() and (
+            not folder.has(ABOUT)
+            or unstamp(folder.read(ABOUT), "solve", folder)["source"] != digest
+        ):
+            raise InputError(
+                f"{folder} holds answers to other loads or options; choose another --out"
+            )
+        folder.write(ABOUT, stamp("solve", source=digest).encode())
+        yield folder
     folder.delete()
-    return total
 
 
 def _read(folder: Folder, index: int) -> Answered:

@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +12,6 @@ from opf_ray.common.arrays import Floats, Mask
 from opf_ray.common.errors import log
 from opf_ray.tables.elements import plain
 from opf_ray.tables.reading.cells import is_text
-from opf_ray.tables.reading.scenarios import Scenarios
 from opf_ray.tables.reading.time_spellings import plainly_spelled
 
 DATE = r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})"
@@ -42,6 +41,18 @@ ZONES = (
 )
 
 
+class Labelled(Protocol):
+    """Rows, with the user's own columns and index."""
+
+    @property
+    def passed(self) -> pa.Table | None: ...
+
+    @property
+    def index(self) -> Any: ...
+
+    def __len__(self) -> int: ...
+
+
 class Times(NamedTuple):
     column: str
     hours: Floats  # since 1970; NaN where a cell is no time
@@ -50,7 +61,7 @@ class Times(NamedTuple):
     is_in_hours: bool = True
 
 
-def readings(scenarios: Scenarios, series: str | None = None) -> Iterator[Times]:
+def readings(scenarios: Labelled, series: str | None = None) -> Iterator[Times]:
     """Of the first column of times. A date such as 01/02/2024 has two readings.
 
     Where the rows of a day share a date, another column must give the time of day.
@@ -75,7 +86,7 @@ def _is_only_dates(hours: Floats) -> bool:
     return not np.nansum(hours % 24) and 2 * (np.diff(hours) == 0).sum() >= len(hours)
 
 
-def _time_columns(scenarios: Scenarios, series: str | None) -> Iterator[list[Times]]:
+def _time_columns(scenarios: Labelled, series: str | None) -> Iterator[list[Times]]:
     import pandas as pd
 
     index = scenarios.index
@@ -127,18 +138,18 @@ def _numbers(cells: pa.ChunkedArray) -> Floats:
     return pd.to_numeric(text, "coerce").to_numpy(float)
 
 
-def named_like_times(scenarios: Scenarios, series: str | None) -> list[str]:
+def named_like_times(scenarios: Labelled, series: str | None) -> list[str]:
     return [name for name, _ in _passed(scenarios, series) if TIME_NAME.search(plain(name))]
 
 
-def _passed(scenarios: Scenarios, series: str | None) -> list[tuple[str, pa.ChunkedArray]]:
+def _passed(scenarios: Labelled, series: str | None) -> list[tuple[str, pa.ChunkedArray]]:
     passed = scenarios.passed or pa.table({})
     return [
         own for own in zip(passed.column_names, passed.columns, strict=True) if own[0] != series
     ]
 
 
-def counter(scenarios: Scenarios, series: str | None) -> Iterator[Times]:
+def counter(scenarios: Labelled, series: str | None) -> Iterator[Times]:
     """The first column of numbers whose name says that it counts hours or steps."""
     for name, cells in _passed(scenarios, series):
         is_in_hours = IN_HOURS.fullmatch(plain(name)) is not None
@@ -212,7 +223,7 @@ def commonest_step(steps: Floats) -> tuple[float, int]:
     return (float(values[counts.argmax()]), int(counts.max())) if len(values) else (np.nan, 0)
 
 
-def usual_step(scenarios: Scenarios) -> float | None:
+def usual_step(scenarios: Labelled) -> float | None:
     """In hours, if the rows follow each other evenly, by at most a day.
 
     Times may begin anew, and a series of steps shorter than a day may have a few gaps.
