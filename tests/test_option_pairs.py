@@ -15,6 +15,7 @@ TABLE = {"load_scale": [0.5, 0.7, 0.8, 0.6], "year": ["a", "a", "b", "b"]}
 DAY, SECURE = {"horizon": 2}, {"secure": ["branch_3", "branch_5"]}
 CONTROLS = {"control": ["branch_4_tap_ratio", "shunt_35_q_mvar"], "min": [0.9, -9], "max": [1.1, 0]}
 CONTROLS["step"] = [0.02, None]
+COMMIT = DAY | {"commit": {"gen": ["gen_2"], "start_cost": 10, "min_up_h": 2}}
 # Each with what it needs.
 OPTIONS = {
     "optimal": {"optimal": True},
@@ -34,6 +35,9 @@ OPTIONS = {
     "ramp": DAY | {"ramp": 0.6},
     "storage": DAY
     | {"storage": {"bus": [20], "power_mw": 9, "energy_mwh": 9, "charge_efficiency": 0.9}},
+    "commit": COMMIT,
+    "gap": COMMIT | {"gap": 1e-3},
+    "time_limit": COMMIT | {"time_limit": 600},
     "screen": {"screen": ["branch_3"]},
     "secure": SECURE,
     "emergency_rating": SECURE | {"emergency_rating": 1.2},
@@ -72,9 +76,8 @@ def test_every_pair_of_options(solver, tmp_path, monkeypatch, first, is_trained)
         assert (kept.max_violation_pu <= options.get("tolerance", 1e-4)).all(), second
         if "secure" in options and "screen" not in options:
             assert kept.secure.all(), second
-        if not (
-            lacks_exact or {"storage", "controls"} & options.keys()
-        ):  # all else can only cost more
+        may_be_cheaper = lacks_exact or {"storage", "controls", "commit"} & options.keys()
+        if not may_be_cheaper:
             total = found.cost.sum() + np.sum(found.get("penalty", 0))
             assert total >= plain * (1 - 1e-5), second
 

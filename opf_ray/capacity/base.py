@@ -36,7 +36,7 @@ class Base:
             request,
             numbers=rows + 1,
             weights=weights,
-            insecure=[insecure_in(answered, row) for row in rows],
+            insecure=[insecure_in(answered, row) for row in rows.tolist()],
             rows_set_aside=len(answered) - len(rows),
             unstudied_outages=int(np.nanmax(verdicts.unstudied[rows])) if verdicts else 0,
             optima=(found.state[rows], found.price[rows], found.multiplier[rows]),

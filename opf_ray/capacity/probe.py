@@ -1,4 +1,4 @@
-"""The grid in which generation costs next to nothing, and a probe earns for each MW that it adds."""
+"""A grid in which generation is nearly free, and a probe earns for each MW that it adds."""
 
 from dataclasses import replace
 

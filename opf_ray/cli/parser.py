@@ -68,7 +68,7 @@ class _Parser(argparse.ArgumentParser):
             group = self.add_argument_group(title)
             self._group_of |= {f"--{name}": group for name in names.split()}
 
-    def add_argument(self, *names: str, **options: Any) -> Any:  # type: ignore[override]
+    def add_argument(self, *names: str, **options: Any) -> Any:
         if group := self._group_of.get(names[0]):
             return group.add_argument(*names, **options)
         return super().add_argument(*names, **options)

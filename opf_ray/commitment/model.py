@@ -250,11 +250,11 @@ class Model:
         hourly = np.setdiff1d(further.overloadable, further.budgets)
         require_softly([(1, entries[:, hourly])], lower[:, hourly], upper[:, hourly], price)
         for steps in filter(len, np.split(np.arange(len(window)), [window.kept])):
-            limits = (
+            least, most = (
                 limit[steps[-1], further.budgets] * len(steps) / window.kept
                 for limit in (lower, upper)
             )
-            require_softly([(1, entries[steps][:, further.budget_steps].T)], *limits, price)
+            require_softly([(1, entries[steps][:, further.budget_steps].T)], least, most, price)
 
         unit_of = np.full(grid.n_gen, -1)
         unit_of[self._fleet.generators] = np.arange(len(self._fleet.generators))
@@ -264,9 +264,9 @@ class Model:
             is_down, window.lower[:, further.headroom_unit], window.upper[:, further.headroom_unit]
         )
         sign = np.where(is_down, -1, 1)
-        terms = (sign, headroom), (-sign * bound * is_unit, self.running[:, units])
-        program.require(terms, upper=sign * bound * ~is_unit)
+        within = (sign, headroom), (-sign * bound * is_unit, self.running[:, units])
+        program.require(within, upper=sign * bound * ~is_unit)
         self._define_limits_at_switches(headroom[:, is_unit & ~is_down], units[is_unit & ~is_down])
         units, most = unit_of[further.offer_unit], upper[:, further.offers]
-        terms = (1, entries[:, further.offers]), (-most, self.running[:, units])
-        program.require(terms, upper=0, where=units >= 0)
+        offered = (1, entries[:, further.offers]), (-most, self.running[:, units])
+        program.require(offered, upper=0, where=units >= 0)

@@ -8,7 +8,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from opf_ray.common.arrays import Floats, Indices
+from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.common.interrupts import interruptible
 from opf_ray.kernels.threads import is_stopped, raise_if_stopped
 
@@ -78,7 +78,7 @@ class Program:
         limits = lower[kept].astype(float), upper[kept].astype(float)
         self._highs.addRows(len(kept), *limits, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
 
-    def bound(self, places: Indices, lower: Floats, upper: Floats) -> None:
+    def bound(self, places: Indices, lower: Floats | Mask, upper: Floats | Mask) -> None:
         limits = (np.array(limit, float).ravel() for limit in (lower, upper))
         self._highs.changeColsBounds(places.size, places.ravel().astype(np.int32), *limits)
 

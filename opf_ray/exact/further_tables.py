@@ -174,7 +174,7 @@ def _flow_terms(of: Ordered, windings: Windings) -> FlowTerms:
 def _shunts(of: Ordered, of_mirrors: Indices) -> ShuntTerms:
     laws = of.grid.further.laws
     bus = of.position[of.grid.shunts.bus[laws.shunt]]
-    cells = of.cell(of_mirrors[laws.shunt_control, None], SIDE * bus[:, None] + [1, SIDE - 1])
+    cells = of.cell(of_mirrors[laws.shunt_control, None], SIDE * np.c_[bus, bus] + (1, SIDE - 1))
     return ShuntTerms(mirror=laws.shunt_control, bus=bus, cells=cells)
 
 

@@ -20,7 +20,7 @@ LEAST_GAIN = 10.0  # p.u. of a power, for each unit of its mirror; the steps the
 class Nodes(NamedTuple):
     """The buses come first. Slots count two for each node."""
 
-    count: int
+    size: int
     slot: Indices  # of the equation that each entry of the supply feeds
     mirrored: Indices  # entries, the controls first
     gain: Floats  # this and the next: of each of those

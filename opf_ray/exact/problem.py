@@ -96,7 +96,7 @@ def pose(grid: Grid, linked: int = 0) -> tuple[Problem, dict[str, int]]:
     nodes = lay_out(grid)
     first, second = joined_nodes(grid, nodes)
     position, pattern = eliminate(
-        nodes.count, np.r_[branches.source, first], np.r_[branches.target, second]
+        nodes.size, np.r_[branches.source, first], np.r_[branches.target, second]
     )
 
     # Branches in the order of their blocks, so that the matrix is written front to back.
@@ -109,7 +109,7 @@ def pose(grid: Grid, linked: int = 0) -> tuple[Problem, dict[str, int]]:
     ordered = Ordered(grid, nodes, position, pattern, ends)
     overload, voltage = grid.penalties.overload, grid.penalties.voltage
     others = len(nodes.slot) + linked + (0 if overload is None else len(block))
-    place = np.r_[SIDE * np.arange(nodes.count) + VOLTAGE, SIDE * nodes.count + np.arange(others)]
+    place = np.r_[SIDE * np.arange(nodes.size) + VOLTAGE, SIDE * nodes.size + np.arange(others)]
     breakpoints = np.r_[grid.hinges.generator, costs.entry]
     elements = Elements(grid, np.argsort(position), ends, place, linked, breakpoints)
     numbering, sizes = _numbering(ordered, costs, by_block, linked)
@@ -162,7 +162,7 @@ def _circuit(of: Ordered, between: Indices, unit: float, linked: int) -> Circuit
     is_loop = (grid.ends.near == grid.ends.far)[ends]  # both ends share one voltage
     y_mutual = grid.ends.y_mutual[ends] * ~is_loop
     y_self = grid.ends.y_self[ends] + grid.ends.y_mutual[ends] * is_loop
-    price, nothing = grid.penalties.overload, np.zeros(2 * (of.nodes.count - grid.n_bus))
+    price, nothing = grid.penalties.overload, np.zeros(2 * (of.nodes.size - grid.n_bus))
     current, impedance = (
         _by_nodes(of, shares, nothing) if len(shares) else shares
         for shares in (grid.dependence.current, grid.dependence.impedance)
@@ -183,7 +183,7 @@ def _circuit(of: Ordered, between: Indices, unit: float, linked: int) -> Circuit
         current_share=current,
         impedance_share=impedance,
         overload_price=0.0 if price is None else max(price / unit, LEAST_PRICE),
-        first_overload=SIDE * of.nodes.count + len(of.nodes.slot) + linked,
+        first_overload=SIDE * of.nodes.size + len(of.nodes.slot) + linked,
     )
 
 
@@ -191,7 +191,7 @@ def _numbering(
     of: Ordered, costs: MarginalCosts, branches: Indices, linked: int
 ) -> tuple[Numbering, dict[str, int]]:
     grid, position = of.grid, of.position
-    at, n, further_nodes = Parameters.of(grid), grid.n_bus, of.nodes.count - grid.n_bus
+    at, n, further_nodes = Parameters.of(grid), grid.n_bus, of.nodes.size - grid.n_bus
     tables = [at.defaults]
 
     def constant(values: Floats) -> Indices:

@@ -271,7 +271,7 @@ class Charts:
             return None
         units.sort(key=lambda unit: unit[1].sum())
         shares = (self._points(running * 1.0) for _, running in units)
-        trace = {
+        trace: Figure = {
             "type": "heatmap",
             "name": "",
             "y": [plain_text(name) for name, _ in units],

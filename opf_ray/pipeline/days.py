@@ -121,7 +121,7 @@ class DaySolver:
             np.full((len(loads), len(grid.stores)), np.nan),
         )
         at_ramp = np.zeros((len(loads), len(units)), bool)
-        of_links = *np.zeros((2, *at_ramp.shape)), np.zeros(blank.shape)
+        of_links = np.zeros(at_ramp.shape), np.zeros(at_ramp.shape), np.zeros(blank.shape)
         answered = Answered(found, blank, units, at_ramp, *of_links, [], [None] * len(loads))
         cut = None if soft is None else soft.reachable(loads, edits)
         reached, reached_edits = (loads, edits) if cut is None else (cut.loads, cut.edits)

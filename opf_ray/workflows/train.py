@@ -52,7 +52,7 @@ def train(
     if isinstance(costs, str | PathLike):
         options["costs"] = fspath(costs)
     if _is_in_memory(costs) or tables:  # a run's description cannot hold a DataFrame
-        reading = {name: options.get(name) for name in ("flow_limit", "boundary")}
+        reading: dict[str, Any] = {name: options.get(name) for name in ("flow_limit", "boundary")}
         reading["dc_lines"] = options.get("dc_lines") is not False
         named = options.pop("costs", None)
         grid = load_grid(grid, costs=named if costs is None else costs, **reading)

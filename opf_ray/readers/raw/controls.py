@@ -20,7 +20,8 @@ def winding_ranges(sections: list[Section]) -> Iterator[Range]:
         winding = section.ratings
         mode = getattr(winding, "COD", 0)
         if mode in OF_SHIFT and winding.RMI < winding.RMA:
-            yield f"branch_{number}_shift_degree", *np.radians([winding.RMI, winding.RMA]), []
+            least, most = np.radians([winding.RMI, winding.RMA])
+            yield f"branch_{number}_shift_degree", least, most, []
         elif mode in OF_RATIO and 0 < winding.RMI < winding.RMA and winding.WINDV > 0:
             # The limits are in the unit of WINDV, to which the branch's ratio is in proportion.
             least, most = np.array([winding.RMI, winding.RMA]) * section.tap / winding.WINDV

@@ -22,7 +22,7 @@ DIRECTIONS = {"up": 1.0, "down": -1.0}
 
 def read_reserves(grid: Grid, source: Any) -> Reserves:
     with rows_of(grid, source, LAYOUT) as rows:
-        whole, offers, seen = with_all_spares(grid), [], set()
+        whole, offers, seen = with_all_spares(grid), [], set[str]()
         for row in rows:
             _refuse_faults(row, seen)
             seen.add(row.text["name"])

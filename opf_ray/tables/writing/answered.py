@@ -267,8 +267,9 @@ class AnsweredTable:
         texts = [reasons.as_text(self.broken[row])]
         if self.found.relief.shape[1] and self.found.relief[row, SHED] > 0 and forcing(priced):
             texts.append(f"shedding is forced by {', '.join(map(str, forcing(priced)))}")
-        if self.verdicts is not None and self.verdicts.is_enforced and self.verdicts.rows[row]:
-            texts += self.security.remaining(self.verdicts.rows[row])
+        if self.verdicts is not None and self.verdicts.is_enforced:
+            verdict = self.verdicts.rows[row]
+            texts += self.security.remaining(verdict) if verdict else []
         return "; ".join(filter(None, texts)) or NO_POINT
 
     def _dearest_first(self, row: int, priced: list[Binding]) -> list[str]:
