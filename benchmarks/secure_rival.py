@@ -3,7 +3,7 @@
 It knows only branch outages, in a grid with one reference whose generators all regulate.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import casadi as ca
 import numpy as np
@@ -136,6 +136,21 @@ class OneProgram:
         """From a state of the intact grid, and [vm, va, Q] of each copy. NaN without an optimum."""
         found = solver(x0=self.start(state, copies), p=loads, **self._bounds)
         return float(found["f"]) if solver.stats()["success"] else np.nan
+
+    def most_load(self, outages: Sequence[int], direction: np.ndarray) -> Callable[..., float]:
+        """For loads and a state to start from: how many times `direction` can be added to them."""
+        problem, bounds = _program([self], *self.posed([[branch] for branch in outages]))
+        added, loads = ca.SX.sym("added"), problem["p"]
+        problem["g"] = ca.substitute(problem["g"], loads, loads + added * direction)
+        problem |= {"x": ca.vertcat(problem["x"], added), "f": -added}
+        bounds |= {"lbx": np.r_[bounds["lbx"], 0], "ubx": np.r_[bounds["ubx"], np.inf]}
+        solver = ca.nlpsol("capacity", "ipopt", problem, QUIET | {"ipopt": COLD})
+
+        def solve(loads: np.ndarray, state: np.ndarray) -> float:
+            found = solver(x0=np.r_[self.start(state), 0], p=loads, **bounds)
+            return -float(found["f"]) if solver.stats()["success"] else np.nan
+
+        return solve
 
     def start(self, state: np.ndarray, copies: Sequence[np.ndarray] = ()) -> np.ndarray:
         grid, n = self.grid, self.grid.n_bus

@@ -433,8 +433,10 @@ class Solver:
 
         probe = Probe(base.scenarios, question, site)
         prover = Prover(base, probe, self._answerer(base.scenarios.grid))
-        solve = Solver(probe.grid, None, self._threads)._solve
-        return Search(base, question, probe, prover, solve).capacity(advance)
+        search = Search(
+            base, question, probe, prover, lambda grid: Solver(grid, None, self._threads)._solve
+        )
+        return search.capacity(advance)
 
     @cached_property
     def _one_row(self) -> OneRow | None:

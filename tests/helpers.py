@@ -5,12 +5,14 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
 
 from opf_ray import load_grid
 from opf_ray.common.config import TrainConfig, validate
+from opf_ray.labeling.ipopt import COLD
 from opf_ray.labeling.labeler import ExactLabeler, nominal_optimum
 from opf_ray.learning.network import initial_model
 from opf_ray.learning.sampling import load_box, sample
@@ -64,7 +66,12 @@ def fitted(grid, head, data, steps=200, **options):
 def by_ipopt(source, **reading):
     """The cost at nominal load; NaN without a solution."""
     grid = compile_case(source, "edited", "power") if type(source) is dict else source
-    return nominal_optimum(load_grid(grid, **reading), "ipopt").cost[0]
+    grid = load_grid(grid, **reading)
+    cost = nominal_optimum(grid, "ipopt").cost[0]
+    if np.isnan(cost):  # with no point strictly inside the bounds, rounding decides
+        with mock.patch.dict(COLD, bound_relax_factor=1e-8):
+            return nominal_optimum(grid, "ipopt").cost[0]
+    return cost
 
 
 def six_bus_case():

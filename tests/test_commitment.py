@@ -175,7 +175,9 @@ def test_a_horizon_without_a_schedule_says_why(cli, tmp_path):
     _, said = cli("solve", SIX_BUS, tmp_path / "in.csv", *flags, "--out", tmp_path / "out.csv")
     found = pd.read_csv(tmp_path / "out.csv")
     assert found.status.tolist() == ["unsolved"] * 2 + ["feasible"] * 2
-    assert "generation is short" in found.limits[1] and "no schedule" in said and "integer gap" in said
+    assert (
+        "generation is short" in found.limits[1] and "no schedule" in said and "integer gap" in said
+    )
 
 
 @pytest.mark.parametrize(

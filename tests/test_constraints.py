@@ -163,7 +163,7 @@ def test_check_judges_them(exact):
     ]
 
 
-@pytest.mark.parametrize("way", [{}, {"secure": ["branch_7"], "emergency_rating": 1.02}])
+@pytest.mark.parametrize("way", [{}, {"secure": ["branch_9"], "emergency_rating": 1.02}])
 def test_each_binding_limit_costs_what_it_says(tmp_path, way):
     solver, path = Solver.exact("pglib_opf_case30_ieee"), tmp_path / "binding.csv"
     row = {"load_scale": 1.0}

@@ -10,6 +10,7 @@ from opf_ray.security.watchlist import UNSURVIVABLE
 
 from edited_grids import drawn_case, small_case
 from nets import random_net
+from helpers import draw
 from outage_judge import CaseJudge, NetJudge, assert_same_verdicts
 from secure_rival import OneProgram
 
@@ -290,3 +291,13 @@ def test_the_relaxation_rules_out_only_what_a_trial_does(monkeypatch):
         result = Solver.exact("pglib_opf_case30_as").solve(table, **options)
         verdicts.append([row.aside for row in result._table.verdicts.rows])
     assert verdicts[0] == verdicts[1] and 0 < np.mean(ruled_out) < 1
+
+
+def test_an_outage_is_kept_even_if_only_a_far_dearer_dispatch_survives_it():
+    """Ipopt puts the edge at 132.86 MW more at bus 3. The violation falls slowly towards it."""
+    solver = Solver.exact("pglib_opf_case24_ieee_rts")
+    loads = draw(solver.grid, 6)[0] * solver.grid.base_mva * 0.7
+    row = dict(zip(solver.columns, loads, strict=True)) | {"bus_3_extra_p_mw": [130, 132]}
+    options = {"secure": ["branch_7"], "emergency_rating": 1.4, "emergency_voltage": 0.04}
+    found = solver.solve(row, **options)
+    assert found.to_pandas().secure.all() and (found.cost > 1.05 * solver.solve(row).cost).all()

@@ -40,17 +40,13 @@ class Probe:
         else:
             self.bus = int(given.names.bus_index[given.names.buses.index(site[0])])
             grid = self._with_unit(given, NAME, self.least, self.reach, question.q_per_p)
+        limits = f"{NAME}_{MIN_P}", f"{NAME}_{MAX_P}"
+        self.grid_with_costs = grid = replace(grid, task=Task(), varied=(*grid.varied, *limits))
         costs = without_costs(grid.costs, np.arange(2 * grid.n_gen))
         costs.polynomial[: given.n_gen, 1] = LOSS_PRICE * grid.base_mva
         costs.polynomial[self._unit, 1] = -self._sign * grid.base_mva
         free = np.zeros(len(grid.hinges.generator))
-        self.grid = replace(
-            grid,
-            costs=costs,
-            hinges=replace(grid.hinges, above=free, below=free),
-            task=Task(),
-            varied=(*grid.varied, f"{NAME}_{MIN_P}", f"{NAME}_{MAX_P}"),
-        )
+        self.grid = replace(grid, costs=costs, hinges=replace(grid.hinges, above=free, below=free))
 
     def _with_unit(self, grid: Grid, name: str, least: float, most: float, q_per_p: float) -> Grid:
         low, high = sorted(self._sign * np.array([least, most]))

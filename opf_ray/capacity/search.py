@@ -8,6 +8,7 @@ A row that has a solution with no addition and with some is taken to have one wi
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from opf_ray.capacity.proof import Prover
 from opf_ray.capacity.question import TRANSFER, Question
 from opf_ray.common.arrays import Indices, Mask
 from opf_ray.common.progress import Advance, unwatched
+from opf_ray.grid import Grid
 from opf_ray.pipeline import answers
 from opf_ray.request import Request
 from opf_ray.tables.reading.scenarios import Scenarios
@@ -27,7 +29,7 @@ from opf_ray.tables.writing.reasons import ACTIVE
 
 FIRST_ROWS, MOST_ROWS = 16, 2048  # at once
 MARGIN = 1e-3  # of the capacity: at the very edge, a row has one solution, which no solver finds
-AT_CEILING = 2e-4
+AT_CEILING, TIGHT = 2e-4, 0.02
 HALVINGS = 30
 Solve = Callable[[Scenarios, Request], AnsweredTable]
 
@@ -41,11 +43,16 @@ class Capacity(NamedTuple):
 
 class Search:
     def __init__(
-        self, base: Base, question: Question, probe: Probe, prover: Prover, solve: Solve
+        self,
+        base: Base,
+        question: Question,
+        probe: Probe,
+        prover: Prover,
+        solve_in: Callable[[Grid], Solve],
     ) -> None:
-        """`solve` is for the probe's grid."""
         self._base, self._question = base, question
-        self._probe, self._prover, self._solve = probe, prover, solve
+        self._probe, self._prover, self._solve_in = probe, prover, solve_in
+        self._solve = solve_in(probe.grid)
         self._always_insecure = base.always_insecure
         self._most = np.full(len(base.numbers), np.inf)  # of the rows that stay under the ceiling
         self._ceiling = self._probe.reach
@@ -61,9 +68,26 @@ class Search:
             advance(len(rows))
         if (row := self._deciding_row()) is None:
             return Capacity(np.inf, None, "", "")
-        most = self._most[row] * self._probe.grid.base_mva
-        rounded = float(f"{most - MARGIN * abs(most):.5g}") if abs(most) > 1e-3 else 0.0
+        most = self._confirmed(self._most[row]) * self._probe.grid.base_mva
+        rounded = float(f"{most:.5g}") if abs(most) > 1e-3 else 0.0
         return Capacity(rounded, int(self._base.numbers[row]), *self._limits[row])
+
+    def _confirmed(self, most: float) -> float:
+        """A little less: so much that `solve`, with the real costs, answers the tightest rows."""
+        rows = np.flatnonzero((most <= self._most) & (self._most <= most + TIGHT * abs(most)))
+        grid, margin = self._probe.grid_with_costs, MARGIN
+        solve, request = self._solve_in(grid), self._base.request_without(self._always_insecure)
+        while True:
+            amount = most - margin * abs(most)
+            answered = solve(
+                replace(self._probe.scenarios(rows, amount, amount), grid=grid), request
+            )
+            rows = rows[
+                [not self._is_sound(answered, k, row) for k, row in enumerate(rows.tolist())]
+            ]
+            if not len(rows) or margin == 1:
+                return amount
+            margin = min(margin * 1.35, 1)
 
     def _likeliest_first(self) -> Indices:
         """By turns: the highest and lowest load, here and in all, the least supply, and any."""
@@ -81,11 +105,8 @@ class Search:
         """With more than it takes, too many hours would fail."""
         order, weights = np.argsort(self._most, kind="stable"), self._base.weights
         allowed = (1 - self._question.share + 1e-12) * weights.sum()
-        row = int(
-            order[
-                np.searchsorted(weights[order].cumsum(), allowed, "right").clip(0, len(order) - 1)
-            ]
-        )
+        place = np.searchsorted(weights[order].cumsum(), allowed, "right")
+        row = int(order[min(place, len(order) - 1)])
         return row if np.isfinite(self._most[row]) else None
 
     def _note(self, row: int, most: float) -> None:

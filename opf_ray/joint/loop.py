@@ -23,11 +23,14 @@ from opf_ray.joint.rows import Row
 from opf_ray.kernels.threads import raise_if_stopped
 
 TRIAL_DAMPING = 30.0  # with next to no cost, nothing else keeps a trial's steps from wandering
+LEAST_TRIAL_DAMPING = 0.3
 LEAST_WEIGHT = 1e-3  # of the cost; a violation that lasts at this weight cannot be avoided
 LEAST_SMOOTHING, MOST_SMOOTHING = 1e-4, 1e-2  # of the copies' corners, in p.u. of voltage
 SMOOTHING_MARGIN = 100  # a violation must be so much larger, or the smoothing might be its cause
 # Steps that are far from balance bounce between sharp corners, and jam at a low barrier.
 SMOOTHING_BY_INFEASIBILITY, BARRIER_BY_INFEASIBILITY = 0.03, 1e-3
+LEAST_FALL = 0.01  # of the violations in a step, from which it is worth going on
+NEAR_MISS = 1e-3  # p.u.
 TRUSTED_STEPS = 30  # most solves end within these, and sooner with a barrier that falls freely
 # The intact grid's limits must never give way for a copy's.
 INTACT_PENALTY, COPY_PENALTY = 1e4, 1e2
@@ -53,6 +56,8 @@ class JointLoop:
         self._strategy, self._limits = strategy, limits
         self._smoothing = strategy.smoothing
         self._violated_steps = 0  # in a row, at a penalty that cannot rise
+        self._trial_damping = TRIAL_DAMPING
+        self._paid = np.inf  # for the violations, in the last step
         self._damping = np.zeros(len(rows))
         self.steps = 0
 
@@ -121,8 +126,11 @@ class JointLoop:
         persists &= now.infeasibility < 0.3 * now.worst_excess
         may_rise = self._rows[0].weight > 3 * strategy.least_weight
         self._violated_steps = self._violated_steps + 1 if persists and not may_rise else 0
+        least_fall = LEAST_FALL * (0.1 if now.worst_excess < NEAR_MISS else 1.0)
+        is_falling, self._paid = now.paid < (1 - least_fall) * self._paid, now.paid
         is_sharp = smoothing <= max(2 * now.worst_excess / SMOOTHING_MARGIN, 2 * LEAST_SMOOTHING)
-        if is_sharp and self._violated_steps >= (2 if now.stationarity < 0.1 else 6):
+        lasts = self._violated_steps >= (2 if now.stationarity < 0.1 else 6)
+        if is_sharp and lasts and not is_falling:
             return INFEASIBLE, False
         return otherwise, persists and may_rise
 
@@ -165,7 +173,10 @@ class JointLoop:
             else:
                 self._damping[k] *= 0.5 * (self._damping[k] > 0.01 * first)
         if self._strategy.is_trial:
-            self._damping = self._damping.clip(TRIAL_DAMPING)
+            # Damped steps creep, which must not pass for a violation that cannot fall.
+            if self._violated_steps:
+                self._trial_damping = max(self._trial_damping / 2, LEAST_TRIAL_DAMPING)
+            self._damping = self._damping.clip(self._trial_damping)
         step = Correction.joined(of_rows)
         reach = min(self._strategy.longest_step / max(step.extent, 1e-300), 1.0)
         reach *= not _is_uphill(step)
