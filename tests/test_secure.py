@@ -9,8 +9,8 @@ from opf_ray.security.relaxation import Relaxation
 from opf_ray.security.watchlist import UNSURVIVABLE
 
 from edited_grids import drawn_case, small_case
-from nets import random_net
 from helpers import draw
+from nets import random_net
 from outage_judge import CaseJudge, NetJudge, assert_same_verdicts
 from secure_rival import OneProgram
 

@@ -74,6 +74,8 @@ class Search:
 
     def _confirmed(self, most: float) -> float:
         """A little less: so much that `solve`, with the real costs, answers the tightest rows."""
+        if not self._base.request.is_secure:
+            return most - MARGIN * abs(most)
         rows = np.flatnonzero((most <= self._most) & (self._most <= most + TIGHT * abs(most)))
         grid, margin = self._probe.grid_with_costs, MARGIN
         solve, request = self._solve_in(grid), self._base.request_without(self._always_insecure)

@@ -34,6 +34,7 @@ USUAL, CAREFUL = Strategy(), Strategy(barrier=0.1, push=0.3, longest_step=0.1)
 QUICK = Strategy(least_weight=0.1)
 NEARBY = QUICK._replace(barrier=1e-5, smoothing=1e-3)  # where only margins have changed
 LAST = CAREFUL._replace(least_weight=1e-6)  # before an outage is given up, whatever it costs
+FROM_TRIAL = LAST._replace(barrier=1e-4, smoothing=1e-3)  # at the very edge, only a trial gets in
 
 
 class Guess(NamedTuple):
@@ -242,6 +243,7 @@ class _Rounds:
         self, watched: list[list[Watched]], strategy: Strategy, start: Start | None = None
     ) -> None:
         """Set outages aside until the rest can be kept. None is traded against another's excess."""
+        trial = None
         while watched != self.best.watched:
             outcome = self._unsecured
             if any(watched):
@@ -254,14 +256,17 @@ class _Rounds:
                 for row, copy in failing
                 if self._is_slight(outcome, copy) and copy.outage not in self._lists[row].eased
             ]
-            if outcome.verdict == UNSETTLED and strategy not in (CAREFUL, LAST):
+            if outcome.verdict == UNSETTLED and strategy not in (CAREFUL, LAST, FROM_TRIAL):
                 strategy = CAREFUL
             elif not all([self._may_be_survived(row, copy.outage) for row, copy in failing]):
                 strategy = QUICK
             elif strategy.least_weight > USUAL.least_weight:
                 strategy = USUAL
-            elif strategy is not LAST and self._may_all_be_survived(watched):
+            elif strategy in (USUAL, CAREFUL) and (trial := self._joint_trial(watched)):
                 strategy = LAST
+            elif strategy is LAST and trial is not None and trial.verdict != UNSETTLED:
+                strategy, watched = FROM_TRIAL, list(trial.watched)
+                start = self._solver.exact.start_at(trial.solutions.found, np.ones(1))
             elif slight:
                 for row, copy in slight:
                     watched[row] = self._eased(row, watched[row], copy)
@@ -274,10 +279,11 @@ class _Rounds:
                 for copies, outages in zip(watched, self._lists, strict=True)
             ]
 
-    def _may_all_be_survived(self, watched: list[list[Watched]]) -> bool:
-        """Whether a trial, which has next to no cost, leaves any hope for these together."""
+    def _joint_trial(self, watched: list[list[Watched]]) -> Outcome | None:
+        """It has next to no cost. None if it shows that these cannot be survived together."""
         trial = self._attempt(self._posed, self._start(), watched, USUAL._replace(is_trial=True))
-        return trial.verdict != INFEASIBLE
+        excess = max(copy.excess for copies in trial.watched for copy in copies)
+        return None if trial.verdict == INFEASIBLE and excess > self._solver.tolerance else trial
 
     def _is_slight(self, outcome: Outcome, copy: Watched) -> bool:
         """It cannot keep its limits, but might within the tolerance."""
