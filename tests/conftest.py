@@ -11,6 +11,7 @@ from opf_ray import Solver, load_grid
 from opf_ray.cli import main
 from opf_ray.distributed import guard
 
+from browsing import browser, opened, study  # noqa: F401
 from helpers import SIX_BUS, fitted, labeled
 
 # Before anything imports Ray or an AWS library. Whoever starts a head adds its private home.

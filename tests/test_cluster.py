@@ -495,6 +495,52 @@ def test_a_secure_solve_and_its_violations_equal_local_ones(
         ).read_text()
 
 
+def test_a_commitment_with_reserves_equals_a_local_one(session, nodes, tmp_path, cli, monkeypatch):
+    monkeypatch.setattr(spread, "VALUES_PER_SECURE_PART", 1)
+    monkeypatch.chdir(tmp_path)
+    hours = pd.DataFrame({"year": [1, 2, 3] * 4, "load_scale": np.linspace(0.3, 0.9, 12)})
+    hours.sort_values("year", kind="stable").to_csv("in.csv", index=False)
+    Path("units.csv").write_text("gen,start_cost\ngen_2,50\ngen_4,20\n")
+    Path("reserves.csv").write_text("name,direction,mw\nspin,up,30\n")
+    arguments = "solve", SIX_BUS, "in.csv", "--horizon", 2, "--lookahead", 1, "--series", "year"
+    arguments += "--commit", "units.csv", "--reserves", "reserves.csv", "--by", "year"
+    cli(*arguments, "--out", "local.csv")
+    assert "standard error" in cli(*arguments, "--out", "spread.csv", "--address", nodes.address)[1]
+    assert Path("local.csv").read_text() == Path("spread.csv").read_text()
+    assert set(pd.read_csv("local.csv").status) == {"feasible"}
+
+
+def test_capacities_resume_and_equal_local_ones(session, nodes, tmp_path, cli, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("in.csv").write_text("load_scale\n0.7\n0.9\n")
+    arguments = "capacity", SIX_BUS, "in.csv", "--load-at", "all", "--out"
+    cli(*arguments, "local.csv")
+    arguments += "spread.csv", "--address", nodes.address
+    with monkeypatch.context() as patch:
+        patch.setattr(datasets, "read_part", lambda *_: 1 / 0)
+        cli(*arguments, status=1)
+    Path("spread.csv.parts", datasets.part_name(2)).unlink()
+    assert "other loads" in cli(*arguments, "--resume", "--share", 0.5, status=2)[1]
+    cli(*arguments, "--resume")
+    assert Path("local.csv").read_text() == Path("spread.csv").read_text()
+
+
+def test_a_run_remembers_its_controls_and_reserves(session, tmp_path, cli, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("taps.csv").write_text("control,min,max\nbranch_4_tap_ratio,0.9,1.1\n")
+    Path("reserves.csv").write_text("name,direction,mw\nspin,up,60\n")
+    task = "--controls", "taps.csv", "--reserves", "reserves.csv"
+    cli("label", SIX_BUS, *task, "--samples", 40, "--out", tmp_path / "labels")
+    assert pd.read_parquet("labels").branch_4_tap_ratio.dropna().between(0.899, 1.101).all()
+    budget = flags(**TINY | {"rounds": 1, "validation_samples": 8})
+    cli("train", SIX_BUS, *task, *budget, "--data", "labels", "--out", tmp_path / "run")
+    expected = Solver.exact(SIX_BUS).solve({"load_scale": 1}, controls=task[1], reserves=task[3])
+    Path("taps.csv").unlink()
+    found = Solver.load("run").solve({"load_scale": 1})
+    assert found.cost == pytest.approx(expected.cost, rel=1e-3)
+    assert {"branch_4_tap_ratio", "gen_1_spin_mw"} < set(found.to_pandas())
+
+
 def test_label_takes_a_list_of_outages_and_a_schedule(session, tmp_path, cli):
     loads, listed, out = (tmp_path / name for name in ("loads.csv", "list.csv", "labels.parquet"))
     loads.write_text("load_scale,gen_2_schedule_p_mw\n0.9,30\n0.8,40\n")

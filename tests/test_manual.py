@@ -57,7 +57,7 @@ def test_the_requirements_for_solving_are_all_but_torch_and_ray():
         for line in (ROOT / "requirements-solve.txt").read_text().splitlines()
         if line[0] != "#"
     ]
-    assert listed == [own for own in needed if not own.startswith(("torch", "ray"))]
+    assert listed == [own for own in needed if not own.startswith(("torch", "ray", "aiohttp"))]
 
 
 def test_without_torch_and_ray_solving_works_and_training_says_what_is_missing(tmp_path):

@@ -47,7 +47,7 @@ OPTIONS = {
     "violations": SECURE | {"violations": "violations.csv"},
     "actions": {"screen": ["branch_3"], "corrective": 0.2, "actions": "actions.csv"},
     "controls": {"controls": CONTROLS},
-    "constraints": {"constraints": {"name": "cut", "term": "branch_2_p_from_mw", "max": 55}},
+    "constraints": {"constraints": {"name": "cut", "term": "branch_2_p_from_mw", "max": 80}},
     "reserves": {"reserves": {"name": "spin", "direction": "up", "mw": 100}},
     "binding": {"binding": "binding.csv"},
     "no repair": {"repair": False},

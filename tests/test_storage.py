@@ -45,7 +45,7 @@ def test_a_model_of_format_1_gives_the_answers_that_it_gave_when_stored(six_bus)
     assert solver.grid.fingerprint == six_bus.fingerprint
 
 
-@pytest.mark.parametrize("version", ["format2", "format3", "format4", "format5"])
+@pytest.mark.parametrize("version", [f"format{k}" for k in range(2, versions.FORMAT + 1)])
 def test_a_later_model_gives_the_answers_that_it_gave_when_stored(version):
     answers = Solver.load(DATA / version / "run").solve(DATA / version / "loads.csv")
     expected = pd.read_csv(DATA / version / "answers.csv")

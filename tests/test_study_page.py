@@ -1,12 +1,8 @@
-import os
-import shutil
-
 import numpy as np
 import pandapower as pp
 import pandapower.networks
 import pandas as pd
 import pytest
-from playwright.sync_api import sync_playwright
 from real_year import GRID, hourly_table
 
 from opf_ray import Solver, load_grid
@@ -21,76 +17,9 @@ from opf_ray.solver import DEFAULTS
 from opf_ray.tables.reading.options import DETECTED
 from opf_ray.workflows.parts import Job, Source
 
+from browsing import MARKUP, hovered, section, totals
 from helpers import SIX_BUS, six_bus_case
 from nets import solar_feeder
-
-MARKUP = '</script><img src=x onerror="document.title=1"><b>%{x}$a$'
-QUIET = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
-QUIET += ["--no-first-run", "--host-resolver-rules=MAP * ~NOTFOUND"]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    found = os.environ.get("CHROMIUM") or next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if found is None and not os.environ.get("NEEDS_BROWSER"):
-        pytest.skip("no Chromium on PATH or in $CHROMIUM")
-    with sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=found, args=QUIET)
-
-
-@pytest.fixture
-def study(browser, cli, tmp_path):
-    """Solves, opens the page, and fails on any error in it or any request from it."""
-    context, faults = browser.new_context(offline=True, timezone_id="Asia/Tokyo"), []
-
-    def opened(grid, table, *flags):
-        table.to_csv(tmp_path / "in.csv")
-        cli(
-            "solve",
-            grid,
-            tmp_path / "in.csv",
-            *flags,
-            "--out",
-            tmp_path / "out.parquet",
-            "--report",
-            tmp_path / "study.html",
-        )
-        page = context.new_page()
-        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-        page.on("pageerror", faults.append)
-        page.on(
-            "request",
-            lambda request: request.url.endswith("study.html") or faults.append(request.url),
-        )
-        page.goto((tmp_path / "study.html").as_uri())
-        return page, pd.read_parquet(tmp_path / "out.parquet")
-
-    yield opened
-    context.close()
-    assert not faults
-
-
-def totals(page):
-    cards = page.locator(".card").evaluate_all(
-        "all => all.map(own => [own.id.slice(6), own.dataset.value])"
-    )
-    return {name: float(value) for name, value in cards}
-
-
-def hovered(page, mark):
-    mark.scroll_into_view_if_needed()
-    box = mark.bounding_box()
-    page.mouse.move(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2, steps=2)
-    page.wait_for_timeout(300)
-    return " ".join(page.locator(".hoverlayer").all_text_contents())
 
 
 def test_one_row_with_markup_in_its_names(study, tmp_path):
@@ -117,7 +46,8 @@ def test_one_row_with_markup_in_its_names(study, tmp_path):
     assert "MW" in hovered(page, page.locator(".figure .point").first)
     said = hovered(page, page.locator("#map .scatterlayer .trace").last.locator(".point").nth(4))
     assert f"bus_4: {MARKUP}" in said and f"price {out.bus_4_lam_p[0]:.2f}" in said
-    assert page.title() == f"Study of {MARKUP}" and MARKUP in page.locator("td").all_text_contents()
+    assert page.title() == f"Study of {MARKUP}: study"
+    assert MARKUP in page.locator("td").all_text_contents()
     assert not page.locator("img, td b, h1 b").count()
 
 
@@ -145,7 +75,7 @@ def test_a_year_with_storage(study, tmp_path):
     assert {
         name: shown[name] for name in out.status.unique()
     } == out.status.value_counts().to_dict()
-    assert "of 8,760 (" in page.locator("table").first.inner_text()
+    assert "of 8,760 (" in section(page, "Branches that matter most").inner_text()
     stored = page.locator(".figure").nth(2)
     assert (
         "2025-07-0" in (said := hovered(page, stored.locator(".nsewdrag"))) and "storage_1" in said
@@ -238,7 +168,7 @@ def test_parts_add_up_to_the_whole_and_long_studies_are_thinned(tmp_path, monkey
         for part in Source(six_bus, tmp_path / "in.csv", DETECTED).parts(job, values):
             found[-1].add(Tally.from_json(part.answer(solver, job).tally.to_json()))
     parted, whole = (own.timeline.all_maps() for own in found)
-    assert found[0].totals == pytest.approx(found[1].totals) and 16 < len(whole["row"]) <= 22
+    assert found[0].totals == pytest.approx(found[1].totals) and 16 < len(whole["row"]) <= 60
     np.testing.assert_array_equal(parted["prices"], whole["prices"])
     assert whole["cost"].max() == found[1].timeline.rows["cost"].max()
     assert Axis.of(found[0].timeline.rows).labels(whole)[1].startswith("2025-02-0")

@@ -7,7 +7,6 @@ from opf_ray.capacity.probe import Probe
 from opf_ray.common.arrays import Floats, Indices, Mask
 from opf_ray.exact.settings import settings
 from opf_ray.grid.changes import edits_of
-from opf_ray.grid.edits import Edits
 from opf_ray.pipeline.answering import Answerer
 from opf_ray.stepping import stepped_controls
 
@@ -45,13 +44,13 @@ class Starts:
 class Prover:
     def __init__(self, base: Base, probe: Probe, answerer: Answerer) -> None:
         self._base, self._probe, self._answerer = base, probe, answerer
-        self._security = base.request_without(base.always_insecure).security
         self._starts = Starts()
 
     def holds(self, rows: Indices, amount: float) -> Mask:
         """In doubt it says no."""
         base, exact = self._base, self._answerer.exact
-        if self._probe.is_transfer or len(stepped_controls(exact.grid)):
+        # Such a solution seldom survives the outages, so trying does not pay there.
+        if self._probe.is_transfer or base.request.is_secure or len(stepped_controls(exact.grid)):
             return np.zeros(len(rows), bool)
         loads = base.scenarios.inputs[rows] / exact.grid.input_unit
         edits = self._probe.as_demand(edits_of(exact.grid, loads), amount)
@@ -65,14 +64,4 @@ class Prover:
         if len(found.price) and holds.any():
             examples = loads, found.state, found.price, found.multiplier
             self._starts.learn(*(part[holds] for part in examples))
-        for k in np.flatnonzero(holds) if self._security else ():
-            failing = self._failing(loads[k], edits.of_rows(np.array([k])), found.state[k])
-            holds[k] = failing <= base.insecure[rows[k]]
         return holds
-
-    def _failing(self, loads: Floats, edits: Edits, state: Floats) -> set[str]:
-        security, tolerance = self._security, self._base.request.options.tolerance
-        assert security is not None
-        screen = self._answerer.screener(security.secured, security.emergency, tolerance).screen
-        is_insecure = screen.of_row(loads, edits).run(loads, state, tolerance).is_insecure
-        return {security.secured[outage].name for outage in np.flatnonzero(is_insecure)}

@@ -83,8 +83,8 @@ class Labels(Dataset[dict[str, Tensor]]):
         before, after = header[: (end := header.index("status"))], header[end:]
         count = described.get("inputs")
         if count is None:  # a user's own columns come first, and none is named like a load's
-            count = sum(bool(re.fullmatch(r"[a-z]+_\d+_(p_mw|q_mvar)", name)) for name in before)
-            count += sum(bool(COLUMN.fullmatch(name)) for name in before)
+            loads = re.compile(r"[a-z]+_\d+_(p_mw|q_mvar)")
+            count = sum(bool(loads.fullmatch(name) or COLUMN.fullmatch(name)) for name in before)
         self.input_columns: tuple[str, ...] = tuple(before[len(before) - count :])
         self.dispatch_columns: tuple[str, ...] = tuple(filter(DISPATCH.fullmatch, after))
         self.price_columns: tuple[str, ...] = tuple(filter(PRICE.fullmatch, after))

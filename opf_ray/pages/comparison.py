@@ -26,12 +26,14 @@ HEADINGS = {
     "losses_mwh": "Losses, MWh",
     "redispatch_mwh": "Redispatch, MWh",
     "co2_t": "CO2, t",
+    "violated_hours": "Hours that break a limit or shed load",
     "insecure_hours": "Hours that an outage would break",
 }
 SAID = {
     "shed_mwh": "MWh {} load goes unserved",
     "curtailed_mwh": "MWh {} renewable energy is curtailed",
     "co2_t": "t {} CO2 is emitted",
+    "violated_hours": "hours {} break a limit or shed load",
 }
 SAME = 1e-5  # of a total: the solver's accuracy
 NEAR_LIMIT = 99.0  # percent

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from opf_ray.grid.relief import SoftPrices
+from opf_ray.pages.layout import amount
 from opf_ray.pages.tally import Tally
 from opf_ray.pipeline.answers import STATUSES
 from opf_ray.tables.analytics.totals import totals_by, unit_hours
@@ -91,9 +92,7 @@ def _groups(groups: "pd.DataFrame") -> Iterator[str]:
     if len(shown) > MOST_GROUPS:
         yield f"totals of the {len(shown) - 2:,} values of {groups.index.name}:"
         shown = shown.iloc[-2:]
-    yield from (
-        shown.reset_index().to_string(index=False, float_format="{:,.8g}".format).splitlines()
-    )
+    yield from (shown.reset_index().to_string(index=False, float_format=amount).splitlines())
 
 
 def _commonest(counts: Counter[str]) -> str:

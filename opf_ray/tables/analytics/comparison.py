@@ -63,6 +63,9 @@ class Comparison:
                 found[name.replace("_mw", "_mwh")] = values * hours
         if "shed_mwh" in found:
             found["shed_hours"] = (found["shed_mwh"] > 0) * self.hours
+        is_violated = np.array([output.status == "violated" for output in self.outputs])
+        if is_violated.any():
+            found["violated_hours"] = is_violated * self.hours
         if (secure := self.of_rows("secure")) is not None:
             found["insecure_hours"] = (1 - secure) * self.hours
         curtailed = [list(output.of_elements("curtailed_mw").values()) for output in self.outputs]

@@ -34,7 +34,7 @@ class Output:
 
     @property
     def is_solved(self) -> Mask:
-        return np.isin(self.status, ("feasible", "optimal"))
+        return self.status != "unsolved"
 
     def of_elements(self, quantity: str) -> dict[str, Floats]:
         matches = filter(None, map(OF_ELEMENTS.fullmatch, self.numbers))
