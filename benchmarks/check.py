@@ -1,4 +1,4 @@
-"""`check`'s power flows against lightsim2grid's time series, for a month of hours on one core.
+"""`check`'s power flows against lightsim2grid's time series, for a year of hours on one core.
 
 python benchmarks/check.py [GRID ...]
 
@@ -22,7 +22,7 @@ from opf_ray.readers.matlab import parse_case
 
 from timing import in_turns, use_one_core
 
-HOURS = 720
+HOURS = 8760
 
 
 def compare(name: str) -> None:

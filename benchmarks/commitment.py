@@ -90,12 +90,12 @@ def egret_data(day: pd.DataFrame) -> ModelData:
 
 
 def by_egret(day: pd.DataFrame) -> tuple[float, float]:
-    """Its cost, and the seconds to build and to solve."""
-    data, began = egret_data(day), time.perf_counter()
+    """Its cost, and the CPU seconds to build and to solve."""
+    data, began = egret_data(day), time.process_time()
     model = create_tight_unit_commitment_model(data, network_constraints="btheta_power_flow")
     solver = pyomo.SolverFactory("appsi_highs")
     solver.solve(model, options={"mip_rel_gap": GAP, "threads": 1})
-    return pyomo.value(model.TotalCostObjective), time.perf_counter() - began
+    return pyomo.value(model.TotalCostObjective), time.process_time() - began
 
 
 def main() -> None:
@@ -104,9 +104,9 @@ def main() -> None:
     options = {"horizon": 24, "commit": rts.units, "gap": GAP}
     solver.solve(rts.year.iloc[:2], **options)
     for date in pd.date_range("2020-07-05", "2020-07-18").strftime("%F"):
-        day, began = rts.year.loc[date], time.perf_counter()
+        day, began = rts.year.loc[date], time.process_time()
         totals = solver.solve(day, **options).summary()
-        seconds, (dc_cost, dc_seconds) = time.perf_counter() - began, by_egret(day)
+        seconds, (dc_cost, dc_seconds) = time.process_time() - began, by_egret(day)
         cost = totals["cost"] + totals["start_cost"]
         ratios.append(seconds / dc_seconds)
         print(

@@ -166,7 +166,7 @@ def test_the_summary_and_the_study_rank_outages(tmp_path, cli):
     assert re.search(rf"cost most.*?: {most_expensive} ", err)
     page = (tmp_path / "study.html").read_text()
     assert most_expensive in page
-    assert page.count("<script>") == 2  # Plotly and ours
+    assert page.count("<script>") == 3  # Plotly, and our two
 
 
 TWO_ISLANDS = """function mpc = two

@@ -45,7 +45,7 @@ def test_shedding_by_hand():
     columns = ["cost", "penalty", "shed_mw", "load_2_shed_mw", "spilled_mw", "bus_2_lam_p"]
     expected = [[2000, 30000, 60, 60, 0, 500], [1300, 0, 0, 0, 0, 10]]
     np.testing.assert_allclose(answers[columns], expected, rtol=1e-5)
-    assert answers.limits[0] == "load_2 shed by 60 MW"
+    assert answers.limits[0] == "load_2 shed by 60 MW; shedding is forced by gen_1 P at its maximum"
 
 
 def test_load_is_shed_wherever_that_is_cheaper_than_serving_it(solver):

@@ -23,6 +23,7 @@ from opf_ray.inference.engine import Engine
 from opf_ray.kernels.check import COST, VIOLATION, WORST
 from opf_ray.labeling.builtin import BuiltinSolver
 from opf_ray.labeling.labeler import ExactLabeler
+from opf_ray.learning.guide import calibrate
 from opf_ray.learning.network import Network
 from opf_ray.learning.tensors import columns, rows
 from opf_ray.readers.builtin import ieee_case
@@ -95,6 +96,7 @@ def test_one_solver_serves_several_threads_and_pickles(six_bus, solver):
 
 def test_no_status_is_false_far_outside_the_trained_range(case30):
     grid, _, model = case30
+    model = calibrate(BuiltinSolver(grid), model, labeled(grid, 300, seed=1))  # as training ends
     solver, random = Solver(grid, model), np.random.default_rng(0)
     scale = random.uniform(0.4, 1.7, (120, 1)) * random.uniform(0.9, 1.1, (120, grid.n_input))
     loads = pd.DataFrame(scale * grid.loads.nominal * 100, columns=solver.columns)

@@ -49,7 +49,7 @@ def summary(
         lines.append(f"starts: {starts:,.10g}, which with the stops cost {cost:,.10g}")
         lines += tally.commitment_notes()
     if "co2_t" in tally.totals:
-        lines.append(f"CO2: {tally.totals['co2_t'] * hours:,.10g} t")
+        lines.append(f"CO2: {tally.totals['co2_t'] * hours:,.7g} t")
     origins = (
         f"{counts['unaided']:,} by the network alone; {counts['repaired']:,} repaired; "
         f"{counts['outside']:,} outside the trained load range; "

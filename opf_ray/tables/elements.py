@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Container, Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -22,6 +22,7 @@ SPELLINGS = {"generator": "gen", "machine": "gen", "extgrid": "ext_grid"}
 NUMBERED = re.compile(rf"({KINDS}|{'|'.join(SPELLINGS)})_?(\d{{1,18}})((?:_[a-z0-9]+){{0,3}})")
 
 
+@lru_cache(2**17)  # each header is asked about several times
 def plain(header: str) -> str:
     text = with_marks_spelled(unicodedata.normalize("NFKC", header).lower())
     return re.sub(r"[\W_]+", "_", text).strip("_")

@@ -83,7 +83,9 @@ class NumberReader:
         values = np.full((len(columns), len(block.table)), np.nan)
         kinds = pa.types
         for row, column in zip(values, columns, strict=True):
-            if (
+            if kinds.is_float64(column.type):
+                row[:] = column.to_numpy()
+            elif (
                 kinds.is_floating(column.type)
                 or kinds.is_integer(column.type)
                 or kinds.is_decimal(column.type)

@@ -5,7 +5,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -79,6 +79,7 @@ class Power:
     in_mw: float | None
 
 
+@lru_cache(2**12)
 def measure(text: str) -> tuple[str | None, float | None] | None:
     """The quantity and the unit that words such as `active_power_kw` give; None for other words."""
     quantities, units = set(), set()
@@ -383,10 +384,11 @@ class Vocabulary:
     def long_columns(self, header: Sequence[str]) -> tuple[int, str, dict[int, Power]] | None:
         """Of a table with a row for each element: its column, its kind, and the powers' columns."""
         names = [re.sub(r"_(id|index|number|no|nr|i)$", "", plain(cell)) for cell in header]
-        ranked = [names.index(name) for name in ELEMENT_COLUMNS if name in names]
+        if not (ranked := [names.index(name) for name in ELEMENT_COLUMNS if name in names]):
+            return None
         found = {k: measure(re.sub("^load_", "", plain(cell))) for k, cell in enumerate(header)}
         powers = {k: Power("", *m) for k, m in found.items() if m and m[0]}
-        if not ranked or not powers or any(map(self._names_a_power, header)):
+        if not powers or any(map(self._names_a_power, header)):
             return None
         for k, cell in enumerate(header):
             if k not in powers and re.match("(load_)?[pq]_", plain(cell)):

@@ -277,9 +277,11 @@ def _from_frame(frame: Any) -> Block:
     names = [
         " ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns
     ]
-    return Block(
-        pa.table([_from_series(series) for _, series in frame.items()], names), frame.index
-    )
+    if all(kind == np.float64 for kind in frame.dtypes):  # a Series for each takes far longer
+        cells = [pa.array(column, from_pandas=True) for column in frame.to_numpy().T]
+    else:
+        cells = [_from_series(series) for _, series in frame.items()]
+    return Block(pa.table(cells, names), frame.index)
 
 
 def _from_columns(loads: Any) -> Block:
