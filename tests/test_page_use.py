@@ -126,7 +126,7 @@ def test_stores_units_interfaces_and_reserves_are_shown(opened, tmp_path):
 
 
 def test_a_print_has_each_chart_whole_with_its_last_hour(study, tmp_path):
-    page, _ = study(SIX_BUS, hours(76), viewport={"width": 1600, "height": 900})
+    page, _ = study(SIX_BUS, hours(73), viewport={"width": 1600, "height": 900})
     page.pdf(path=tmp_path / "page.pdf", format="A4")
     sheets = subprocess.check_output(["pdftotext", tmp_path / "page.pdf", "-"], text=True)
     for title in ("Dispatch", "Prices"):

@@ -3,7 +3,7 @@ const study = JSON.parse(document.getElementById("data").textContent);
 const config = { responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]] };
 const look = {
   font: { family: "system-ui, sans-serif", size: 13, color: "#1c2430" },
-  margin: { l: 10, r: 10, t: 30, b: 10 },
+  margin: { l: 10, r: 44, t: 30, b: 10 }, // room for the label of the last time
   legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
   // On a touch screen, a swipe must scroll the page.
   dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
