@@ -43,7 +43,7 @@ def compare(name: str) -> None:
     )
     free, limited = (
         Solver(own, None, 1)
-        ._answerer(own)
+        ._pipeline.answerer(own)
         .screener(outages, Emergency())
         .screen.of_row(own.nominal, Edits.none(1))
         for own in (without_q_limits(grid), grid)

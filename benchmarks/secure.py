@@ -34,7 +34,7 @@ NOMINAL = {"load_scale": 1.0}
 
 def afresh(solver: Solver) -> Any:
     """Without what an earlier call has found at nominal load."""
-    if kept := solver._answerer(solver.grid)._secure:
+    if kept := solver._pipeline.answerer(solver.grid)._secure:
         vars(kept[1]).pop("reference", None)
     return solver.solve(NOMINAL, **SECURE)
 

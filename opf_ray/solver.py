@@ -2,38 +2,25 @@
 
 import inspect
 import operator
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from opf_ray.common.arrays import Floats, Indices, flatten
+from opf_ray.common.arrays import flatten
 from opf_ray.common.config import TABLES
-from opf_ray.common.errors import InputError, log, require, some, warn
+from opf_ray.common.errors import InputError, log, require
 from opf_ray.common.folder import Folder, Location
-from opf_ray.common.machine import usable_cpus
 from opf_ray.common.progress import Advance, unwatched
-from opf_ray.exact.rows import Start
-from opf_ray.exact.trace import Trace, traced
 from opf_ray.grid import Grid
-from opf_ray.grid.changes import edits_of
 from opf_ray.grid.checks import note_missing_limits
-from opf_ray.grid.commitment import Schedule
-from opf_ray.grid.horizons import Days, groups_of, note_unused_links
+from opf_ray.grid.horizons import note_unused_links
 from opf_ray.grid.model import Penalties, Task
 from opf_ray.grid.spares import put_in_service
-from opf_ray.inference.engine import Engine
 from opf_ray.inference.model import Model
-from opf_ray.labeling.builtin import BuiltinSolver
-from opf_ray.pipeline.answering import TOLERANCE, Answerer
-from opf_ray.pipeline.answers import STATUSES, UNSOLVED, Answers
-from opf_ray.pipeline.given import start_from
-from opf_ray.pipeline.horizon import Asked
+from opf_ray.pipeline.answering import TOLERANCE
 from opf_ray.pipeline.one_row import OneRow
-from opf_ray.pipeline.security import SecureAnswerer, screened
-from opf_ray.pipeline.soft import SoftSolver
 from opf_ray.request import (
     Request,
     capacity_request_of,
@@ -44,7 +31,7 @@ from opf_ray.request import (
     request_of,
 )
 from opf_ray.result import Result
-from opf_ray.stepping import on_steps, stepped_controls
+from opf_ray.stages import Pipeline
 from opf_ray.storage.model_file import find_model, runnable
 from opf_ray.storage.outputs import check_listings
 from opf_ray.tables import columns
@@ -56,8 +43,6 @@ from opf_ray.tables.reading.scenarios import Scenarios, as_scenarios, with_start
 from opf_ray.tables.reading.stores import with_storage
 from opf_ray.tables.reading.timeline import with_timeline
 from opf_ray.tables.writing.answered import AnsweredTable
-from opf_ray.tables.writing.causes import BLANK, NO_POWER_FLOW, Cause
-from opf_ray.tables.writing.link_reasons import horizon_causes
 from opf_ray.tables.writing.writer import write_tables
 
 if TYPE_CHECKING:
@@ -66,11 +51,8 @@ if TYPE_CHECKING:
     from opf_ray.capacity.base import Base
     from opf_ray.capacity.question import Question, Site
     from opf_ray.capacity.search import Capacity
-    from opf_ray.learning.network import Network
 
-TORCH_BATCH = 8192  # smaller tables are not worth the trip to a GPU
 PLAIN, FIRM = Task(), Penalties()
-KEPT_ANSWERERS = 8  # one for each set of further columns
 
 
 def _is_same(first: Grid, second: Grid) -> bool:
@@ -90,19 +72,6 @@ def _is_same(first: Grid, second: Grid) -> bool:
 def named_inputs(tables: Mapping[str, Any]) -> dict[str, Any]:
     """As an error calls them."""
     return {"stores" if name == "storage" else name: table for name, table in tables.items()}
-
-
-def _in_time(scenarios: Scenarios, days: Days | None) -> Scenarios:
-    """Budgets must know the length of a step, and reserves the ramps."""
-    if days is None or not (added := scenarios.grid.extensions):
-        return scenarios
-    hours = scenarios.timeline.hours if scenarios.timeline else 1.0
-    timed = replace(added, step_hours=hours, ramp_share=days.ramp)
-    return replace(scenarios, grid=replace(scenarios.grid, extensions=timed))
-
-
-def _predicted(engine: Engine, exact: BuiltinSolver, known: Floats, rows: Indices) -> Start:
-    return engine.start_in(exact, known[rows])
 
 
 def _result_of(
@@ -125,7 +94,7 @@ class Solver:
         if device is not None:
             require("torch")
         self._grid, self._model, self._threads, self._device = grid, model, threads, device
-        self._answerers: dict[object, Answerer] = {}
+        self._pipeline = Pipeline(grid, model, threads, device)
         self._sources: dict[str, Any] = {}  # of the grid, which no output may replace
         self._has_noted_limits = False
         self._without_storage: Solver | None = None
@@ -184,6 +153,7 @@ class Solver:
         if kept is None or not _is_same(kept._grid, grid):
             kept = self._stocked = Solver(grid, None, self._threads)
             kept._without_storage = self
+            kept._pipeline = Pipeline(grid, None, self._threads, starts_from=self._pipeline)
         return kept
 
     def __repr__(self) -> str:
@@ -330,9 +300,9 @@ class Solver:
         if trace is not None:
             if trace > len(scenarios):
                 raise InputError(f"there is no row {trace} to trace, but only {len(scenarios)}")
-            solver._trace(scenarios, trace - 1, request)
+            solver._pipeline.trace(scenarios, trace - 1, request)
         named = {} if is_default else dict(zip(DEFAULTS, given, strict=True))
-        return _result_of(solver._solve(scenarios, request), listings, named, self._task)
+        return _result_of(solver._pipeline.solve(scenarios, request), listings, named, self._task)
 
     def check(
         self,
@@ -368,7 +338,7 @@ class Solver:
         note_missing_limits(scenarios.grid)
         note_corrective(scenarios.grid, request, lists_actions=actions is not None)
         return _result_of(
-            solver._solve(scenarios, request.with_lists_read(scenarios.grid)),
+            solver._pipeline.solve(scenarios, request.with_lists_read(scenarios.grid)),
             listings,
             given,
             PLAIN,
@@ -422,7 +392,7 @@ class Solver:
         note_extensions(scenarios.grid, None)
         note_corrective(scenarios.grid, request, lists_actions=False)
         request = request.with_lists_read(scenarios.grid)
-        return Base.of(self._solve(scenarios, request, advance), request)
+        return Base.of(self._pipeline.solve(scenarios, request, advance), request)
 
     def _capacity(
         self, base: "Base", question: "Question", site: "Site", advance: Advance = unwatched
@@ -432,15 +402,15 @@ class Solver:
         from opf_ray.capacity.search import Search
 
         probe = Probe(base.scenarios, question, site)
-        prover = Prover(base, probe, self._answerer(base.scenarios.grid))
+        prover = Prover(base, probe, self._pipeline.answerer(base.scenarios.grid))
         search = Search(
-            base, question, probe, prover, lambda grid: Solver(grid, None, self._threads)._solve
+            base, question, probe, prover, lambda grid: Pipeline(grid, None, self._threads).solve
         )
         return search.capacity(advance)
 
     @cached_property
     def _one_row(self) -> OneRow | None:
-        return None if self._model is None else self._answerer(self._grid).one_row()
+        return None if self._model is None else self._pipeline.answerer(self._grid).one_row()
 
     def _by_the_short_cut(self, loads: Any) -> AnsweredTable | None:
         grid = self._grid
@@ -450,240 +420,13 @@ class Solver:
         if self._one_row is None or (found := self._one_row.answer(loads / grid.base_mva)) is None:
             return None
         return AnsweredTable(
-            Scenarios(grid, loads), found, (), FIRM, partial(self._soft_solver, grid)
+            Scenarios(grid, loads), found, (), FIRM, partial(self._pipeline.soft_solver, grid)
         )
 
     @cached_property
     def _default_request(self) -> Request:
         """Checking the options would be a fifth of a single row's time."""
         return request_of(self._task, DEFAULTS)
-
-    def _solve(
-        self, scenarios: Scenarios, request: Request, advance: Advance = unwatched
-    ) -> AnsweredTable:
-        """The pipeline: any commitment, a dispatch with its controls on steps, any screen."""
-        security, options = request.security, request.options
-        is_screened = security is not None and security.screened is not None
-        watch = unwatched if is_screened else advance
-        scenarios = _in_time(scenarios, request.days)
-        dispatch = partial(self._dispatch, request=request)
-
-        schedule = None
-        if request.commitment is not None:
-            scenarios, schedule = self._commit(scenarios, request, watch)
-            watch = unwatched
-
-        if request.is_check:
-            answered = self._check(scenarios, request, watch)
-        elif len(stepped_controls(scenarios.grid)):
-            alone = partial(self._dispatch, request=replace(request, days=None))
-            answered = on_steps(scenarios, dispatch, alone, partial(dispatch, advance=watch))
-        else:
-            answered = dispatch(scenarios, advance=watch)
-
-        if schedule is not None:
-            answered.schedule = schedule
-            answered.mark_as_unproven()
-        if security is not None and is_screened:
-            answerer, loads = self._answerer(answered.grid), answered.scenarios.per_unit
-            screener = answerer.screener(security.screened, security.emergency, options.tolerance)
-            answered.verdicts = screened(screener, loads, answered.found, advance)
-        return answered
-
-    def _commit(
-        self, scenarios: Scenarios, request: Request, advance: Advance
-    ) -> tuple[Scenarios, Schedule]:
-        from opf_ray.commitment.chains import committed, with_room_for_statuses
-
-        assert request.commitment is not None and request.days is not None
-        if scenarios.intact is not None and len(stepped_controls(scenarios.grid)):
-            raise InputError(
-                "under --outages, --commit decides anew while a control with steps keeps its "
-                "setting; leave out the steps, or one of the two"
-            )
-        if scenarios.dispatches is not None:
-            warn("NOT USED: start; the commitment decides which units run")
-        roomy = with_room_for_statuses(scenarios, request.commitment.units, request.days.ramp)
-        return committed(roomy, request, self._answerer(roomy.grid), advance)
-
-    def _dispatch(
-        self, scenarios: Scenarios, request: Request, advance: Advance = unwatched
-    ) -> AnsweredTable:
-        """By horizons, secured, or by rows."""
-        security, options = request.security, request.options
-        answerer, securer = self._answerer(scenarios.grid), None
-        if security is not None and security.secured is not None:
-            securer = answerer.securer(security.secured, security.emergency, options)
-        if request.days is not None:
-            return self._solve_days(scenarios, request, request.days, securer, advance)
-        if securer is None:
-            return self._solve_rows(scenarios, request, advance)
-        if scenarios.dispatches is not None:
-            warn("NOT USED: start; a secure row begins with the outages of the nominal load")
-        found, verdicts = securer.answer(
-            scenarios.per_unit, prices=options.prices, optimal=options.optimal, advance=advance
-        )
-        answered = self._answered(scenarios, request, found)
-        answered.verdicts = verdicts
-        return answered
-
-    def _answered(self, scenarios: Scenarios, request: Request, found: Answers) -> AnsweredTable:
-        answerer = self._answerer(scenarios.grid)
-        grid = answerer.exact.grid
-        if grid is not scenarios.grid:
-            scenarios = replace(scenarios, grid=grid)
-        penalties = answerer.penalties(request.options.soft)
-        soft_solver = partial(self._soft_solver, grid)
-        return AnsweredTable(scenarios, found, request.extras, penalties, soft_solver)
-
-    def _check(self, scenarios: Scenarios, request: Request, advance: Advance) -> AnsweredTable:
-        given, loads = scenarios.dispatches, scenarios.per_unit
-        assert given is not None
-        edits, tolerance = edits_of(scenarios.grid, loads), request.options.tolerance
-        found = self._answerer(scenarios.grid).judge(loads, edits, given, tolerance)
-        advance(len(loads))
-        answered = self._answered(scenarios, request, found)
-        answered.known_causes = {
-            row: Cause(
-                NO_POWER_FLOW if np.isfinite(given.state[row, given.is_given]).all() else BLANK,
-                "",
-                [],
-            )
-            for row in np.flatnonzero(found.status == UNSOLVED).tolist()
-        }
-        return answered
-
-    def _solve_rows(
-        self, scenarios: Scenarios, request: Request, advance: Advance
-    ) -> AnsweredTable:
-        answerer, options, loads = (
-            self._answerer(scenarios.grid),
-            request.options,
-            scenarios.per_unit,
-        )
-        grid, changed, predicted, unseen = answerer.exact.grid, None, None, None
-        if grid.varied and answerer.engine is not None and scenarios.dispatches is None:
-            known, further = self._grid.n_input, len(grid.loads.nominal)
-            unseen = (loads[:, known:] != grid.nominal[known:]).any(1)
-            changed = unseen | grid.variations.is_beyond_training(loads[:, further:])
-            if unseen.any() and not options.repair:
-                columns_unseen = np.flatnonzero((loads[:, known:] != grid.nominal[known:]).any(0))
-                log.warning(
-                    "the network never saw %s, so without the repair an answer may cost too much",
-                    some(grid.varied[known - further + k] for k in columns_unseen),
-                )
-        elif (
-            self._device is not None
-            and len(loads) >= TORCH_BATCH
-            and answerer.tries_network(options)
-        ):
-            predicted = self._predict_with_torch(loads)
-        edits = edits_of(grid, loads)
-        found = answerer.answer(
-            loads,
-            options,
-            edits,
-            changed=changed,
-            predicted=predicted,
-            given=scenarios.dispatches,
-            intact=scenarios.intact,
-            advance=advance,
-        )
-        if unseen is not None:
-            found.outside[unseen] = True
-        return self._answered(scenarios, request, found)
-
-    def _solve_days(
-        self,
-        scenarios: Scenarios,
-        request: Request,
-        days: Days,
-        securer: SecureAnswerer | None,
-        advance: Advance,
-    ) -> AnsweredTable:
-        answerer, options = self._answerer(scenarios.grid), request.options
-        grid = answerer.exact.grid
-        chain, hours = scenarios.timeline or (np.zeros(len(scenarios), np.intp), 1.0)
-        trained, loads = self._without_storage or self, scenarios.per_unit
-        predict: Callable[[Indices], Start] | None = None
-        engine = None if trained._model is None else trained._answerer(trained.grid).engine
-        if engine is not None:
-            names = {name: k for k, name in enumerate(columns.inputs(grid).names)}
-            known = np.array([names[name] for name in trained.columns], np.intp)
-            predict = partial(_predicted, engine, answerer.exact, loads[:, known])
-        if (given := scenarios.dispatches) is not None:
-            completed = answerer.judge(loads, edits_of(grid, loads), given, options.tolerance)
-            predict = start_from(answerer.exact, given, completed.state).of_rows
-        asked = Asked(options.prices, options.tolerance, securer)
-        linked = answerer.day_solver(options.soft).answer(
-            loads, groups_of(chain), days, hours, asked, predict, advance
-        )
-        if engine is not None:
-            linked.found.outside[:] = engine.start(loads[:, known].copy())[1] > 0
-        causes: dict[int, Cause] = {}
-        for failure in linked.failures:
-            alone = Request(replace(options, optimal=True))
-            of_rows = self._dispatch(
-                replace(scenarios.take(failure.rows), dispatches=None), alone
-            ).causes
-            causes |= horizon_causes(failure, {int(failure.rows[k]): of_rows[k] for k in of_rows})
-        verdicts = None if securer is None else securer.judged(linked.found, linked.verdicts)
-        answered = self._answered(scenarios, request, linked.found)
-        answered.linked = linked
-        answered.known_causes = causes
-        answered.verdicts = verdicts
-        return answered
-
-    def _trace(self, scenarios: Scenarios, row: int, request: Request) -> None:
-        """An answer depends on no row outside its chain, so alone it takes the very same steps."""
-        rows, place = np.array([row]), 0
-        if scenarios.timeline is not None and (days := request.days) is not None:
-            rows = np.flatnonzero(scenarios.timeline.chain == scenarios.timeline.chain[row])
-            place = int(np.searchsorted(rows, row))
-            rows = rows[: (place // days.horizon + 1) * days.horizon + (days.lookahead or 0)]
-        with traced(trace := Trace(print)):
-            answered = self._solve(scenarios.take(rows), request)
-        by = (
-            ", by Ipopt"
-            if answered.found.to_ipopt[place]
-            else ", by the network alone" * (not trace.attempts)
-        )
-        print(f"the row is {STATUSES[answered.found.status[place]]}{by}")
-
-    def _soft_solver(self, grid: Grid, penalties: Penalties) -> SoftSolver:
-        return self._answerer(grid).soft_solver(penalties)
-
-    def _answerer(self, grid: Grid) -> Answerer:
-        """The network serves only a grid with the elements and the kind of costs that it knows."""
-        key = grid.further_columns, grid.extensions.step_hours, grid.extensions.ramp_share
-        trained = self._grid
-        if (answerer := self._answerers.get(key)) is None:
-            new = [*grid.idle[len(trained.idle) :], *grid.added_loads[len(trained.added_loads) :]]
-            scheduled = grid.hinges.generator[len(trained.hinges.generator) :]
-            new += [f"the schedule of {grid.names.generators[k]}" for k in scheduled]
-            if self._model is not None and new:
-                log.warning(
-                    "%s: not in training, so this table is solved without the network", some(new)
-                )
-            exact = BuiltinSolver(grid, self._threads or usable_cpus())
-            answerer = Answerer(exact, None if new else self._model, trained)
-            self._answerers = dict([*self._answerers.items(), (key, answerer)][-KEPT_ANSWERERS:])
-        return answerer
-
-    @cached_property
-    def _network(self) -> "Network":
-        from opf_ray.learning.network import Network
-
-        assert self._model is not None
-        return Network(self._grid, self._model).requires_grad_(False).eval().to(self._device)
-
-    def _predict_with_torch(self, loads: Floats) -> Floats:
-        from opf_ray.learning import tensors
-
-        device = self._network.centre.device
-        batches = np.array_split(loads, len(loads) // TORCH_BATCH)
-        states = [self._network(tensors.columns(batch, device))[0] for batch in batches]
-        return np.concatenate([tensors.rows(state) for state in states])
 
 
 DEFAULTS = dict(Solver.solve.__kwdefaults__ or {})

@@ -33,7 +33,7 @@ def assert_agrees_with_runpp(solver, judge, outages, loads=NOMINAL, **options):
     grid, inputs = result._table.grid, result._table.scenarios.per_unit
     insecure = assert_same_verdicts(judge, result)
     screen = (
-        solver._answerer(grid)
+        solver._pipeline.answerer(grid)
         .screener(result._table.verdicts.listed.outages, Emergency(judge.rating, judge.wider))
         .screen
     )
@@ -277,7 +277,7 @@ def test_a_state_without_a_magnitude_angle_or_power_survives_no_outage(place, va
         result._table.found.state[0].copy(),
     )
     screen = (
-        solver._answerer(grid)
+        solver._pipeline.answerer(grid)
         .screener(result._table.verdicts.listed.outages, Emergency(9.0, 0.5))
         .screen
     )

@@ -113,7 +113,7 @@ def ipopts_total(result, solver, prices):
     scenarios, penalties = result._table.scenarios, SoftPrices(**prices).per_unit(solver.grid)
     grid, loads = scenarios.grid, scenarios.per_unit
     given = edits_of(grid, loads)
-    cut = solver._soft_solver(grid, penalties).reachable(loads, given)
+    cut = solver._pipeline.soft_solver(grid, penalties).reachable(loads, given)
     relaxed = Relaxed(grid, penalties)
     return (
         OneByOne(relaxed.grid, "ipopt")

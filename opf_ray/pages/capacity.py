@@ -17,9 +17,12 @@ Rows = list[dict[str, Any]]  # of the table that `capacity` writes
 
 def in_cells(grid: Grid, rows: Rows) -> list[list[str]]:
     titles = names_for_people(grid)
-    table = [["Where", "Capacity, MW", "Deciding row", "After the outage of", "Limit"]]
+    headings = {"outage": "After the outage of", "limit": "Limit"}
+    if not any(row["outage"] for row in rows):
+        del headings["outage"]
+    table = [["Where", "Capacity, MW", "Deciding row", *headings.values()]]
     for row in rows:
-        causes = (with_names(row[key], titles) for key in ("outage", "limit"))
+        causes = (with_names(row[key], titles) for key in headings)
         table.append([_place(row), _capacity(row), str(row["scenario"] or ""), *causes])
     return table
 
@@ -32,7 +35,8 @@ def write_capacities(location: Location, grid: Grid, rows: Rows, lead: list[str]
         places, is_given = positions(grid)
         notes = ["The file gives no coordinates, so the layout is computed."] * (not is_given)
         parts.insert(0, Part("Map", notes, [_map(grid, rows, places)]))
-    Page(f"Capacity in {grid.names.grid}: {stem_of(location)}", lead, [], [], parts).write(location)
+    title = f"What fits where in {grid.names.grid}: {stem_of(location)}"
+    Page(title, lead, [], [], parts).write(location)
 
 
 def _place(row: dict[str, Any]) -> str:
@@ -69,7 +73,7 @@ def _map(grid: Grid, rows: Rows, places: np.ndarray) -> Figure:
     buses = {
         "mode": "markers+text" if is_few else "markers",
         "marker": marker,
-        "text": [f"{row['bus']}: {amount(row['capacity_mw'])}" for row in rows],
+        "text": [f"bus {row['bus']}<br><b>{amount(row['capacity_mw'])} MW</b>" for row in rows],
         "textposition": "top center",
         "hovertext": [f"{plain_text(_place(row))}<br>{_capacity(row)} MW" for row in rows],
         "hoverinfo": "text",

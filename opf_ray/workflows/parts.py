@@ -67,9 +67,9 @@ class Part:
             scenarios = self.outages.expand(scenarios, np.array(self.rows))
         traced = (job.request.trace or 0) - 1 - self.first_row
         if 0 <= traced < len(scenarios):
-            solver._trace(scenarios, traced, job.request)
+            solver._pipeline.trace(scenarios, traced, job.request)
         began = time.perf_counter()
-        answered = solver._solve(scenarios, job.request, advance)
+        answered = solver._pipeline.solve(scenarios, job.request, advance)
         tally = Tally.of(
             answered,
             time.perf_counter() - began,
@@ -166,7 +166,7 @@ def warm_up(solver: Solver, grid: Grid, job: Job) -> None:
             state = np.tile(flat_start(grid), (rows, 1))
             given = Dispatches(state, state[:, :0], usual_set_points(grid))
             scenarios = replace(scenarios, dispatches=given)
-        solver._solve(scenarios, request)
+        solver._pipeline.solve(scenarios, request)
 
 
 @contextmanager

@@ -38,10 +38,13 @@ ABOUT, TALLY = "_solve.json", b"opf_ray_tally"
 
 
 class Worker:
-    def __init__(self, model: Model | None, own: Grid | None, job: Job, grid: Grid) -> None:
-        """`own` is the grid without the stores of a table, if there is one."""
-        solver = Solver(own or grid, model, threads=1)
-        self.solver, self.job = solver if own is None else solver._with_stores(grid), job
+    def __init__(
+        self, model: Model | None, without_stores: Grid | None, job: Job, grid: Grid
+    ) -> None:
+        """`without_stores` is given where a table has added stores to the grid."""
+        solver = Solver(without_stores or grid, model, threads=1)
+        self.solver = solver if without_stores is None else solver._with_stores(grid)
+        self.job = job
 
     def prepare(self) -> None:
         warm_up(self.solver, self.solver.grid, self.job)
@@ -76,8 +79,8 @@ def solve_on_cluster(
     if job.request.commitment is not None and config.label_timeout is None:
         config = config.changed(label_timeout=COMMITMENT_TIMEOUT)
     with parts_beside(out, digest, resume=resume) as folder:
-        own = solver._without_storage
-        make = partial(Worker, (own or solver)._model, None if own is None else own.grid, job)
+        trained = solver._without_storage or solver
+        make = partial(Worker, trained._model, None if trained is solver else trained.grid, job)
         with (
             connect(config.address) as cluster,
             LabelerPool(cluster, solver.grid, config, make=make, is_secure=is_secure) as pool,
