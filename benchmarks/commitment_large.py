@@ -24,7 +24,9 @@ def secure_day() -> tuple[opf_ray.Solver, Any, dict[str, Any]]:
     needed = [0.03 * day[f"area_{area}_load_mw"].max() for area in (1, 2, 3)]
     spin = {"name": ["spin1", "spin2", "spin3"], "direction": "up", "mw": needed, "area": [1, 2, 3]}
     options = {"commit": rts.units, "storage": store, "reserves": spin}
-    options |= {"secure": "branches", "emergency_voltage": 0.04}
+    cables = 10, 51, 89  # nothing survives the loss of one, as its reactor stays
+    outages = [f"branch_{k}" for k in range(1, 121) if k not in cables]
+    options |= {"secure": outages, "emergency_voltage": 0.04}
     return opf_ray.Solver.exact(rts.case, threads=1), day, options
 
 
@@ -47,7 +49,5 @@ if __name__ == "__main__":
     result = solver.solve(day, horizon=24, **options)
     seconds = time.perf_counter() - began[0], time.process_time() - began[1]
     print(solver.grid, result.summary(), sep="\n")
-    if "secure" in options:
-        print(result.to_pandas().groupby("worst_outage").insecure_outages.describe())
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print("{:.0f} s, of which {:.0f} s on a CPU;".format(*seconds), f"{memory:.2f} GB")

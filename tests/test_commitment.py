@@ -103,6 +103,33 @@ def test_a_unit_is_started_for_its_voltage_support_alone():
     assert found.gen_3_p_mw.max() < 10.01 and found.start_cost.tolist() == [40, 0]
 
 
+def weak_double_circuit():
+    """Three small twins stand at the load. Its voltage needs two of them if a circuit is lost."""
+    case = three_units(reactance=0.5, load_q=60)
+    case["gen"] = case["gen"][[0, 2, 2, 2]]
+    case["gen"][1:, 3:5] = 20, -20
+    case["gencost"], case["branch"] = case["gencost"][[0, 2, 2, 2]], case["branch"][[0, 0, 1]]
+    return case
+
+
+@pytest.mark.parametrize("has_hopeless_outage", [False, True])
+def test_units_are_started_for_the_voltage_after_an_outage(has_hopeless_outage):
+    solver, scale = Solver.exact(weak_double_circuit()), np.array([0.4, 0.55])
+    options = {"secure": ["branch_1"]}
+    counts = np.tile(np.arange(4), 2)
+    statuses = {f"gen_{k + 2}_in_service": (counts > k) * 1 for k in range(3)}
+    each = solver.solve(statuses | {"load_scale": scale.repeat(4)}, **options)
+    needed = (each.status == "optimal").reshape(2, 4).argmax(1)
+    plain = solver.solve({"load_scale": scale}, horizon=2, commit={"gen": [2, 3, 4]}).to_pandas()
+    assert needed.max() == 2 > plain.filter(regex="_in_service").sum(axis=1).max()
+
+    options["secure"] += ["gen_2+gen_3+gen_4+branch_2"] * has_hopeless_outage
+    found = solver.solve({"load_scale": scale}, horizon=2, commit={"gen": [2, 3, 4]}, **options)
+    found = found.to_pandas()
+    assert found.filter(regex="_in_service").sum(axis=1).tolist() == needed.tolist()
+    assert (found.insecure_outages == has_hopeless_outage).all()
+
+
 DC_LINE = [1, 3, 1, 0, 0, 0, 0, 1, 1, 0, 25, -10, 10, -10, 10, 0, 0.02]
 WAYS = {
     "plain": {},
@@ -239,6 +266,16 @@ def test_rolling_days_of_rts_gmlc_keep_every_least_time_and_ramp():
     for k, unit in rts.units.iterrows():
         assert keeps_least_times(found[f"gen_{k + 1}_in_service"], unit.min_up_h, unit.min_down_h)
         assert_keeps_ramps(found, f"gen_{k + 1}", rts.gen["PMin MW"][k], ramps[k])
+
+
+@pytest.mark.slow
+def test_a_day_of_rts_gmlc_is_committed_securely():
+    """No schedule survives the loss of a cable whose reactor stays."""
+    outages = [f"branch_{k}" for k in range(1, 121) if k not in (10, 51, 89)]
+    solver, day = Solver.exact(rts.case), rts.year.loc["2020-07-06"]
+    limits = {"emergency_voltage": 0.04}
+    found = solver.solve(day, commit=rts.units, horizon=24, secure=outages, **limits).to_pandas()
+    assert set(found.status) == {"feasible"} and found.secure.all()
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from opf_ray.commitment.outages import OutageTrials
 from opf_ray.commitment.search import Search
 from opf_ray.commitment.trials import Trials
 from opf_ray.commitment.window import Fleet, Opening, Window
@@ -52,6 +53,7 @@ def committed(
         *np.zeros((2, count), bool),
     )
     inputs = scenarios.inputs.copy()
+    is_secured = request.security is not None and request.security.secured is not None
 
     def commit(rows: Indices) -> Iterator[None]:
         opening = first_opening = Opening(fleet.initial_h)
@@ -59,7 +61,8 @@ def committed(
             seen = rows[first : first + days.horizon + (days.lookahead or 0)]
             kept = seen[: days.horizon]
             window = Window(grid, fleet, given[seen], len(kept), hours, days.ramp, opening)
-            found = Search(window, trials, asked).best()
+            outages = OutageTrials(answerer, request, window) if is_secured else None
+            found = Search(window, trials, outages, asked).best()
             running[kept] = found.running[: len(kept)]
             schedule.gap[kept] = found.gap
             schedule.is_cut_short[kept] = found.is_cut_short

@@ -42,21 +42,14 @@ class Cuts:
 
     def add(self, trial: Trial, *, is_firm: bool, is_linked: bool = False) -> None:
         """The multipliers of a budget on flows hold only for all steps together."""
-        found, model, count = trial.found, self._model, self._grid.n_gen
+        found, model = trial.found, self._model
         is_known = self.teaches(trial)
         price_p, price_q = np.split(self._prices(found), 2, 1)
-        power_p, power_q = np.split(
-            np.nan_to_num(found.state[:, self._grid.in_state.generation]), 2, 1
-        )
-        units = count + self._window.fleet.generators
-        limits = (
-            self._window.lower[trial.steps][:, units],
-            self._window.upper[trial.steps][:, units],
-        )
-        price_q, power_q = price_q[:, units - count], power_q[:, units - count]
-        worth = np.maximum(price_q * limits[0], price_q * limits[1])
+        power = np.nan_to_num(found.state[:, self._grid.in_state.pg])
+        price_q = price_q[:, self._window.fleet.generators]
+        worth, earned = self._reactive_worth(trial, price_q)
         penalty = self._network_penalty(trial)
-        needed = penalty + (price_p * power_p).sum(1) + (price_q * power_q).sum(1)
+        needed = penalty + (price_p * power).sum(1) + earned
 
         size = np.maximum(np.abs(price_p).max(1), np.abs(price_q).max(1))
         is_known &= size > 1e-6 * model.money
@@ -83,6 +76,22 @@ class Cuts:
             return
         scaled = [((factor.T / size).T, places) for factor, places in terms]
         model.program.require(scaled, needed / size, where=is_known)
+
+    def _reactive_worth(self, trial: Trial, price_q: Floats) -> tuple[Floats, Floats]:
+        """What each unit's q earns if it runs, and what all earned in the trial.
+
+        Where q has a price it is at a limit, though perhaps only after an outage.
+        """
+        window, at = self._window, Parameters.of(self._grid)
+        places = self._grid.n_gen + window.fleet.generators
+        whole = (limit[trial.steps][:, places] for limit in (window.lower, window.upper))
+        tried = (
+            trial.edits.applied(at.defaults, limit[places]).clip(-window.reach, window.reach)
+            for limit in (at.lower, at.upper)
+        )
+        worth = np.maximum(*(price_q * limit for limit in whole))
+        earned = np.maximum(*(price_q * limit for limit in tried))
+        return worth, earned.sum(1)
 
     def teaches(self, trial: Trial) -> Mask:
         """Steps with a solution and with every bus alive. Prices know nothing of a dead one."""

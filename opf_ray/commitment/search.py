@@ -7,19 +7,20 @@ import numpy as np
 
 from opf_ray.commitment.cuts import Cuts, Trial
 from opf_ray.commitment.model import Model
+from opf_ray.commitment.outages import OutageTrials
 from opf_ray.commitment.program import Solution
 from opf_ray.commitment.trials import OFF, Linked, Trials, total_cost
 from opf_ray.commitment.window import Window
-from opf_ray.common.arrays import Mask
+from opf_ray.common.arrays import Indices, Mask
 from opf_ray.grid.commitment import Commitment
 from opf_ray.grid.horizons import Carried
 from opf_ray.pipeline import answers
 
 FIRM = 20.0  # in the model, a firm limit is so many times as dear as a soft one
-RELAXED_ROUNDS, INTEGER_ROUNDS, SECURE_ROUNDS = 12, 40, 6
+RELAXED_ROUNDS, INTEGER_ROUNDS, SECURE_ROUNDS = 12, 40, 12
 LARGEST_OUTAGES = 10  # of generators, which the others must be able to replace
 LOSS_ALLOWANCE = 2.0  # times the first losses
-NO_SOLUTION = 10**9  # faults: more than any number of insecure outages
+NOT_SECURE_ALONE, NO_SOLUTION = 10**8, 10**9  # faults: more than any number of insecure outages
 
 
 class Found(NamedTuple):
@@ -38,7 +39,10 @@ class Judged(NamedTuple):
 
 
 class Search:
-    def __init__(self, window: Window, trials: Trials, asked: Commitment) -> None:
+    def __init__(
+        self, window: Window, trials: Trials, outages: OutageTrials | None, asked: Commitment
+    ) -> None:
+        self._outages = outages
         self._window, self._trials, self._gap = window, trials, asked.gap
         self._deadline = time.monotonic() + (asked.time_limit or np.inf)
         weight = 1.0 if trials.is_all_soft else FIRM
@@ -51,8 +55,8 @@ class Search:
         self._broken_patterns: set[tuple[int, bytes]] = set()
         self._secure_rounds = 0
         self._bound = -np.inf
-        if trials.securer is not None:
-            self._cover_largest_outages(*trials.securer.listed.units)
+        if outages is not None:
+            self._cover_largest_outages(*outages.securer.listed.units)
 
     @property
     def _seconds_left(self) -> float:
@@ -188,8 +192,8 @@ class Search:
         if linked is None:
             return self._keep(running, self._learn_from_failure(running, steps), None)
         self._cuts.add(linked.trial, is_firm=False, is_linked=True)
-        if trials.securer is not None:
-            linked = self._secured(running) or linked._replace(insecure=np.array([NO_SOLUTION - 1]))
+        if self._outages is not None:
+            linked = self._secured(self._outages, running, linked)
         return self._keep(running, linked.trial, linked)
 
     def _learn_from_failure(self, running: Mask, steps: Trial) -> Trial:
@@ -208,16 +212,23 @@ class Search:
         self._cuts.exclude(broken[is_repeated], running)
         return trial
 
-    def _secured(self, running: Mask) -> Linked | None:
+    def _secured(self, outages: OutageTrials, running: Mask, intact: Linked) -> Linked:
+        """Steps that are not secure alone spare the dearest trial, that of all together."""
         self._secure_rounds += 1
-        linked = self._trials.linked(self._window, running, is_secure=True)
-        if linked is not None:
-            self._cuts.add(linked.trial, is_firm=False, is_linked=True)
-            if len(steps := np.flatnonzero(linked.insecure)):
-                self._cuts.add(
-                    self._trials.of_insecure_steps(self._window, running, steps), is_firm=False
-                )
+        if self._trials.is_firm:
+            self._learn_from_outages(outages, running, np.arange(len(running)))
+            if failing := outages.failing_steps(running):
+                return intact._replace(insecure=np.array([NOT_SECURE_ALONE + failing]))
+        linked = self._trials.linked(self._window, running, outages.securer)
+        if linked is None:
+            return intact._replace(insecure=np.array([NO_SOLUTION - 1]))
+        self._cuts.add(linked.trial, is_firm=False, is_linked=True)
+        self._learn_from_outages(outages, running, np.flatnonzero(linked.insecure))
         return linked
+
+    def _learn_from_outages(self, outages: OutageTrials, running: Mask, steps: Indices) -> None:
+        if (trial := outages.of_new_steps(running, steps)) is not None:
+            self._cuts.add(trial, is_firm=self._trials.is_firm)
 
     def _keep(self, running: Mask, trial: Trial, linked: Linked | None) -> Judged:
         cost = (

@@ -13,10 +13,11 @@ from opf_ray.grid.edits import Edits, Parameters
 from opf_ray.grid.horizons import Carried
 from opf_ray.kernels.check import COST, WORST
 from opf_ray.pipeline import answers
-from opf_ray.pipeline.answering import Answerer, SolveOptions
+from opf_ray.pipeline.answering import Answerer
 from opf_ray.pipeline.answers import PENALTY, Answers
 from opf_ray.pipeline.days import share_budgets
 from opf_ray.pipeline.horizon import Asked, HorizonSolver
+from opf_ray.pipeline.security import SecureAnswerer
 from opf_ray.request import Request
 from opf_ray.security.verdicts import Verdict
 
@@ -39,7 +40,7 @@ class Trials:
     """With every limit soft, any schedule has an answer, whose prices say what it lacks."""
 
     def __init__(self, answerer: Answerer, request: Request) -> None:
-        asked, security = request.options.soft, request.security
+        asked = request.options.soft
         self._tolerance = request.options.tolerance
         every = replace(asked, soft=True)
         self.soft = answerer.soft_solver(answerer.penalties(every))
@@ -48,13 +49,6 @@ class Trials:
         self._asked_soft = answerer.soft_solver(answerer.penalties(asked)) if asked else None
         self._as_asked = HorizonSolver(answerer.exact, self._asked_soft)
         self._softly = HorizonSolver(answerer.exact, self.soft)
-        self.securer = self._soft_securer = None
-        if security is not None and security.secured is not None:
-            listed = security.secured, security.emergency
-            self._soft_securer = answerer.securer(
-                *listed, SolveOptions(self._tolerance, soft=every)
-            )
-            self.securer = answerer.securer(*listed, request.options)
         self._as_asked.prepare()
         self._softly.prepare()
 
@@ -90,15 +84,13 @@ class Trials:
         self.soft.account(loads, edits, cut, found, np.ones(len(loads), bool))
         return Trial(np.arange(len(loads)), edits, found)
 
-    def of_insecure_steps(self, window: Window, running: Mask, steps: Indices) -> Trial:
-        """Each alone, with soft limits after the outages too."""
-        assert self._soft_securer is not None
-        loads = window.loads_with(running)[steps]
-        found, _ = self._soft_securer.answer(loads, prices=True, optimal=True)
-        return Trial(steps, edits_of(window.grid, loads), found)
-
     def linked(
-        self, window: Window, running: Mask, *, is_secure: bool = False, as_asked: bool = True
+        self,
+        window: Window,
+        running: Mask,
+        securer: SecureAnswerer | None = None,
+        *,
+        as_asked: bool = True,
     ) -> Linked | None:
         """All steps together. None if they have no solution."""
         grid, given = window.grid, window.loads_with(running)
@@ -107,7 +99,7 @@ class Trials:
         cut = None if soft is None else soft.reachable(given, given_edits)
         loads, edits = (given, given_edits) if cut is None else (cut.loads, cut.edits)
         horizon = window.horizon_of(loads, edits)
-        asked = Asked(True, self._tolerance, self.securer if is_secure else None)
+        asked = Asked(True, self._tolerance, securer)
         solver = self._as_asked if as_asked else self._softly
         found, verdicts, *_ = solver.solve(loads, edits, horizon, asked, explains=False)
         is_solved = (found.status == answers.OPTIMAL).all()

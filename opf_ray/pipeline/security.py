@@ -118,6 +118,19 @@ class SecureAnswerer:
             rows += verdicts
         return found, self.judged(found, rows)
 
+    def unsurvivable(self, loads: Floats, edits: Edits) -> set[int]:
+        """The outages that no dispatch survives, in every one of these rows."""
+        plain = self._exact.solve(loads, edits)
+        if not plain.is_optimal.all():
+            return set()
+        self._exact.refine(loads, edits, plain, self._tolerance)
+        outages: set[int] | None = None
+        with one_blas_thread():
+            for row in np.arange(len(loads))[:, None]:
+                scenario = loads[row], edits.of_rows(row), plain.of_rows(row)
+                outages = self.solver.unsurvivable(*scenario, outages)
+        return outages or set()
+
     def judged(self, found: Answers, rows: list[Verdict | None]) -> Verdicts:
         """A row that is left insecure becomes `violated`."""
         verdicts = Verdicts(self.listed, rows, is_enforced=True)

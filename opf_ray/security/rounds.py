@@ -109,6 +109,17 @@ class SecureSolver:
         rounds.begin_with(watched, alone)
         return rounds.run([]), rounds.best.variables
 
+    def unsurvivable(
+        self, loads: Floats, edits: Edits, plain: Solutions, among: set[int] | None
+    ) -> set[int]:
+        """The outages that no dispatch of one row survives, even if it may ignore the others."""
+        outages = self._watchlist(loads, edits)
+        rounds = _Rounds(self, outages.alone, [outages], Outcome.unsecured(plain))
+        for outage in outages.failing(outages.screened(plain.found.state[0])):
+            if among is None or outage in among:
+                rounds.may_be_survived(0, outage)
+        return {outage for outage, why in outages.aside.items() if why == UNSURVIVABLE}
+
     def with_least_moves(self, found: Secured) -> Secured:
         state = found.solutions.found.state[0]
         return replace(found, screened=found.outages.with_least_moves(state, found.screened))
@@ -173,7 +184,7 @@ class _Rounds:
                 outage
                 for outage in outages.worst(found)
                 if not (np.isinf(found.severity[outage]) or outage in doubtful)
-                or self._may_be_survived(row, outage)
+                or self.may_be_survived(row, outage)
             ]
             has_new |= bool(new)
             kept = outages.kept(found)
@@ -217,7 +228,7 @@ class _Rounds:
         if any(watched):
             self._solve(watched, QUICK, self._solver.exact.start_at(optima.found, np.ones(1)))
 
-    def _may_be_survived(self, row: int, outage: int) -> bool:
+    def may_be_survived(self, row: int, outage: int) -> bool:
         """If it were the only one, in that row alone. It is set aside if not."""
         outages = self._lists[row]
         alone, relaxation = outages.alone, self._solver.relaxation
@@ -258,7 +269,7 @@ class _Rounds:
             ]
             if outcome.verdict == UNSETTLED and strategy not in (CAREFUL, LAST, FROM_TRIAL):
                 strategy = CAREFUL
-            elif not all([self._may_be_survived(row, copy.outage) for row, copy in failing]):
+            elif not all([self.may_be_survived(row, copy.outage) for row, copy in failing]):
                 strategy = QUICK
             elif strategy.least_weight > USUAL.least_weight:
                 strategy = USUAL
