@@ -36,6 +36,7 @@ SAID = {
     "violated_hours": "hours {} break a limit or shed load",
 }
 SAME = 1e-5  # of a total: the solver's accuracy
+NOTHING = 5e-4  # it would be shown as 0
 NEAR_LIMIT = 99.0  # percent
 MOST_POINTS, MOST_LISTED = 400, 200
 
@@ -69,7 +70,7 @@ class ComparisonPage:
         """And its share of the base, in brackets."""
         base = self._totals[key][0]
         change = self._totals[key][variant] - base
-        if abs(change) <= max(SAME * abs(base), 5e-4):
+        if abs(change) <= max(SAME * abs(base), NOTHING):
             return 0.0, ""
         return change, f" ({abs(change / base):.2%})" if abs(base) > 1e-3 else ""
 
@@ -77,10 +78,10 @@ class ComparisonPage:
         table = [["", self._base]]
         for name in self._variants:
             table[0] += [name, "Difference"]
-        has_parts = "start_cost" in self._totals or "penalty" in self._totals
-        for key in (
-            key for key in HEADINGS if key in self._totals and (key != "cost" or has_parts)
-        ):
+        shown = {key for key, totals in self._totals.items() if np.abs(totals).max() > NOTHING}
+        if not shown & {"start_cost", "penalty"}:
+            shown.discard("cost")  # it is the total
+        for key in (key for key in HEADINGS if key in shown or key == "total_cost"):
             row = [HEADINGS[key], amount(self._totals[key][0])]
             for k in range(1, len(self._names)):
                 change, percent = self._change(key, k)
