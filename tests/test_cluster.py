@@ -532,7 +532,9 @@ def test_a_run_remembers_its_controls_and_reserves(session, tmp_path, cli, monke
     task = "--controls", "taps.csv", "--reserves", "reserves.csv"
     cli("label", SIX_BUS, *task, "--samples", 40, "--out", tmp_path / "labels")
     assert pd.read_parquet("labels").branch_4_tap_ratio.dropna().between(0.899, 1.101).all()
-    budget = flags(**TINY | {"rounds": 1, "validation_samples": 8})
+    refusal = cli("train", SIX_BUS, *task, *flags(**TINY), "--out", "run", status=2)[1]
+    assert "leave out --mined-per-round" in refusal
+    budget = flags(**TINY | {"rounds": 1, "validation_samples": 8, "mined_per_round": 0})
     cli("train", SIX_BUS, *task, *budget, "--data", "labels", "--out", tmp_path / "run")
     expected = Solver.exact(SIX_BUS).solve({"load_scale": 1}, controls=task[1], reserves=task[3])
     Path("taps.csv").unlink()

@@ -187,7 +187,10 @@ def _for_extensions(options: dict[str, Any], factory: Factory | None) -> dict[st
     differing = [name for name, value in needed.items() if options.get(name, value) != value]
     if factory is not None or differing or options.get("preset"):
         flag = "network" if factory else differing[0].replace("_", "-") if differing else "preset"
-        raise InputError(f"controls, constraints and reserves rule out this --{flag}")
+        raise InputError(
+            f"leave out --{flag}: with controls, constraints or reserves, the builtin network "
+            "learns where the exact solver starts, and no loads are mined"
+        )
     return {"keep_best": False, "corner_share": CORNER_SHARE} | options | needed
 
 
