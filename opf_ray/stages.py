@@ -27,9 +27,7 @@ from opf_ray.pipeline.given import start_from
 from opf_ray.pipeline.horizon import Asked
 from opf_ray.pipeline.security import SecureAnswerer, screened
 from opf_ray.pipeline.soft import SoftSolver
-from opf_ray.request import (
-    Request,
-)
+from opf_ray.request import Request
 from opf_ray.stepping import on_steps, stepped_controls
 from opf_ray.tables import columns
 from opf_ray.tables.reading.scenarios import Scenarios

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from opf_ray.kernels.threads import share
 from opf_ray.pipeline.answering import Answerer
 from opf_ray.request import Request
 from opf_ray.tables.reading.scenarios import Scenarios
+
+KEPT_SECURERS = 8  # firm and soft, for each list of outages
 
 
 def with_room_for_statuses(
@@ -53,7 +56,7 @@ def committed(
         *np.zeros((2, count), bool),
     )
     inputs = scenarios.inputs.copy()
-    is_secured = request.security is not None and request.security.secured is not None
+    securer_for = lru_cache(KEPT_SECURERS)(answerer.securer)  # each secures the nominal load once
 
     def commit(rows: Indices) -> Iterator[None]:
         opening = first_opening = Opening(fleet.initial_h)
@@ -61,7 +64,7 @@ def committed(
             seen = rows[first : first + days.horizon + (days.lookahead or 0)]
             kept = seen[: days.horizon]
             window = Window(grid, fleet, given[seen], len(kept), hours, days.ramp, opening)
-            outages = OutageTrials(answerer, request, window) if is_secured else None
+            outages = OutageTrials(securer_for, request, window) if request.is_secure else None
             found = Search(window, trials, outages, asked).best()
             running[kept] = found.running[: len(kept)]
             schedule.gap[kept] = found.gap

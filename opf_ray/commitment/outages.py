@@ -1,5 +1,6 @@
 """Tries a window's statuses against its outages, step by step."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,24 +11,28 @@ from opf_ray.common.arrays import Indices, Mask
 from opf_ray.grid.changes import edits_of
 from opf_ray.grid.edits import Edits, Parameters
 from opf_ray.pipeline import answers
-from opf_ray.pipeline.answering import Answerer, SolveOptions
+from opf_ray.pipeline.answering import SolveOptions
+from opf_ray.pipeline.security import SecureAnswerer
 from opf_ray.request import Request
+from opf_ray.security.options import Emergency, Outage
+
+SecurerFor = Callable[[tuple[Outage, ...], Emergency, SolveOptions], SecureAnswerer]
 
 
 class OutageTrials:
     """With firm limits, outages that no schedule could survive have no say in it."""
 
-    def __init__(self, answerer: Answerer, request: Request, window: Window) -> None:
+    def __init__(self, securer_for: SecurerFor, request: Request, window: Window) -> None:
         security, options = request.security, request.options
         assert security is not None and security.secured is not None
         self._window, outages = window, security.secured
-        self.securer = answerer.securer(outages, security.emergency, options)
+        self.securer = securer_for(outages, security.emergency, options)
         hopeless = set() if options.soft else self._unsurvivable()
         if 0 < len(hopeless) < len(outages):
             outages = tuple(outage for k, outage in enumerate(outages) if k not in hopeless)
-            self.securer = answerer.securer(outages, security.emergency, options)
+            self.securer = securer_for(outages, security.emergency, options)
         all_soft = SolveOptions(options.tolerance, soft=replace(options.soft, soft=True))
-        self._soft_securer = answerer.securer(outages, security.emergency, all_soft)
+        self._soft_securer = securer_for(outages, security.emergency, all_soft)
         self._holds: dict[tuple[int, bytes], bool] = {}  # of a step with its statuses
 
     def _unsurvivable(self) -> set[int]:

@@ -129,6 +129,8 @@ class SecureAnswerer:
             for row in np.arange(len(loads))[:, None]:
                 scenario = loads[row], edits.of_rows(row), plain.of_rows(row)
                 outages = self.solver.unsurvivable(*scenario, outages)
+                if not outages:
+                    break
         return outages or set()
 
     def judged(self, found: Answers, rows: list[Verdict | None]) -> Verdicts:
