@@ -33,7 +33,7 @@ class OutageTrials:
             self.securer = securer_for(outages, security.emergency, options)
         all_soft = SolveOptions(options.tolerance, soft=replace(options.soft, soft=True))
         self._soft_securer = securer_for(outages, security.emergency, all_soft)
-        self._holds: dict[tuple[int, bytes], bool] = {}  # of a step with its statuses
+        self._holds: dict[tuple[int, bytes], bool] = {}  # of a step with its inputs
 
     def _unsurvivable(self) -> set[int]:
         """Even if every unit that is available runs, and may give as little as it likes."""
@@ -48,14 +48,15 @@ class OutageTrials:
 
     def of_new_steps(self, running: Mask, steps: Indices) -> Trial | None:
         """Each alone, with soft limits after the outages too. None if all were tried before."""
-        is_new = [(step, running[step].tobytes()) not in self._holds for step in steps.tolist()]
+        loads = self._window.loads_with(running)
+        is_new = [(step, loads[step].tobytes()) not in self._holds for step in steps.tolist()]
         if not len(steps := steps[is_new]):
             return None
-        loads = self._window.loads_with(running)[steps]
-        found, _ = self._soft_securer.answer(loads, prices=True, optimal=True)
+        found, _ = self._soft_securer.answer(loads[steps], prices=True, optimal=True)
         for step, status in zip(steps.tolist(), found.status, strict=True):
-            self._holds[step, running[step].tobytes()] = status <= answers.OPTIMAL
-        return Trial(steps, edits_of(self._window.grid, loads), found)
+            self._holds[step, loads[step].tobytes()] = status <= answers.OPTIMAL
+        return Trial(steps, edits_of(self._window.grid, loads[steps]), found)
 
     def failing_steps(self, running: Mask) -> int:
-        return sum(not self._holds[step, row.tobytes()] for step, row in enumerate(running))
+        loads = self._window.loads_with(running)
+        return sum(not self._holds[step, row.tobytes()] for step, row in enumerate(loads))
